@@ -1,0 +1,105 @@
+"""What the text of one cell is: a number, a time, a mark for a missing value, or words."""
+
+import re
+from collections.abc import Iterable
+
+# "n.d." and "<LOD" are not here: "not detected" says that a value is small, not that it is unknown.
+MISSING = frozenset(
+    {
+        "",
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+        ".",
+        "?",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "k.a.",
+        "<na>",
+        "nan",
+        "-nan",
+        "nat",
+    }
+    | {"null", "none", "missing", "#n/a", "#na", "#nv", "#n/d"}
+    | {"bad", "bad input", "bad value", "no data", "i/o timeout", "comm fail", "scan off"}
+)
+
+_PLAIN = str.maketrans(
+    "０１２３４５６７８９．，＋－−–’\u00a0\u202f\u2009", "0123456789.,+---'   ", "\ufeff\u200b"
+)
+_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
+_WITH_POINT = re.compile(
+    r"[+-]?(?:(?:\d+|[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?|\.\d+)"
+    + _EXPONENT,
+    re.ASCII,
+)
+_WITH_COMMA = re.compile(
+    rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([. '])\d{{3}}(?:\1\d{{3}})*)(?:,\d+)?|,\d+){_EXPONENT}", re.ASCII
+)
+_FROM_POINT = str.maketrans("dD", "ee", ", '")
+_FROM_COMMA = str.maketrans(",dD", ".ee", ". '")
+
+_DATE = r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}-\d\d|\d\d?[-/. ]*[^\W\d]{3,9}[-/., ]*\d{2,4}"
+_NAMED_DATE = r"(?:[^\W\d]{3,9}[-/., ]+){1,2}\d\d?[-/., ]+\d{2,4}"
+_CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[A-Za-z.]{1,4})?(?: ?[+-][\d:]+)?"
+_DURATION = (
+    r"(?:\d+(?:[.,]\d+)? ?(?:d|days?|h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?) ?)+|PT?\d[\d.DTHMS]+"
+)
+_TIME = re.compile(
+    rf"(?:{_DATE}|{_NAMED_DATE})(?:[ T,_]+{_CLOCK})?|-?(?:\d+(?: days?,? |\.))?{_CLOCK}|{_DURATION}"
+)
+_FAULT = re.compile(r"#[A-Z/0]+[!?]")
+# No number or time stamp is longer.
+_LONGEST = 64
+
+
+def clean(text: str) -> str:
+    """Trimmed, with typographic digits, signs and spaces made plain."""
+    return (text if text.isascii() else text.translate(_PLAIN)).strip()
+
+
+def readings(text: str) -> tuple[float | None, float | None]:
+    """The number that clean text is if the decimal mark is a point, and if it is a comma."""
+    return (
+        float(text.translate(_FROM_POINT)) if _WITH_POINT.fullmatch(text) else None,
+        float(text.translate(_FROM_COMMA)) if _WITH_COMMA.fullmatch(text) else None,
+    )
+
+
+def decimal_marks(cells: Iterable[object]) -> set[str]:
+    """The decimal marks that these cells prove to be in use. `1,234` proves nothing; `1,23` does."""
+    marks = set()
+    for cell in cells:
+        if isinstance(cell, str):
+            point, comma = readings(clean(cell))
+            if (point is None) != (comma is None):
+                marks.add("." if comma is None else ",")
+    return marks
+
+
+def is_time(text: str) -> bool:
+    """Whether clean text looks like a date, a clock time or a duration."""
+    return len(text) < _LONGEST and _TIME.fullmatch(text) is not None
+
+
+def is_value(text: str) -> bool:
+    """Whether clean text belongs among the data rather than the headings. `<0.01` does."""
+    number = text.lstrip("<>≤≥~ ")
+    return bool(_WITH_POINT.fullmatch(number) or _WITH_COMMA.fullmatch(number)) or is_time(text)
+
+
+def is_words(text: str) -> bool:
+    """Whether clean text is neither a value nor a mark for a missing one."""
+    return text.lower() not in MISSING and not is_value(text)
+
+
+def is_comment(cells: list[str]) -> bool:
+    """Whether a row is a comment or a code fence. A row that opens with a label such as `#1` is not."""
+    first = cells[0] if cells else ""
+    if not first.startswith(("#", "```", "//", "% ")) or first.lower() in MISSING or _FAULT.fullmatch(first):
+        return False
+    return re.match(r"\W+ [^\W\d]", " ".join(cells)) is not None or not any(map(is_value, cells[1:]))

@@ -1,0 +1,60 @@
+"""Units in headers, and the lengths of the units of time."""
+
+import re
+
+# Microseconds are the common measure: every date of interest is a whole number of them in a float.
+SECOND = 1e6
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+# A bare "m" is left out, since it may be minutes, months or metres.
+_SPELLINGS = {
+    1e-3: "ns nanosecond nanoseconds",
+    1.0: "us µs μs microsecond microseconds",
+    1e3: "ms msec millis millisecond milliseconds",
+    SECOND: "s sec secs second seconds sek sekunde sekunden seconde secondes segundos",
+    MINUTE: "min mins minute minutes minuten minutos",
+    HOUR: "h hr hrs hour hours std stunde stunden heure heures horas",
+    DAY: "d day days tage jours dias días",
+    7 * DAY: "wk week weeks wochen",
+    365.25 * DAY: "yr yrs year years jahre",
+}
+_LENGTHS = {word: length for length, words in _SPELLINGS.items() for word in words.split()}
+
+_SYMBOL = (
+    r"[kmµμunchdM]?(?:g|mol|[lLM]|m|Pa|bar[ag]?|W|J|V|A|Hz|S)|K|C|F|deg ?[CFK]|psi[ag]?|atm|rpm|pp[mb]|lpm"
+)
+_UNIT = re.compile(
+    rf"[\[(].*[\])]|-+|.*[%°].*|[hms]+(?::[hms]+)+|(?:{_SYMBOL})[23²³]?|(?:{_SYMBOL}|1)[23²³]?[ /·*].+"
+)
+_BRACKETED = re.compile(r"(.+?)[\s_/,]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\})")
+_APPENDED = re.compile(r"(.+?)\s*(?:/|,| in )\s*(.+)")
+# No name with its unit is longer, and the patterns above are slow on pages of text.
+_LONGEST = 200
+
+
+def length_of(unit: str | None) -> float | None:
+    """The microseconds in a unit of time, or None if it is not one."""
+    return None if unit is None else _LENGTHS.get(unit.strip().lower().rstrip("."))
+
+
+def is_unit(text: str) -> bool:
+    """Whether a cell looks like a unit rather than a name."""
+    return len(text) < _LONGEST and (length_of(text) is not None or _UNIT.fullmatch(text) is not None)
+
+
+def bare_unit(text: str) -> str | None:
+    """A unit without its brackets; None for a dash or nothing."""
+    return text.strip("[](){} -") or None
+
+
+def split_unit(header: str) -> tuple[str, str | None]:
+    """The name and the unit in `T [K]`, `T (K)`, `T / K` or `T, K`."""
+    if header.isalnum() or len(header) > _LONGEST:
+        return header, None
+    if found := _BRACKETED.fullmatch(header):
+        return found[1], bare_unit(found[2] or found[3] or found[4] or "")
+    if (found := _APPENDED.fullmatch(header)) and is_unit(found[2]) and found[2] not in ("A", "F", "V", "S"):
+        return found[1], found[2]
+    return header, None
