@@ -84,7 +84,8 @@ def from_column(sheet: Sheet, rows: Ints, columns: TimeColumns, parsed: Stamps, 
         notes += [f"{at(place)}: the clock was taken to pass midnight." for place in changes[:1]]
     if parsed.short and (kind == "duration" or values.min() < HOUR):
         notes.append(
-            f"{at(0)}: times were read as hours:minutes. For minutes:seconds, give {option('time_unit', 'mm:ss')}."
+            f"{at(0)}: times were read as hours:minutes. "
+            f"For minutes:seconds, give {option('time_unit', 'mm:ss')}."
         )
     if (back := _restart(values, kind)) is not None:
         notes.append(

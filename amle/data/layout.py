@@ -45,12 +45,16 @@ class Layout:
         """The headers. Where one is blank, a second row of headings may have it."""
         names = [" ".join(cell.split()) for cell in self.header.cells]
         names[0] = names[0].lstrip("#% ") or names[0] if names[0].startswith(("#", "% ")) else names[0]
-        upper = [row for row in self.above[-1:] if row.number == self.header.number - 1 and _is_heading(row)]
-        for row in upper + self.below[:1]:
-            if len(row.filled) > 1 and not is_comment(row.cells):
-                for column, cell in enumerate(row.cells[: len(names)]):
-                    if not names[column] and cell not in names and not is_unit(cell):
-                        names[column] = " ".join(cell.split())
+        for row in self.below[:1]:
+            lower = dict(_words(row, len(names)))
+            # Group names over the columns' own: the upper row has blanks or repeats where the lower has names.
+            unnamed = any(not names[column] or names.count(names[column]) > 1 for column in lower)
+            if unnamed and len(set(lower.values())) == len(lower):
+                names = [lower.get(column, name) for column, name in enumerate(names)]
+        for row in self.above[-1:]:
+            if row.number == self.header.number - 1 and _is_heading(row):
+                upper = dict(_words(row, len(names)))
+                names = [name or upper.get(column, "") for column, name in enumerate(names)]
         return names
 
     def units(self) -> list[str | None]:
@@ -139,6 +143,13 @@ def drop_footer(sheet: Sheet) -> None:
     sheet.rows, sheet.cells = sheet.rows[:end], [values[:end] for values in sheet.cells]
 
 
+def _words(row: Row, width: int) -> list[tuple[int, str]]:
+    """The columns that a second row of headings names, with their names."""
+    if len(row.filled) < 2 or is_comment(row.cells) or _is_units(row):
+        return []
+    return [(column, " ".join(cell.split())) for column, cell in enumerate(row.cells[:width]) if cell]
+
+
 def _is_heading(row: Row) -> bool:
     filled = row.filled
     if is_comment(row.cells) or time_header(filled[0])[0] in (Timelike.TIME, Timelike.STAMP):
@@ -154,10 +165,7 @@ def _is_heading(row: Row) -> bool:
 def _is_units(row: Row) -> bool:
     cells = [cell for cell in row.filled if cell != "#"]
     named = any(time_header(cell)[0] in (Timelike.TIME, Timelike.SYMBOL, Timelike.STAMP) for cell in cells)
-    return (
-        not named
-        and 2 * sum(is_unit(cell) and split_unit(cell)[1] is None for cell in cells) > len(cells) - 1
-    )
+    return not named and 2 * sum(is_unit(cell) and not split_unit(cell)[1] for cell in cells) >= len(cells)
 
 
 def _table(rows: list[Row], headings: list[Row], data: list[Row]) -> Layout:

@@ -87,6 +87,8 @@ class Source:
             parsed = numbers(sheet, column, options)
             values[name] = without_sentinels(parsed.values[rows], options)
             notes += filter(None, (parsed.note, sheet.column_notes.get(column)))
+            if self.selection is None and np.isnan(values[name]).all():
+                notes.append(f"{sheet.source}: {sheet.label(column)} has no values.")
             by_case = sheet.headers[column] == "t" and name == "T" and name not in options.columns
             if by_case and len(rows) > 2 and (np.diff(values[name]) > 0).all():
                 notes.append(f"{sheet.source}: column 't' was read as 'T', but it rises like a time.")
@@ -152,6 +154,6 @@ class Source:
                 )
                 raise DataError(
                     f"{sheet.source}: {sheet.label(column)} {why}, but it is the model's {name!r}. "
-                    f"Name the time column with {option('time')}, or give the rows' spacing with {option('dt')}."
+                    f"Name the time column with {option('time')}, or give a step with {option('dt')}."
                 )
         return columns, time
