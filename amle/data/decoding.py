@@ -70,7 +70,7 @@ def decode(raw: bytes, source: str, encoding: str | None) -> Text:
     for signature, kind in _FOREIGN.items():
         if raw.startswith(signature):
             raise DataError(f"{source} is {kind}. Save it as CSV or xlsx, or pass a DataFrame.")
-    limits.check_limit(source, max(raw.count(b"\n"), raw.count(b"\r")) // 2, limits.MAX_ROWS, "rows or more")
+    limits.check_limit(source, (raw.count(b"\n") or raw.count(b"\r")) - 1, limits.MAX_ROWS, "rows")
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding or _wide(raw))
     raw, assumed = raw.removeprefix(codecs.BOM_UTF8), False
     try:
@@ -83,8 +83,9 @@ def decode(raw: bytes, source: str, encoding: str | None) -> Text:
                 f"Save it again, or give the right {option('encoding')}."
             ) from None
         raw, encoding, assumed = as_if_western(raw).encode(), "cp1252", True
-    if b"\r" in raw:
-        raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    # The second pass is for "\r\r\n", which a program leaves when it converts its line ends twice.
+    for line_end in (b"\r\n", b"\r\n", b"\r"):
+        raw = raw.replace(line_end, b"\n") if b"\r" in raw else raw
     # Loggers pad their files with zero bytes, and DOS ended them with Ctrl-Z.
     raw = raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
     if (zero := raw.find(b"\0")) >= 0:

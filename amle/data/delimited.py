@@ -42,7 +42,6 @@ def read_text(raw: bytes, source: str, options: Options) -> Sheet:
     """The table in a CSV, TSV or space-separated file."""
     text = decode(raw, source, options.encoding)
     count = text.content.count(b"\n")
-    limits.check_limit(source, count - 1, limits.MAX_ROWS, "rows")
     separator, layout = find_dialect(text.content, source, options)
     limits.check_shape(source, count - 1, len(layout.header.cells))
     if separator != " ":
@@ -85,25 +84,27 @@ def _body(content: bytes, source: str, separator: str, layout: Layout) -> _Body:
     headings = {lines[row.number - 1] for row in (layout.header, *layout.below) if set(row.filled) != {"-"}}
     headings = {line for line in headings if not line.count(b'"') % 2}
     del lines[: first - 1]
-    # A logger that restarts writes its headings again.
-    lines = [b"" if line in headings else line for line in lines]
+    mark, skipped, empty = separator.encode(), set(), []
+    padding = mark + b" \t"
+    for place in [place for place, line in enumerate(lines) if not line[:1].isdigit()]:
+        line = lines[place]
+        opens_comment = line.lstrip()[:1] in (b"#", b"`", b"/", b"%")
+        # A logger that restarts writes its headings again.
+        if line in headings or (opens_comment and is_comment(split(line.decode(), separator))):
+            lines[place] = b""
+            skipped.add(place)
+        if not lines[place].strip(padding):
+            empty.append(place)
     if separator == " ":
         lines = [b" ".join(line.split()) for line in lines]
         if len(layout.data[0].cells) > len(layout.header.cells) and any(map(is_time, layout.data[0].cells)):
             lines = [_DATE_AND_CLOCK.sub(rb'"\1 \2"', line) for line in lines]
-    mark = separator.encode()
-    skipped = set()
-    for place in [place for place, line in enumerate(lines) if line[:1] in b"#`/%" and line]:
-        if is_comment(split(lines[place].decode(), separator)):
-            lines[place] = b""
-            skipped.add(place)
 
-    if any(b'"' in line for line in lines):
+    if (separator == " " or b'"' in content) and b'"' in b"".join(lines):
         places, records, fields = _quoted_records(lines, source, separator, first, len(layout.header.cells))
     else:
-        padding = mark + b" \t"
-        places = [place for place, line in enumerate(lines) if line.strip(padding)]
-        records = lines if len(places) == len(lines) else [lines[place] for place in places]
+        places = np.delete(np.arange(len(lines)), empty).tolist()
+        records = [lines[place] for place in places]
         fields = [line.count(mark) + 1 for line in records]
     if not places:
         raise DataError(f"{source} has no rows of data below its header. Export or save it again.")

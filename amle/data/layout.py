@@ -47,7 +47,7 @@ class Layout:
         names[0] = names[0].lstrip("#% ") or names[0] if names[0].startswith(("#", "% ")) else names[0]
         for row in self.below[:1]:
             lower = dict(_words(row, len(names)))
-            # Group names over the columns' own: the upper row has blanks or repeats where the lower has names.
+            # A row of group names has blanks or repeats where the row below it has names.
             unnamed = any(not names[column] or names.count(names[column]) > 1 for column in lower)
             if unnamed and len(set(lower.values())) == len(lower):
                 names = [lower.get(column, name) for column, name in enumerate(names)]

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Ints
 from amle.data.cells import clean
 from amle.data.dates import days
 from amle.data.sheet import distinct
@@ -33,6 +33,7 @@ _ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _WHOLE_DAYS = re.compile(r"-?\d{1,6}(?: ?d(?:ays?)?|\.)|-")
 _AMOUNT = re.compile(r"(\d{1,12}(?:\.\d+)?|\d{1,12},\d\d?) ?([^\W\d]+)\.?,? ?")
 _ISO_DURATION = re.compile(r"P(?:(\d+)D)?(?:T(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.]+)S)?)?")
+_JOINERS = " T,_+"
 _NOT_TIME = "is not a time. Write a number, a date (2024-01-31 13:45), a clock time or a duration (5 min)."
 
 
@@ -72,7 +73,7 @@ def cut(text: str) -> tuple[str, str]:
         return text, ""
     while start and text[start - 1].isdigit():
         start -= 1
-    return text[:start].rstrip(" T,_+"), text[start:]
+    return text[:start].rstrip(_JOINERS), text[start:]
 
 
 def from_texts(
@@ -122,12 +123,26 @@ def from_texts(
     return Stamps("date", numbers[date_of] * DAY + time, offsets, order)
 
 
-def _halves(texts: Sequence[str]) -> tuple[Any, list[str], Any, list[str]]:
-    halves = np.empty((len(texts), 2), object)
-    dates, clocks = halves.T
-    for place, text in enumerate(texts):
-        dates[place], clocks[place] = cut(text)
-    return *distinct(dates), *distinct(clocks)
+def _halves(texts: Sequence[str]) -> tuple[Ints, list[str], Ints, list[str]]:
+    """The distinct dates and times of day, each after every text's place among them."""
+    # Most logs can be cut at one position throughout, which is several times faster than searching each row.
+    at = len(texts[0]) - len(cut(texts[0])[1])
+    date_of, dates = distinct(np.array([text[:at] for text in texts], object))
+    clock_of, clocks = distinct(np.array([text[at:] for text in texts], object))
+    whole_dates = np.array([":" not in date and not date[-1:].isdigit() for date in dates])
+    whole_clocks = np.array([clock.partition(":")[0].isdigit() and ":" in clock for clock in clocks])
+    odd = np.flatnonzero(~(whole_dates[date_of] & whole_clocks[clock_of]))
+    dates = [date.rstrip(_JOINERS) for date in dates]
+    recut = np.array([cut(texts[place]) for place in odd.tolist()], object).reshape(-1, 2)
+    return *_mended(date_of, dates, odd, recut[:, 0]), *_mended(clock_of, clocks, odd, recut[:, 1])
+
+
+def _mended(places: Ints, found: list[str], odd: Ints, texts: Any) -> tuple[Ints, list[str]]:
+    if not odd.size:
+        return places, found
+    cells = np.array(found, object)[places]
+    cells[odd] = texts
+    return distinct(cells)
 
 
 def _clock(text: str, minutes_first: bool) -> tuple[float, float, int]:

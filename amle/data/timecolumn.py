@@ -166,11 +166,10 @@ def _column(sheet: Sheet, column: int, options: Options, spans_only: bool) -> St
         dated = time_header(sheet.headers[column])[0] == Timelike.STAMP and length_of(unit) is None
         return (_numbered_dates(sheet, column, values) if dated else None) or Stamps("number", values)
 
-    places, found = distinct(cells)
-    texts = [as_text(cell) for cell in found] + [""]
+    texts = [cell.strip() if type(cell) is str and cell.isascii() else as_text(cell) for cell in cells]
 
-    def fail(place: int, problem: str) -> DataError:
-        return sheet.error(int(np.argmax(places == place)), column, f"{quoted(found[place])} {problem}")
+    def fail(index: int, problem: str) -> DataError:
+        return sheet.error(index, column, f"{quoted(cells[index])} {problem}")
 
     in_minutes = length_of(written_unit(sheet, column)) in (MINUTE, SECOND) and kind == "clock"
     parsed = stamps.from_texts(
@@ -181,13 +180,7 @@ def _column(sheet: Sheet, column: int, options: Options, spans_only: bool) -> St
         spans_only=spans_only,
         minutes_first=in_minutes or (unit or "").lower() in ("mm:ss", "m:ss", "min:s", "min:sec"),
     )
-    offsets = None if parsed.offsets is None else parsed.offsets[places]
-    return replace(
-        parsed,
-        values=parsed.values[places],
-        offsets=offsets,
-        short=parsed.short and not written_unit(sheet, column),
-    )
+    return replace(parsed, short=parsed.short and not written_unit(sheet, column))
 
 
 def _numbered_dates(sheet: Sheet, column: int, values: Floats) -> Stamps | None:

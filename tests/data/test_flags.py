@@ -18,7 +18,8 @@ def experiments(*words):
 
 def test_merging_with_renaming_and_a_flag_for_each_file(write):
     feed, lab = write("pump\n1\n2\n", "feed.csv"), write("at,conc\n0,-999\n60,5\n", "lab.csv")
-    flags = "--merge --column u=pump --column y=conc --missing -999 --dt 1 --dt auto --time-unit min --time-unit s"
+    flags = "--merge --column u=pump --column y=conc --missing -999 "
+    flags += "--dt 1 --dt auto --time-unit min --time-unit s"
     (experiment,) = experiments(feed, lab, *flags.split())
     assert experiment.to_frame(["u", "y"], "min").fillna(0).to_dict("index") == {
         0: {"u": 1, "y": 0},
