@@ -1,0 +1,182 @@
+"""Turning the last point of a Gaussian method into a Solution: states, covariance and warnings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtr, chdtrc
+
+from amle.arrays import Floats, Ints
+from amle.estimators.ascent import Ascent, maximise
+from amle.estimators.likelihood import Likelihood
+from amle.estimators.solution import History, Solution, StatePath, not_converged
+from amle.estimators.uncertainty import Uncertainty, assess, listing
+from amle.problem.problem import Settings
+from amle.splines.state import BOUND_SLACK, Splines
+
+# How improbable a sum of squares must be before the stated variance is doubted.
+TOO_LARGE, TOO_SMALL = 1e-3, 1e-6
+SHORT_OF_MAXIMUM = 0.05  # standard errors
+NOT_A_MAXIMUM = (
+    "It stopped at a point that is not a maximum of the likelihood. Try other guesses, or starts=."
+)
+
+
+def curvature_at(likelihood: Likelihood, point: Splines, free: Ints, *, observed: bool = True) -> Uncertainty:
+    def gradient_at(values: Floats) -> Floats:
+        near = likelihood.at(values, point)
+        return np.full(len(values), np.nan) if near.failure else likelihood.gradient(near)
+
+    information, gradient = likelihood.information(point, free), likelihood.gradient(point)[free]
+    return assess(point.problem, point.values, free, information, gradient, gradient_at if observed else None)
+
+
+def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history: History) -> Solution:
+    """Check the maximum against the observed curvature, and climb on once if it falls short."""
+    free, uncertainty = ascent.point.problem.free, None
+    for last_try in (False, True):
+        if ascent.failure:
+            break
+        uncertainty = curvature_at(likelihood, ascent.point, free)
+        if uncertainty.distance < SHORT_OF_MAXIMUM * (6 if last_try else 1):
+            break
+        if last_try:
+            ascent = ascent._replace(failure=NOT_A_MAXIMUM)
+        else:
+            ascent = maximise(likelihood, ascent.point, free, history, tolerance=1e-10, adaptations=0)
+    point, failure = ascent
+    loglik = np.nan if point.failure else likelihood.loglik(point)
+    solution = conclude(method, point, failure, uncertainty, loglik, history)
+    solution.warnings += [] if failure else likelihood.warnings(point)
+    return solution
+
+
+def moves(point: Splines, run: int, directions: Floats) -> Floats:
+    """How the smoothed states (K+1, n, r) follow the parameters along each of `directions` (values, r)."""
+    linear, slopes = point.linear[run], point.problem.slopes(point.settings[run], run)
+    acting = np.flatnonzero((slopes.theta.any(axis=0) | slopes.mean.any(axis=0)) & directions.any(axis=1))
+    return linear.responses(Settings(*(part[..., acting] for part in slopes))) @ directions[acting]
+
+
+def smoothed_states(point: Splines, run: int, root: Floats, blind: Floats) -> tuple[Floats, Floats, Floats]:
+    """At every knot: the mean, the sd with the parameters' share, and that share's factor (K+1, n, r)."""
+    linear, n = point.linear[run], len(point.scale)
+    both = moves(point, run, np.hstack([root, blind]))
+    shared, unseen = both[..., : root.shape[1]], both[..., root.shape[1] :]
+    own = np.maximum(np.einsum("kaa->ka", linear.chain.covariance())[:, :n], 0)
+    sd = np.sqrt(own + (shared**2).sum(axis=2))
+    sd[np.linalg.norm(unseen, axis=2) > 0.05 * sd + 1e-9 * point.scale] = np.inf
+    if linear.chain.unseen.size:
+        sd[
+            linear.chain.undetermined(np.pad(point.scale, (0, linear.extra), constant_values=np.inf))[:, :n]
+        ] = np.inf
+    held = (
+        point.problem.has_state_bounds and not linear.jumps.any() and point.clearance().min() >= -BOUND_SLACK
+    )
+    held = held and point.touching().any()
+    return linear.states + (0 if held else linear.chain.smoothed.x[:, :n]), sd, shared
+
+
+def conclude(
+    method: str,
+    point: Splines,
+    failure: str,
+    uncertainty: Uncertainty | None,
+    loglik: float,
+    history: Sequence[dict],
+) -> Solution:
+    """A fit that failed keeps its last values, and gets no standard errors."""
+    problem, n, free = point.problem, len(point.scale), point.problem.free
+    initials = [item for item in problem.initials if not item.fixed]
+    names = [problem.names[i] for i in free] + [item.name for item in initials]
+    covariance = np.full((len(names), len(names)), np.nan)
+    if failure or uncertainty is None:
+        states = [_unsure(point, run) for run in range(len(problem.runs))]
+        uncertainty = Uncertainty(
+            covariance, covariance, dict.fromkeys(names, "not converged"), [not_converged(failure)]
+        )
+    else:
+        states, factors, own = [], [uncertainty.root[free]], np.zeros(covariance.shape)
+        for run, mesh in enumerate(point.meshes):
+            mean, sd, shared = smoothed_states(point, run, uncertainty.root, uncertainty.blind)
+            states.append(StatePath(mesh.run.times, mean[mesh.rows], sd[mesh.rows]))
+            places = [item.place[0] for item in initials if item.run == run]
+            block = sum(map(len, factors)) + np.arange(len(places))
+            own[block[:, None], block] = point.linear[run].chain.covariance(slice(1))[0, :n, :n][places][
+                :, places
+            ]
+            factors.append(shared[0, places])
+        covariance = own + np.vstack(factors) @ np.vstack(factors).T
+        _check_initials(point, states, uncertainty)
+        missing = [name in uncertainty.notes for name in names]
+        covariance[missing] = covariance[:, missing] = np.nan
+        uncertainty.warnings += _bound_warnings(point) + _misfit_warnings(point, uncertainty.root)
+    starts = [states[item.run or 0].mean[0, item.place[0]] for item in initials]
+    return Solution(
+        problem, method, point.values, not failure, names, np.append(point.values[free], starts), covariance,
+        float(loglik), states, list(point.weights), uncertainty.warnings, uncertainty.notes, uncertainty.edges,
+        list(history), splines=None if failure else point,
+    )  # fmt: skip
+
+
+def _unsure(point: Splines, run: int) -> StatePath:
+    mesh, path = point.meshes[run], point.paths[run]
+    mean = np.concatenate([path[:, 0], path[-1:, -1]])[mesh.rows]
+    return StatePath(mesh.run.times, mean, np.full(mean.shape, np.nan))
+
+
+def _check_initials(point: Splines, states: list[StatePath], uncertainty: Uncertainty) -> None:
+    vague = []
+    for item in point.problem.initials:
+        path, i = states[item.run or 0], item.place[0]
+        mean, sd = path.mean[0, i], path.sd[0, i]
+        if item.fixed:
+            continue
+        if np.isinf(sd):
+            vague.append(item.name)
+        for side, bound in (("lower", item.lower), ("upper", item.upper)):
+            if abs(mean - bound) <= min(1e-3 * sd, BOUND_SLACK * point.scale[i]):
+                path.mean[0, i] = bound
+                sentence = f"{item.name} is on its {side} bound, {bound:g}, so it has no standard error."
+                uncertainty.withhold([item.name], f"at {side} bound", sentence)
+    if vague:
+        uncertainty.withhold(
+            vague,
+            "not identifiable",
+            f"The data do not determine {listing(vague)}, so there is no standard error, and the level of such "
+            "a state is arbitrary. Give initial= a number or a Normal, or measure the state.",
+        )
+
+
+def _bound_warnings(point: Splines) -> list[str]:
+    names, clearance = np.array(point.problem.system.state_names), point.clearance()
+    held = point.touching() & (clearance > -BOUND_SLACK)
+    return [
+        f"State {name} is held by its bounds for part of the time. Standard errors and the likelihood take "
+        "no account of that, so they are approximate."
+        for name in names[held]
+    ]
+
+
+def _misfit_warnings(point: Splines, root: Floats) -> list[str]:
+    """Test each stated variance: the residuals' sum of squares is about chi-squared."""
+    problem, found = point.problem, []
+    tied = problem.slopes(point.settings[0], 0).R[..., problem.free].any(axis=(1, 2))
+    if point.linear[0].extra or tied.all():
+        return found
+    squares = sum(x.by_output(x.R * x.chain.smoothed.u**2) for x in point.linear)
+    freedom = sum(x.by_output(x.R * x.chain.slack) for x in point.linear)
+    freedom = freedom * max(0.0, 1 - root[problem.indices("parameter")].any(axis=1).sum() / freedom.sum())
+    for j in np.flatnonzero(~tied & (freedom >= 1)):
+        name, ratio = problem.system.output_names[j], squares[j] / freedom[j]
+        if chdtrc(freedom[j], squares[j]) < TOO_LARGE:
+            found.append(
+                f"The residuals of {name} are larger than its stated variance allows: their sum of squares is "
+                f"{ratio:.3g} times what is expected, so the intervals are too narrow. Let the variance or an "
+                "intensity be estimated, or mend the model."
+            )
+        elif chdtr(freedom[j], squares[j]) < TOO_SMALL:
+            found.append(
+                f"The stated variance of {name} is too large for its residuals, whose sum of squares is "
+                f"{ratio:.3g} times what is expected, so the intervals are too wide. Let it be estimated."
+            )
+    return found

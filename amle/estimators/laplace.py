@@ -1,0 +1,64 @@
+"""Maximum marginal likelihood, with the spline coefficients integrated out by Laplace's approximation."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+import amle
+from amle.arrays import Ints
+from amle.estimators.ascent import Ascent, maximise
+from amle.estimators.conclusion import conclude_ascent
+from amle.estimators.likelihood import Laplace, Likelihood
+from amle.estimators.solution import Controls, History, Solution
+from amle.problem.problem import Problem
+from amle.splines.refinement import subdivided
+from amle.splines.start import begin, settle
+from amle.splines.state import Splines
+from amle.symbolic.quantities import count
+
+
+def estimate(
+    problem: Problem,
+    controls: Controls,
+    *,
+    solver: str = "gauss-newton",
+    solver_options: Mapping[str, Any] | None = None,
+    subdivide: int = 1,
+) -> Solution:
+    backend, history = amle.solvers.load(solver, solver_options), History(problem, controls)
+    parts = count(subdivide, "subdivide", most=1000)
+    # State bounds are ignored until the end, since they seldom hold the final path and are slow to honour.
+    likelihood = Laplace()
+    ascent = climb_from_starts(likelihood, problem, history)
+    if solver != "gauss-newton" or ascent.point.failure or ascent.point.clearance().min() < 0:
+        likelihood = Laplace(backend)
+        ascent = maximise(likelihood, likelihood.solve(ascent.point.changed()), problem.free, history)
+    if parts > 1 and not ascent.failure and not problem.system.discrete:
+        ascent = maximise(
+            likelihood, likelihood.solve(subdivided(ascent.point, parts)), problem.free, history
+        )
+    return conclude_ascent("laplace", likelihood, ascent, history)
+
+
+def starting_points(likelihood: Likelihood, problem: Problem, limit: int | None) -> Iterator[Splines]:
+    """Solved points to climb from: the inner problem's parameters at a generous Q, and the guesses."""
+    beginning, parameters = begin(problem), problem.indices("parameter")
+    choices: list[Ints] = [parameters, parameters[:0]] if len(parameters) else [parameters]
+    for free in choices:
+        yield likelihood.solve(settle(beginning, free, limit if len(free) else None).changed())
+
+
+def climb_from_starts(likelihood: Likelihood, problem: Problem, history: History) -> Ascent:
+    """The first climb that converges, or else the highest."""
+    best, limit = None, history.controls.max_iterations
+    for point in starting_points(likelihood, problem, limit):
+        own = History(problem, history.controls)
+        ascent = maximise(likelihood, point, problem.free, own)
+        height = likelihood.objective(ascent.point)
+        if best is None or height > best[0] or (not ascent.failure and height > best[0] - 1):
+            best, history[:] = (height, ascent), own
+        if not ascent.failure or (limit is not None and len(own) > limit and height > -np.inf):
+            break
+    assert best is not None
+    return best[1]

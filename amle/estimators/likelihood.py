@@ -1,0 +1,111 @@
+"""The marginal likelihood as the outer problem sees it, and its Laplace approximation."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from amle.arrays import Floats, Ints
+from amle.splines import newton, robust
+from amle.splines.gradient import laplace_gradient
+from amle.splines.refinement import mesh_warnings, refine
+from amle.splines.state import Solver, Splines
+
+DIFFERENCE = 1e-2  # in conditional standard errors, for the gradient along an active state bound
+
+
+class Likelihood(ABC):
+    """A point is a solved `Splines`, which also serves as the warm start of the points near it."""
+
+    @abstractmethod
+    def solve(self, start: Splines) -> Splines:
+        """The point at the values and on the meshes of `start`."""
+
+    @abstractmethod
+    def data_gradient(self, point: Splines) -> Floats:
+        """The gradient of `loglik` in all the values."""
+
+    @abstractmethod
+    def adapt(self, point: Splines) -> Splines:
+        """The point on better meshes, or `point` itself if there is no need."""
+
+    @abstractmethod
+    def warnings(self, point: Splines) -> list[str]:
+        """What is in doubt about the approximation at this point."""
+
+    def at(self, values: Floats, near: Splines) -> Splines:
+        return self.solve(near.changed(values=values))
+
+    def loglik(self, point: Splines) -> float:
+        return sum(linear.chain.loglik for linear in point.linear)
+
+    def objective(self, point: Splines) -> float:
+        """The log-likelihood with the priors; minus infinity where it cannot be had."""
+        negative = any(x.Q.diagonal().min() < 0 or x.R.diagonal().min() < 0 for x in point.settings)
+        if point.failure or negative:
+            return -np.inf
+        total = self.loglik(point) + point.problem.log_prior(point.values)[0]
+        return total if np.isfinite(total) else -np.inf
+
+    def gradient(self, point: Splines) -> Floats:
+        return self.data_gradient(point) + point.problem.log_prior(point.values)[1]
+
+    def information(self, point: Splines, free: Ints) -> Floats:
+        """A positive semi-definite stand-in for the negative Hessian, which costs one pass of the filter."""
+        return point.information(free, variances=True)[0]
+
+
+class Laplace(Likelihood):
+    """`solver` finds the most likely paths; without one, Gauss-Newton does, and ignores state bounds."""
+
+    def __init__(self, solver: Solver | None = None) -> None:
+        self.solver = solver
+        self._solve = robust.reweighting(self._paths)
+
+    def _paths(self, start: Splines) -> Splines:
+        return newton.solve(start) if self.solver is None else self.solver.solve(start, newton.NO_PARAMETERS)
+
+    def solve(self, start: Splines) -> Splines:
+        return self._solve(start)
+
+    def adapt(self, point: Splines) -> Splines:
+        return refine(point, self.solve)
+
+    def warnings(self, point: Splines) -> list[str]:
+        return mesh_warnings(point)
+
+    def loglik(self, point: Splines) -> float:
+        heavy = sum(robust.bound(x)[0] for x in point.linear) if point.problem.system.is_robust else 0.0
+        return super().loglik(point) + heavy
+
+    def data_gradient(self, point: Splines) -> Floats:
+        problem, total = point.problem, np.zeros(len(point.values))
+        if self.solver is not None and not problem.system.is_linear and point.touching().any():
+            return self._differenced(point)
+        for run, linear in enumerate(point.linear):
+            adjoint = laplace_gradient(linear)
+            if problem.system.is_robust:
+                adjoint = adjoint._replace(dof=robust.bound(linear)[1])
+            total += problem.gradient(linear.settings, run, adjoint)
+        return total
+
+    def information(self, point: Splines, free: Ints) -> Floats:
+        information = super().information(point, free)
+        for run, linear in enumerate(point.linear if point.problem.system.is_robust else ()):
+            slopes = point.problem.slopes(linear.settings, run).dof[:, free]
+            information += slopes.T * robust.bound(linear)[2] @ slopes
+        return information
+
+    def _differenced(self, point: Splines) -> Floats:
+        """The adjoint does not know which bounds hold the path, so the likelihood is differenced instead."""
+        problem, gradient = point.problem, np.zeros(len(point.values))
+        for i, curvature in zip(problem.free, self.information(point, problem.free).diagonal()):
+            if curvature > 0:
+                step = min(DIFFERENCE / np.sqrt(curvature), DIFFERENCE * abs(point.values[i]) or np.inf)
+                ends = [point.values.copy(), point.values.copy()]
+                ends[0][i], ends[1][i] = (
+                    max(ends[0][i] - step, problem.lower[i]),
+                    min(ends[1][i] + step, problem.upper[i]),
+                )
+                low, high = (self.loglik(self.at(values, point)) for values in ends)
+                gradient[i] = (high - low) / (ends[1][i] - ends[0][i])
+        return gradient

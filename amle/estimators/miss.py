@@ -1,0 +1,109 @@
+"""The inner problem of AMLE as a function of the intensities, and the variance miss that it leaves.
+
+For an output with N measurements of variance R, miss = (SSE + trace) / (N R) - 1. It also tends to zero as Q
+grows without bound. The balance log(SSE / (N R - trace)) has the same sign and the same roots, but falls
+without limit there, almost linearly in log Q, so Newton's method cannot run away on it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.arrays import Floats, Ints
+from amle.errors import ModelError
+from amle.splines import robust
+from amle.splines.banded import BandedPosterior
+from amle.splines.boxes import box_step
+from amle.splines.nlp import InnerNLP
+from amle.splines.state import Solver, Splines, residuals
+
+WEIGHT_TOLERANCE = (
+    1e-4  # of Student-t weights and their degrees of freedom, each change of which costs a solve
+)
+
+
+class Miss(NamedTuple):
+    """For each output."""
+
+    squares: Floats  # SSE / R
+    freedom: Floats  # N - trace / R
+    count: Floats  # N
+
+    @property
+    def miss(self) -> Floats:
+        return (self.squares - self.freedom) / self.count
+
+    @property
+    def balance(self) -> Floats:
+        return np.log(np.maximum(self.squares / self.freedom, 1e-300))
+
+
+class Inner:
+    """Solves for the paths and the parameters at given intensities."""
+
+    def __init__(self, backend: Solver, free: Ints, per_state: bool, limit: int | None = None) -> None:
+        self.backend, self.free, self.per_state, self.limit = backend, free, per_state, limit
+        self._nlp: InnerNLP | None = None
+        self._reweighted = robust.reweighting(self._plain, WEIGHT_TOLERANCE)
+
+    def _plain(self, splines: Splines) -> Splines:
+        return self.backend.solve(splines, self.free, self.limit)
+
+    def solve(self, splines: Splines) -> Splines:
+        solved, problem = self._reweighted(splines), splines.problem
+        for _ in range(robust.PASSES if len(tails := problem.indices("nu")) else 0):
+            if solved.failure:
+                break
+            values, outputs = solved.values.copy(), [problem.quantities[i].place[0] for i in tails]
+            slope, information = sum(np.array(robust.bound(x)[1:])[:, outputs] for x in solved.linear)
+            step = np.nan_to_num(slope / information / values[tails]).clip(-0.5, 0.5)
+            values[tails] = (values[tails] * np.exp(step)).clip(problem.lower[tails], problem.upper[tails])
+            if np.allclose(values, solved.values, rtol=WEIGHT_TOLERANCE, atol=0):
+                break
+            solved = self._reweighted(solved.changed(values=values))
+        return solved
+
+    def is_banded(self, splines: Splines) -> bool:
+        return self.per_state or splines.smooth is not None
+
+    def banded(self, splines: Splines) -> BandedPosterior:
+        if self._nlp is None or not self._nlp.fits(splines, self.free):
+            self._nlp = InnerNLP(splines, self.free)
+        return BandedPosterior(self._nlp, splines)
+
+    def miss(self, splines: Splines) -> Miss:
+        runs, m = range(len(splines.meshes)), splines.problem.system.m
+        if self.is_banded(splines):
+            try:
+                freedom = [1 - leverage for leverage in self.banded(splines).leverages(self.per_state)]
+            except np.linalg.LinAlgError:
+                raise ModelError(
+                    "The paths are not determined on these knots, so knots= and trace='per-state' cannot be "
+                    "used. Leave them out, or give the unmeasured states an initial value."
+                ) from None
+        else:
+            freedom = [linear.R * linear.chain.slack for linear in splines.linear]
+        totals = np.zeros((3, m))
+        for run in runs:
+            output = splines.meshes[run].run.output
+            R = splines.settings[run].R.diagonal()[output] / splines.weights[run]
+            parts = residuals(splines, run).errors ** 2 / R, freedom[run], None
+            totals += [np.bincount(output, part, m) for part in parts]
+        return Miss(*totals)
+
+    def nearby(self, splines: Splines, values: Floats) -> Miss:
+        """The miss at intensities near those of a solved point, by its linearisation where that will do."""
+        problem, moved = splines.problem, splines.changed(values=values)
+        if self.is_banded(splines) or problem.system.is_robust or splines.touching().any():
+            return self.miss(self.solve(moved))
+        linears = [x.reweighed(settings, x.weights) for x, settings in zip(splines.linear, moved.settings)]
+        moved, change = replace(moved, known=linears), np.zeros(len(values))
+        room = (bound[self.free] - values[self.free] for bound in (problem.lower, problem.upper))
+        change[self.free] = box_step(*moved.information(self.free, variances=False), *room)
+        totals = np.zeros((3, problem.system.m))
+        for run, x in enumerate(linears):
+            slopes = problem.slopes(x.settings, run)
+            u = x.moved(slopes.theta @ change, slopes.mean @ change).smoothed.u
+            totals += [x.by_output(part) for part in (x.R * u**2, x.R * x.chain.slack, np.ones(len(u)))]
+        return Miss(*totals)

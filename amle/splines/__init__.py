@@ -1,0 +1,1 @@
+"""States as B-splines, and the inner problem over them."""

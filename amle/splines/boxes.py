@@ -1,0 +1,26 @@
+"""The small bounded quadratic problem inside each Newton step."""
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from amle.arrays import Floats
+
+RIDGE = 1e-12  # relative to the diagonal: stills a direction that the data cannot see, and no other
+
+
+def box_step(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats, damping: float = 0.0) -> Floats:
+    """The step within the bounds that minimises the quadratic model; none along a row of zeros."""
+    step = np.zeros(len(gradient))
+    live = np.flatnonzero((hessian.diagonal() > 0) & (upper > lower))
+    if not len(live):
+        return step
+    size = np.sqrt(hessian.diagonal()[live])
+    curvatures, axes = np.linalg.eigh(hessian[live[:, None], live] / size / size[:, None])
+    curvatures = np.abs(curvatures) + RIDGE + damping
+    along = -(gradient[live] / size) @ axes
+    scaled, low, high = axes @ (along / curvatures), lower[live] * size, upper[live] * size
+    if np.any(scaled < low) or np.any(scaled > high):
+        root = np.sqrt(curvatures)
+        scaled = lsq_linear(root[:, None] * axes.T, along / root, (low, high), method="bvls", tol=1e-13).x
+    step[live] = np.where(scaled <= low, lower[live], np.where(scaled >= high, upper[live], scaled / size))
+    return step

@@ -1,0 +1,48 @@
+"""Integrating one experiment's equations from a given state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.arrays import Floats
+from amle.filters.collocation import RADAU, STEP, scratch
+from amle.filters.stepping import trace
+from amle.problem.run import Run
+
+# With disturbances, no step is longer than this share of the time between rows.
+NOISY_STEP = 0.25
+
+
+class Trajectory(NamedTuple):
+    times: Floats
+    states: Floats  # (times, n), NaN from where the integration failed
+    between: Floats  # (., 1 + n): time and state after the steps that end between `times`
+
+
+def integrate(
+    run: Run,
+    theta: Floats,
+    x0: Floats,
+    scale: Floats,
+    tolerance: float,
+    *,
+    root: Floats | None = None,
+    rng: np.random.Generator | None = None,
+    anchors: Floats | None = None,
+    keep: int = 0,
+) -> Trajectory:
+    """The path at the run's times and switches. `root` is a factor of Q; `stepping.trace` has the rest.
+
+    A discretised model is integrated here by its Runge-Kutta steps, as it is when it is fitted.
+    """
+    system, times = run.system, run.with_times(np.zeros(0))
+    scheme, tape = STEP if system.discrete else RADAU, system.dynamics.slope_tape
+    root = np.zeros((system.n, system.n)) if root is None else np.ascontiguousarray(root)
+    anchors = np.full((len(times), system.n), np.nan) if anchors is None else anchors
+    longest = NOISY_STEP if root.any() and not system.discrete else 1.0
+    between = np.empty((keep, 1 + system.n))
+    states, filled = trace(
+        scheme, tape, theta, run.ends(times), x0, root, anchors, scale, tolerance, longest,
+        rng or np.random.default_rng(0), scratch(scheme, tape, system.n), between,
+    )  # fmt: skip
+    return Trajectory(times, states, between[:filled])

@@ -1,0 +1,234 @@
+"""Where a fit begins: paths, scales and variances that the data suggest, and then a forgiving first solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.arrays import Floats, Ints
+from amle.errors import ModelError
+from amle.problem.problem import Problem, Settings
+from amle.problem.run import Run
+from amle.splines import newton
+from amle.splines.integration import integrate
+from amle.splines.mesh import Mesh, knot_states
+from amle.splines.refinement import refine
+from amle.splines.robust import first_weights
+from amle.splines.state import Splines, residuals, scale_of
+
+ROUGH_TOLERANCE = 1e-3
+BUSY = 4  # a row interval that the integrator crosses in this many steps gets those steps as knots
+EASING = (1.0, 1e-2, 1e-4)  # shares of the generous intensity that an exact equation passes through
+START_ITERATIONS = 60
+
+
+class Beginning(NamedTuple):
+    splines: Splines  # every value is filled in, but nothing is solved
+    generous: Floats  # (n,) intensities that would explain all of each state's movement
+    anchored: Floats  # (n,) whether the data give the state directly
+
+
+def begin(problem: Problem) -> Beginning:
+    """The first paths. Raises ModelError if the model is not finite there."""
+    system = problem.system
+    provisional = np.nan_to_num(problem.guess, nan=1.0)
+    meshes, paths, anchored = [], [], np.zeros(system.n, dtype=bool)
+    for k, run in enumerate(problem.runs):
+        settings = problem.settings(provisional, k)
+        _check_setup(problem, settings)
+        mesh, path, direct = _first_path(problem, k, run, settings)
+        meshes.append(mesh)
+        paths.append(path)
+        anchored |= direct
+    weights = [first_weights(run) for run in problem.runs]
+    splines = Splines(problem, provisional, meshes, paths, weights, scale_of(paths, np.zeros(system.n)))
+    _check_finite(splines)
+    scale, generous, noise = _suggest(splines)
+    values = problem.guess.copy()
+    for i in np.flatnonzero(np.isnan(values)):
+        item = problem.quantities[i]
+        values[i] = np.clip((generous if item.kind == "Q" else noise)[item.place[0]], item.lower, item.upper)
+    return Beginning(splines.changed(values=values, scale=scale), generous, anchored)
+
+
+def settle(beginning: Beginning, free: Ints, max_iterations: int | None = None) -> Splines:
+    """Solve for the paths and the values at `free`, with a generous intensity that is then withdrawn.
+
+    With much noise the paths follow the data and the parameters only match slopes, which has a wide basin.
+    """
+    splines, limit = beginning.splines, min(max_iterations or START_ITERATIONS, START_ITERATIONS)
+    least = np.min([settings.Q.diagonal() for settings in splines.settings], axis=0)
+    lacking = beginning.generous * (beginning.anchored & (least < 0.1 * beginning.generous))
+    needless = splines.problem.system.is_linear and not len(free)
+    for share in EASING if lacking.any() and not needless else ():
+        eased = newton.solve(splines.changed(added_noise=share * lacking), free, limit, tolerance=1e-2)
+        if eased.failure == newton.NOT_FINITE:
+            break
+        splines = eased.changed(added_noise=None)
+
+    def solve(start: Splines) -> Splines:
+        return newton.solve(start, free, limit, tolerance=1e-2)
+
+    solved = solve(splines)
+    if solved.failure == newton.NOT_FINITE or (solved.failure and limit < START_ITERATIONS):
+        return solved
+    return refine(solved, solve, looseness=100.0)
+
+
+def _initial_state(problem: Problem, k: int, settings: Settings) -> Floats:
+    system, x0 = problem.system, settings.mean.copy()
+    for i in np.flatnonzero(problem.flat(k)):
+        item, state = problem.initials_of(k)[i], system.parts.states[i]
+        # Zero suits a random walk, but is a fixed point or a pole of many rate laws.
+        drifts = (
+            system.dynamics.state_pattern[i].sum() <= system.discrete
+            and not system.dynamics.theta_pattern[i].any()
+        )
+        default = float(not drifts) if state.guess is None else state.guess
+        if not item.lower <= default <= item.upper:
+            finite = [bound for bound in (item.lower, item.upper) if np.isfinite(bound)]
+            default = float(np.mean(finite))
+        x0[i] = default if np.isnan(item.guess) else item.guess
+    return x0
+
+
+def _anchors(problem: Problem, k: int, settings: Settings, x0: Floats, times: Floats) -> Floats:
+    """At `times`, the states that some output gives directly, joined by straight lines; NaN for the rest."""
+    run, system = problem.runs[k], problem.system
+    anchors = np.full((len(times), system.n), np.nan)
+    points = run.measured_points.copy()
+    points[:, : system.n] = x0
+    outputs, H = system.output.slopes(points, settings.theta)
+    for j, i in system.direct_outputs:
+        own = (run.output == j) & (first_weights(run) == 1)
+        implied = x0[i] + (run.y[own] - outputs[own, j]) / H[own, j, i]
+        when = run.times[run.node[own]][np.isfinite(implied)]
+        implied = implied[np.isfinite(implied)]
+        if len(when) and np.isnan(anchors[0, i]):
+            if not problem.flat(k)[i]:
+                implied, when = (
+                    np.append(x0[i], implied[when > times[0]]),
+                    np.append(times[0], when[when > times[0]]),
+                )
+            state = system.parts.states[i]
+            margin = 1e-3 * np.ptp(implied)
+            anchors[:, i] = np.interp(times, when, implied).clip(state.lower + margin, state.upper - margin)
+    return anchors
+
+
+def _first_path(problem: Problem, k: int, run: Run, settings: Settings) -> tuple[Mesh, Floats, Floats]:
+    """Measured states follow the data, and the others follow their equations, driven by those."""
+    times, x0 = run.with_times(np.zeros(0)), _initial_state(problem, k, settings)
+    anchors = _anchors(problem, k, settings, x0, times)
+    direct = ~np.isnan(anchors[0])
+    knots, states = times, np.where(direct, anchors, x0)
+    if not direct.all() or not (settings.Q.diagonal().all() or problem.system.is_linear):
+        size = np.abs(states).max(axis=0)
+        scale = 1e-3 * np.where(size > 0, size, size.max() or 1.0)
+        keep = 0 if problem.system.is_linear else 500 + 2 * len(times)
+        _, found, between = integrate(
+            run, settings.theta, states[0], scale, ROUGH_TOLERANCE, anchors=anchors, keep=keep
+        )
+        if np.isfinite(found).all() and np.all(np.abs(found) < 1e9 * scale / 1e-3):
+            interval = np.searchsorted(times, between[:, 0])
+            between = between[np.bincount(interval, minlength=1)[interval] >= BUSY - 1]
+            knots = run.with_times(between[:, 0])
+            merged, order = np.vstack([found, between[:, 1:]]), np.argsort(np.append(times, between[:, 0]))
+            sources = [
+                (times, anchors[:, i])
+                if direct[i]
+                else (np.append(times, between[:, 0])[order], merged[order, i])
+                for i in range(len(x0))
+            ]
+            states = np.stack([np.interp(knots, *source) for source in sources], axis=1)
+    mesh = Mesh(run, knots)
+    return mesh, mesh.straight(states), direct
+
+
+def _roughness(times: list[Floats], values: list[Floats], order: int = 1) -> tuple[float, float]:
+    """The mean square of the differences of some series, and their sum of squares over the time spanned."""
+    steps = np.concatenate([np.diff(series, order) for series in values])
+    span = sum(np.ptp(series) for series in times if len(series))
+    return float(steps @ steps / max(len(steps), 1)), float(steps @ steps / (span or np.inf))
+
+
+def _suggest(splines: Splines) -> tuple[Floats, Floats, Floats]:
+    """A scale and a generous intensity for each state, and a variance for each output."""
+    problem, system = splines.problem, splines.problem.system
+    clocks = [np.cumsum(np.append(0, mesh.h)) for mesh in splines.meshes]
+    span = max(clock[-1] for clock in clocks) or 1.0
+    noise, reach, rough = np.zeros((3, system.m))
+    for j in range(system.m):
+        sound = [(run.output == j) & (weights == 1) for run, weights in zip(problem.runs, splines.weights)]
+        series = [run.y[own] for run, own in zip(problem.runs, sound)]
+        when = [clock[mesh.node[own]] for clock, mesh, own in zip(clocks, splines.meshes, sound)]
+        every = np.concatenate(series)
+        reach[j] = (np.ptp(every) or abs(every[0]) or 1.0) if len(every) else 0.0
+        # A second difference of white noise has six times its variance; half is left to the disturbances.
+        noise[j] = _roughness(when, series, 2)[0] / 12 or (0.05 * reach[j]) ** 2 or 1.0
+        rough[j] = _roughness(when, series)[1]
+    # A state that hardly moves on the first path takes its scale from what it would have to explain.
+    H = np.max([np.abs(system.output.slopes(mesh.measured_points(knot_states(path)), s.theta)[1]).max(axis=0, initial=0.0)
+                for mesh, path, s in zip(splines.meshes, splines.paths, splines.settings)], axis=0)  # fmt: skip
+    explains = np.where(H > 0, reach[:, None] / H, np.inf).min(axis=0, initial=np.inf)
+    scale = np.where((splines.scale < 0.01 * explains) & np.isfinite(explains), 0.1 * explains, splines.scale)
+    generous = np.where(H > 0, rough[:, None] / H**2, np.inf).min(axis=0, initial=np.inf)
+    hidden = ~np.isfinite(generous) | (generous == 0)
+    if hidden.any():
+        mesh, path = splines.meshes[0], splines.paths[0]
+        F = system.dynamics.slopes(mesh.stage_points(path), splines.settings[0].theta)[1]
+        F = np.nan_to_num(np.abs(F - system.discrete * np.eye(system.n)).mean(axis=0), posinf=0.0)
+        memory = np.clip(1 / F.diagonal(), span / mesh.K, span)
+        for _ in range(system.n):
+            driven = np.where((F > 0) & (scale > 0)[:, None], (scale / memory)[:, None] / F, np.inf).min(
+                axis=0
+            )
+            still = (
+                hidden
+                & np.isfinite(driven)
+                & (splines.scale <= 1.001e-3 * np.abs(knot_states(path)).max(axis=0))
+            )
+            scale = np.where(still & (scale <= splines.scale), np.maximum(0.1 * driven, scale), scale)
+        scale = np.where(scale > 0, scale, 1.0)
+        generous = np.where(hidden, (0.1 * scale) ** 2 / memory, generous)
+    return np.where(scale > 0, scale, 1.0), generous, noise
+
+
+def _check_setup(problem: Problem, settings: Settings) -> None:
+    system = problem.system
+    for kind, names, found in (
+        ("intensity", system.state_names, settings.Q.diagonal()),
+        ("variance", system.output_names, settings.R.diagonal()),
+        ("initial value", system.state_names, settings.mean + 0 * settings.variance),
+    ):
+        for name, value in zip(names, found):
+            if not np.isfinite(value) or (value < 0 and kind != "initial value"):
+                raise ModelError(
+                    f"At the guesses, the {kind} of {name!r} is {value:g}, which is not possible. "
+                    "Change the guesses, and bound the parameters that it is tied to."
+                )
+
+
+def _check_finite(splines: Splines) -> None:
+    system = splines.problem.system
+    for k, (mesh, path) in enumerate(zip(splines.meshes, splines.paths)):
+        defects, errors, _ = residuals(splines, k)
+        for interval, stage, i in np.argwhere(~np.isfinite(defects))[:1]:
+            point = mesh.stage_points(path)[interval * mesh.d + stage]
+            raise _not_finite(splines, k, f"equation of {system.state_names[i]!r}", point)
+        for i in np.flatnonzero(~np.isfinite(errors))[:1]:
+            point = mesh.measured_points(knot_states(path))[i]
+            raise _not_finite(splines, k, f"output {system.output_names[mesh.run.output[i]]!r}", point)
+
+
+def _not_finite(splines: Splines, k: int, what: str, point: Floats) -> ModelError:
+    system = splines.problem.system
+    names = [*system.state_names, *system.input_names, *(item.name for item in system.parts.parameters)]
+    where = ", ".join(
+        f"{name} = {x:.4g}" for name, x in zip(names, [*point[:-1], *splines.settings[k].theta])
+    )
+    sentence = (
+        f"The {what} is not finite at the start of the fit, near time {point[-1]:.6g}, where {where}. Look "
+        "for a division by zero or a root or logarithm of a negative number. Change the guesses (states "
+        "take guess= and lower=), or guard the term with amle.fmax."
+    )
+    return ModelError(splines.problem.label(sentence, k))

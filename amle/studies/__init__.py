@@ -1,0 +1,1 @@
+"""Simulation, and studies made of many fits."""

@@ -1,0 +1,1 @@
+"""Models as symbols, and their expressions as array functions."""

@@ -1,0 +1,142 @@
+"""A vector function of states, inputs, time and parameters, with its derivatives as tapes."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from amle.arrays import Floats, Ints, Mask
+from amle.symbolic.tape import Tape, evaluate, record
+
+
+def _rowwise(matrix: ca.SX) -> ca.SX:
+    return ca.vec(matrix.T)
+
+
+def _pattern(matrix: ca.SX) -> Mask:
+    mask = np.zeros(matrix.shape, dtype=bool)
+    mask[matrix.sparsity().get_triplet()] = True
+    return mask
+
+
+class Field:
+    """g(point, theta), where a point is the row [states, inputs, time]. Tapes are recorded on first use."""
+
+    def __init__(self, expressions: ca.SX, states: ca.SX, point: ca.SX, theta: ca.SX) -> None:
+        self.expressions, self.states, self.point, self.theta = expressions, states, point, theta
+        self.size, self.n, self.p = expressions.numel(), states.numel(), theta.numel()
+
+    @cached_property
+    def _in_states(self) -> ca.SX:
+        return ca.jacobian(self.expressions, self.states)
+
+    @cached_property
+    def _in_theta(self) -> ca.SX:
+        return ca.jacobian(self.expressions, self.theta)
+
+    @cached_property
+    def state_pattern(self) -> Mask:
+        """Which states each element depends on."""
+        return _pattern(self._in_states)
+
+    @cached_property
+    def theta_pattern(self) -> Mask:
+        """Which parameters each element depends on."""
+        return _pattern(self._in_theta)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether g is affine in the states. A switch on a state has no curvature, but is not affine."""
+        if ca.depends_on(self._in_states, self.states):
+            return False
+        at_zero = ca.substitute(self.expressions, self.states, ca.SX.zeros(self.n))
+        return not any(ca.depends_on(test, self.states) for test in switches(self.expressions - at_zero))
+
+    @cached_property
+    def value_tape(self) -> Tape:
+        return record(self.point, self.theta, self.expressions)
+
+    @cached_property
+    def slope_tape(self) -> Tape:
+        """Gives g, and then dg/dx row by row."""
+        both = ca.vertcat(self.expressions, _rowwise(self._in_states))
+        return record(self.point, self.theta, both, guarded=True)
+
+    @cached_property
+    def _sensitivity_tape(self) -> Tape:
+        return record(self.point, self.theta, _rowwise(self._in_theta), guarded=True)
+
+    @cached_property
+    def pull_tape(self) -> Tape:
+        """Takes [point, a, B row by row] to the gradient of a.g + sum(B * dg/dx) in [x, theta]."""
+        a, b = ca.SX.sym("a", self.size), ca.SX.sym("b", self.size * self.n)
+        total = ca.dot(a, self.expressions) + ca.dot(b, ca.densify(_rowwise(self._in_states)))
+        gradient = ca.gradient(total, ca.vertcat(self.states, self.theta))
+        return record(ca.vertcat(self.point, a, b), self.theta, gradient, guarded=True)
+
+    @cached_property
+    def _curvature(self) -> tuple[Tape, Ints, Ints]:
+        a = ca.SX.sym("a", self.size)
+        hessian = ca.triu(ca.hessian(ca.dot(a, self.expressions), ca.vertcat(self.states, self.theta))[0])
+        rows, columns = (np.array(part, dtype=int) for part in hessian.sparsity().get_triplet())
+        entries = ca.vertcat(ca.SX(0, 1), *hessian.nonzeros())
+        return record(ca.vertcat(self.point, a), self.theta, entries, guarded=True), rows, columns
+
+    @property
+    def curvature_pattern(self) -> tuple[Ints, Ints]:
+        """Rows and columns, in [x, theta], of the upper triangle that `curvature` gives."""
+        return self._curvature[1:]
+
+    def __call__(self, points: Floats, theta: Floats) -> Floats:
+        """g: (count, size)."""
+        return evaluate(self.value_tape, points, theta)
+
+    def slopes(self, points: Floats, theta: Floats) -> tuple[Floats, Floats]:
+        """g and dg/dx: (count, size) and (count, size, n)."""
+        both = evaluate(self.slope_tape, points, theta)
+        return both[:, : self.size], both[:, self.size :].reshape(len(points), self.size, self.n)
+
+    def sensitivities(self, points: Floats, theta: Floats) -> Floats:
+        """dg/dtheta: (count, size, p)."""
+        return evaluate(self._sensitivity_tape, points, theta).reshape(len(points), self.size, self.p)
+
+    def pull(self, points: Floats, theta: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """The gradient of a.g + sum(b * dg/dx): in x at each point, and in theta summed over them."""
+        count = len(points)
+        seeded = np.concatenate(
+            [points, a.reshape(count, self.size), b.reshape(count, self.size * self.n)], 1
+        )
+        gradient = evaluate(self.pull_tape, seeded, theta)
+        return gradient[:, : self.n], np.ones(count) @ gradient[:, self.n :]
+
+    def curvature(self, points: Floats, theta: Floats, a: Floats) -> Floats:
+        """The entries of the Hessian of a.g at each point."""
+        return evaluate(self._curvature[0], np.concatenate([points, a], axis=1), theta)
+
+
+def switches(expressions: ca.SX) -> list[ca.SX]:
+    """Expressions at whose zeros `expressions` may jump or have a kink."""
+    two_sided = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FMIN, ca.OP_FMAX)
+    one_sided = (ca.OP_FABS, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD)
+    found = []
+    for node in nodes(expressions.nonzeros()):
+        if node.op() in two_sided:
+            found.append(node.dep(0) - node.dep(1))
+        elif node.op() in one_sided:
+            found.append(node.dep(0))
+    return found
+
+
+def nodes(roots: list[ca.SX]) -> list[ca.SX]:
+    """Every node under the scalar `roots`, once each, operands first."""
+    order, seen = [], set()
+    stack = [(ca.SX(root), False) for root in reversed(roots)]
+    while stack:
+        node, finished = stack.pop()
+        if finished:
+            order.append(node)
+        elif (key := node.element_hash()) not in seen:
+            seen.add(key)
+            stack.append((node, True))
+            stack.extend((node.dep(k), False) for k in reversed(range(node.n_dep())))
+    return order

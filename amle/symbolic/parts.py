@@ -1,0 +1,73 @@
+"""The records that a model is made of. `Model` checks them; everything after it may trust them."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from amle.symbolic.quantities import Normal, StudentT, Unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    name: str
+    symbol: ca.SX
+    hold: str
+    unit: str
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    name: str
+    symbol: ca.SX
+    guess: float
+    lower: float
+    upper: float
+    unit: str
+    fixed: bool
+    prior: Normal | None
+    per_experiment: bool
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    name: str
+    symbol: ca.SX
+    initial: Unknown | Normal | ca.SX
+    guess: float | None
+    lower: float
+    upper: float
+    unit: str
+    equation: ca.SX | None = None  # the rate, or the next value in a model that was declared discrete
+    noise: Unknown | ca.SX | None = None  # the intensity, or the variance of one step
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    name: str
+    expression: ca.SX
+    variance: Unknown | ca.SX
+    unit: str
+    noise: StudentT | None
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """A whole model. With `dt` it is discrete; with `substeps` too, its equations are still rates."""
+
+    name: str
+    time: ca.SX
+    time_unit: str | None = None
+    dt: float | None = None
+    substeps: int | None = None
+    inputs: tuple[Input, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
+    states: tuple[State, ...] = ()
+    outputs: tuple[Output, ...] = ()
+
+    @property
+    def has_rates(self) -> bool:
+        return self.dt is None or self.substeps is not None
+
+    @property
+    def variables(self) -> tuple[Input | Parameter | State, ...]:
+        return (*self.inputs, *self.parameters, *self.states)

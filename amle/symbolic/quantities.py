@@ -1,0 +1,86 @@
+"""The ways to say what is known about a number."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import casadi as ca
+
+from amle.errors import ModelError
+
+Expression = Any  # a CasADi SX scalar or a number
+
+
+def number(value: Any, what: str) -> float:
+    """A finite float, or an error that names `what`."""
+    if isinstance(value, ca.DM) and value.is_scalar():
+        value = float(value)
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ModelError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def count(value: Any, what: str, least: int = 1, most: int | None = None) -> int:
+    """A whole number within limits, or an error that names `what`."""
+    if number(value, what) != int(value) or value < least:
+        raise ModelError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and value > most:
+        raise ModelError(f"{what} is {int(value):,}, which is over the limit of {most:,}. Use fewer.")
+    return int(value)
+
+
+def bounds(lower: Any, upper: Any, what: str, guess: float | None = None) -> tuple[float, float]:
+    """Checked bounds, with infinity for None."""
+    low = -math.inf if lower in (None, -math.inf) else number(lower, f"The lower bound of {what}")
+    high = math.inf if upper in (None, math.inf) else number(upper, f"The upper bound of {what}")
+    if low >= high:
+        raise ModelError(
+            f"The lower bound of {what} ({low:g}) is not below its upper bound ({high:g}). "
+            "Swap them, or fix the value instead."
+        )
+    if guess is not None and not low <= guess <= high:
+        raise ModelError(
+            f"The guess for {what} ({guess:g}) is outside its bounds [{low:g}, {high:g}]. "
+            "Move the guess inside them, or widen them."
+        )
+    return low, high
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """A prior, or an uncertain initial state, whose mean and sd may then be expressions of parameters."""
+
+    mean: Expression
+    sd: Expression
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.mean, ca.SX):
+            number(self.mean, "The mean of a Normal")
+        if not isinstance(self.sd, ca.SX) and number(self.sd, "The sd of a Normal") <= 0:
+            raise ModelError(
+                f"The sd of a Normal must be positive, not {self.sd:g}. For a known value, give the number."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """A quantity to estimate, from `guess` or else from a start that the data suggest."""
+
+    guess: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    prior: Normal | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StudentT:
+    """Heavy-tailed measurement noise. `dof` is a number, or is estimated if omitted or Unknown."""
+
+    dof: float | Unknown | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.dof, Unknown) or self.dof is None:
+            return
+        if number(self.dof, "The degrees of freedom") <= 0:
+            raise ModelError(f"The degrees of freedom must be positive, not {self.dof:g}.")

@@ -1,0 +1,117 @@
+"""A finished model, as functions of arrays."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from amle.errors import ModelError
+from amle.symbolic import storing
+from amle.symbolic.field import Field, switches
+from amle.symbolic.parts import Declaration
+from amle.symbolic.quantities import Normal, Unknown
+
+
+class System:
+    """The fields of a model with n states, m outputs and p parameters.
+
+    `dynamics` gives the rates, or the next states if the model is discrete; `output` gives the outputs;
+    `setup` gives [Q (n), R (m), initial mean (n), initial variance (n)], with zero for what is Unknown.
+    """
+
+    def __init__(self, parts: Declaration) -> None:
+        _check_complete(parts)
+        self.parts = parts
+        self.n, self.m, self.p = len(parts.states), len(parts.outputs), len(parts.parameters)
+        self.state_names = [state.name for state in parts.states]
+        self.output_names = [output.name for output in parts.outputs]
+        self.input_names = [item.name for item in parts.inputs]
+        self.discrete = parts.dt is not None
+        self.is_robust = any(output.noise is not None for output in parts.outputs)
+        self._x = _column(state.symbol for state in parts.states)
+        self._point = _column([self._x, *(item.symbol for item in parts.inputs), parts.time])
+        self._theta = _column(parameter.symbol for parameter in parts.parameters)
+        self.equations = self._field(state.equation for state in parts.states)
+        self.dynamics = self.equations if parts.substeps is None else self._field([self._integrated()])
+        self.output = self._field(output.expression for output in parts.outputs)
+        noise = [*(state.noise for state in parts.states), *(output.variance for output in parts.outputs)]
+        means, variances = zip(*(_moments(state.initial) for state in parts.states))
+        self.setup = self._field([*(0 if isinstance(x, Unknown) else x for x in noise), *means, *variances])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (storing.encode(self.parts),)
+
+    @cached_property
+    def finer(self) -> "System":
+        """A discretised model with twice the Runge-Kutta steps."""
+        return System(replace(self.parts, substeps=2 * (self.parts.substeps or 1)))
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return self.equations.is_linear and self.output.is_linear
+
+    @cached_property
+    def direct_outputs(self) -> list[tuple[int, int]]:
+        """(output, state) for each output that is affine in one state and depends on no other."""
+        pattern, outputs = self.output.state_pattern, self.parts.outputs
+        single = [j for j in range(self.m) if pattern[j].sum() == 1]
+        return [
+            (j, int(pattern[j].argmax())) for j in single if self._field([outputs[j].expression]).is_linear
+        ]
+
+    @cached_property
+    def switch_times(self) -> list[float]:
+        """The times at which the equations switch, where the model states them as numbers."""
+        time, found = self.parts.time, []
+        for test in switches(self.equations.expressions):
+            slope = ca.jacobian(test, time)
+            only_time = [symbol.element_hash() for symbol in ca.symvar(test)] == [time.element_hash()]
+            if only_time and slope.is_constant() and not slope.is_zero() and not switches(test):
+                found.append(-float(ca.substitute(test, time, ca.SX(0))) / float(slope))
+        return sorted({moment for moment in found if np.isfinite(moment)})
+
+    def _field(self, expressions: Any) -> Field:
+        return Field(_column(expressions), self._x, self._point, self._theta)
+
+    def _integrated(self) -> ca.SX:
+        """The state after one step, by the classical Runge-Kutta rule."""
+        parts, substeps = self.parts, self.parts.substeps or 1
+        clock, h = ca.vertcat(self._x, parts.time), (parts.dt or 0) / substeps
+
+        def rate(x: ca.SX, elapsed: float) -> ca.SX:
+            return ca.substitute(self.equations.expressions, clock, ca.vertcat(x, parts.time + elapsed * h))
+
+        x = self._x
+        inside = 1e-9  # keeps the end stages on this step's side of a switch in time
+        for k in range(substeps):
+            a = rate(x, k + inside)
+            b = rate(x + h / 2 * a, k + 0.5)
+            c = rate(x + h / 2 * b, k + 0.5)
+            x = x + h / 6 * (a + 2 * (b + c) + rate(x + h * c, k + 1 - inside))
+        return x
+
+
+def _restore(stored: dict[str, Any]) -> System:
+    return System(storing.decode(stored))
+
+
+def _column(items: Any) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *items)
+
+
+def _moments(initial: Any) -> tuple[Any, Any]:
+    normal = initial.prior if isinstance(initial, Unknown) else initial
+    if isinstance(normal, Normal):
+        return normal.mean, normal.sd**2
+    return (0 if normal is None else normal), 0
+
+
+def _check_complete(parts: Declaration) -> None:
+    verb = "ode" if parts.has_rates else "step"
+    if not parts.states:
+        raise ModelError(f"Model {parts.name!r} has no state. Declare one with state() and {verb}().")
+    for state in parts.states:
+        if state.equation is None:
+            raise ModelError(f"State {state.name!r} has no equation. Give it one with {verb}().")

@@ -1,0 +1,18 @@
+"""Built-in models. Each module has `model()` and `study()`, written as a user would write them."""
+
+from importlib import import_module
+from types import ModuleType
+
+from amle.errors import ModelError, suggest
+
+MODULES = {
+    "cstr": "cstr",
+    "fermenter": "fermenter",
+}
+
+
+def load(name: str) -> ModuleType:
+    """The module of a built-in model, by the name that the command line uses."""
+    if name not in MODULES:
+        raise ModelError(f"There is no built-in model {name!r}. {suggest(name, MODULES)}")
+    return import_module(f".{MODULES[name]}", __name__)

@@ -1,0 +1,45 @@
+"""What every route to IPOPT shares: its settings, and its statuses as sentences."""
+
+from typing import Any
+
+from amle.splines import newton
+
+MAX_ITERATIONS = 300
+
+DEFAULTS: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-7,  # the program is scaled to standard deviations
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0.0,
+    # Every solve starts near its answer, so the barrier starts low and the start is left where it is.
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    "warm_start_bound_push": 1e-6,
+    "warm_start_bound_frac": 1e-6,
+    "warm_start_mult_bound_push": 1e-8,
+    "check_derivatives_for_naninf": "yes",
+}
+
+INFEASIBLE = (
+    "The inner problem is infeasible: no path obeys the equations, the known initial states and the bounds "
+    "together. Widen the bounds on the states, or allow a disturbance where the intensity is zero."
+)
+
+
+def settings(options: dict[str, Any], max_iterations: int | None) -> dict[str, Any]:
+    """The defaults, under the user's options."""
+    return {**DEFAULTS, "max_iter": max_iterations or MAX_ITERATIONS, **options}
+
+
+def failure_of(status: str, limit: int) -> str:
+    """Nothing for success, or a sentence with a remedy. `status` is IPOPT's name for its return code."""
+    if status in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small"):
+        return ""
+    return {
+        "Infeasible_Problem_Detected": INFEASIBLE,
+        "Not_Enough_Degrees_Of_Freedom": INFEASIBLE,
+        "Maximum_Iterations_Exceeded": newton.OUT_OF_ITERATIONS.format(limit),
+        "Invalid_Number_Detected": newton.NOT_FINITE,
+        "Diverging_Iterates": "The inner problem ran off to infinity. Bound the parameters, or fix some.",
+    }.get(status, f"IPOPT stopped with the status {status}. {newton.NO_PROGRESS}")
