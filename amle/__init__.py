@@ -16,9 +16,16 @@ if not (Path(__file__).parent / "models").is_dir():
 _HOMES = {
     "data": "Experiment read",
     "fitting": "fit",
+    "inference.nesting": "likelihood_ratio",
+    "interop.exporting": "to_pyomo",
+    "interop.importing": "from_pyomo",
     "result": "Fit load",
+    "studies.comparison": "compare",
+    "studies.monte_carlo": "montecarlo",
+    "studies.sweeping": "sweep",
     "studies.simulation": "simulate Study",
     "symbolic.functions": "cos exp fmax fmin log sin sqrt tanh where",
+    "symbolic.learned": "Learned",
     "symbolic.model": "Model",
     "symbolic.quantities": "Normal StudentT Unknown",
 }

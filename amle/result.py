@@ -164,6 +164,12 @@ class Fit:
 
         return predicted(self._solution, data, steps, level, initial)
 
+    def learned(self, name: str) -> Callable[..., Any]:
+        """The function that rbf-em learned for a state or an output. It takes its arguments by name."""
+        from amle.inference.learned import learned
+
+        return learned(self._solution, name)
+
     def summary(self, level: float = 0.95) -> str:
         """The verdict, the intervals and the warnings, in 80 columns."""
         from amle.report.text import summary
@@ -171,7 +177,7 @@ class Fit:
         return summary(self._solution, level)
 
     def plot(self, kind: str = "states", **options: Any) -> "Figure":
-        """A figure: "states", "disturbances", "residuals", "correlation", "history", "profile" or "region"."""
+        """A figure: states, disturbances, residuals, correlation, history, profile, region or learned."""
         from amle.report.plots import plot
 
         return plot(self._solution, kind, **options)

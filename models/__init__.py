@@ -8,6 +8,9 @@ from amle.errors import ModelError, suggest
 MODULES = {
     "cstr": "cstr",
     "fermenter": "fermenter",
+    "cosine": "cosine",
+    "coolant-cstr": "coolant_cstr",
+    "growth": "growth",
 }
 
 

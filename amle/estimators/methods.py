@@ -23,7 +23,10 @@ MODULES = {
     "laplace": "laplace",
     "ekf": "ekf",
     "extended-em": "extended_em",
+    "particle-em": "particle_em",
+    "rbf-em": "rbf_em",
 }
+PARTICLE_METHODS = ("particle-em", "rbf-em")
 
 
 def estimator(method: str) -> Callable[..., Solution]:
