@@ -114,7 +114,7 @@ def _check_default(sheet: Sheet, columns: TimeColumns, values: Floats, fail: Fai
     if (steps < 0).any() and (steps > 0).any():
         problem = "is below the value before it, so this first column does not seem to be time."
         raise fail(int((steps < 0).argmax()) + 1, f"{problem} {remedy}")
-    if timecolumn.is_counter(sheet, columns.main) or (steps.size and not (steps > 0).any()):
+    if timecolumn.is_doubtful(sheet, columns.main) or (steps.size and not (steps > 0).any()):
         return [
             f"{sheet.source}: {sheet.label(columns.main)} was taken for time because it comes first. {remedy}"
         ]

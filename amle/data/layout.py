@@ -10,7 +10,7 @@ from amle.data.cells import MISSING, clean, is_comment, is_value, is_words
 from amle.data.names import Timelike, time_header
 from amle.data.options import option
 from amle.data.sheet import Sheet, quoted
-from amle.data.units import bare_unit, is_unit, split_unit
+from amle.data.units import bare_unit, is_unit, split_unit, time_unit_in
 from amle.errors import DataError
 
 # The header is sought this far down; instruments' preambles run to a hundred lines or so.
@@ -59,11 +59,14 @@ class Layout:
 
     def units(self) -> list[str | None]:
         """Each column's unit, from its header or from a row below it."""
-        units = [split_unit(name)[1] for name in self.names()]
+        names = self.names()
+        units = [split_unit(name)[1] for name in names]
         for row in self.below:
             for column, cell in enumerate(row.cells[: len(units)]):
                 if units[column] is None and is_unit(cell := cell.lstrip("# ")):
                     units[column] = bare_unit(cell)
+                elif units[column] is None and time_header(names[column])[0] is not None:
+                    units[column] = time_unit_in(cell)
         return units
 
     def annotate(self, sheet: Sheet) -> None:
@@ -177,7 +180,9 @@ def _table(rows: list[Row], headings: list[Row], data: list[Row]) -> Layout:
         under_names = any(
             len(other.filled) >= len(row.filled) for other in headings[max(place - 3, 0) : place]
         )
-        units = under_names and _is_units(row)
+        # V and F are volts and Fahrenheit, but more often a volume and a flow.
+        letters = all(len(cell) == 1 and cell.isupper() for cell in row.filled if is_unit(cell))
+        units = under_names and _is_units(row) and not letters
         names = len({cell for cell in row.filled if not is_value(cell)})
         timed = any(time_header(cell.lstrip("# "))[0] is not None for cell in row.filled)
         fits = len(row.cells) == len(data[0].cells)

@@ -7,6 +7,7 @@ parsed one by one, with every form allowed in every row.
 import datetime
 import re
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -33,6 +34,7 @@ _ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _WHOLE_DAYS = re.compile(r"-?\d{1,6}(?: ?d(?:ays?)?|\.)|-")
 _AMOUNT = re.compile(r"(\d{1,12}(?:\.\d+)?|\d{1,12},\d\d?) ?([^\W\d]+)\.?,? ?")
 _ISO_DURATION = re.compile(r"P(?:(\d+)D)?(?:T(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.]+)S)?)?")
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d+)?")
 _JOINERS = " T,_+"
 _NOT_TIME = "is not a time. Write a number, a date (2024-01-31 13:45), a clock time or a duration (5 min)."
 
@@ -86,6 +88,12 @@ def from_texts(
     minutes_first: bool = False,
 ) -> Stamps:
     """Texts that are all dates, or all clock times and durations."""
+    if _PLAIN_ISO.fullmatch(texts[0]) and len(set(map(len, texts))) == 1:
+        # Stamps with fractions of a second are all distinct, and pandas reads this one form much faster.
+        with suppress(ValueError):
+            moments = pd.to_datetime(np.array(texts, object), format="ISO8601").to_numpy()
+            if moments.dtype.kind == "M":
+                return from_array(moments)
     date_of, dates, clock_of, clocks = _halves(texts)
     parsed = np.array([_clock(text, minutes_first) for text in clocks], float)[clock_of]
     time, offsets, short = parsed.T

@@ -1,5 +1,6 @@
 """Which column holds the time, and what its cells say."""
 
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,12 +15,13 @@ from amle.data.numerals import missing_texts, numbers
 from amle.data.options import Options, option
 from amle.data.sheet import Sheet, distinct, quoted
 from amle.data.stamps import Stamps, as_text, cut
-from amle.data.units import DAY, MINUTE, SECOND, length_of
+from amle.data.units import DAY, MINUTE, SECOND, length_of, time_unit_in
 from amle.errors import DataError
 
 # The first so many cells of a column show what kind it is.
 _SAMPLE = 200
 _COUNTERS = {"", "unnamed:0", "index", "no", "no.", "nr", "nr.", "#", "id", "row", "sample", "scan", "run"}
+_HINT = re.compile(r"time|date|zeit|datum", re.IGNORECASE)
 # Numbers that stand for dates from 1990 to 2050: their range, the number for 1970, and their unit.
 _SERIALS = {
     "spreadsheet dates": (32_874, 54_789, 25_569, "d"),
@@ -71,9 +73,13 @@ def choose(sheet: Sheet, options: Options, taken: Collection[int], prefer_dates:
     return found
 
 
-def is_counter(sheet: Sheet, column: int) -> bool:
-    """Whether a header suggests row numbers rather than times."""
-    return fold(sheet.headers[column]) in _COUNTERS
+def is_doubtful(sheet: Sheet, column: int) -> bool:
+    """Whether a first column may be row numbers, or another column looks more like time."""
+    if fold(sheet.headers[column]) in _COUNTERS:
+        return True
+    hinted = [other for other, header in enumerate(sheet.headers) if _HINT.search(header)]
+    others = (other for other in range(len(sheet.headers)) if other != column)
+    return column not in hinted and (bool(hinted) or any(look(sheet, other) == "stamp" for other in others))
 
 
 def look(sheet: Sheet, column: int) -> str:
@@ -96,19 +102,22 @@ def parse(sheet: Sheet, columns: TimeColumns, options: Options, spans_only: bool
         found = _column(sheet, columns.main, options, spans_only)
         if columns.dates is not None:
             dates = _column(sheet, columns.dates, options, spans_only)
-            if (dates.kind, found.kind) != ("date", "clock"):
+            if dates.kind == "number" and _counts_days(sheet, columns.dates):
+                dates = Stamps("duration", (dates.values - np.nanmin(dates.values)) * DAY)
+            if dates.kind in ("number", "clock") or found.kind != "clock":
                 problem = f"these are not the dates of the clock times in {sheet.label(columns.main)}."
                 raise sheet.error(0, columns.dates, f"{problem} Put date and time in one column.")
             # Lab sheets give the date only where it changes.
             latest = np.maximum.accumulate(np.where(np.isnan(dates.values), 0, np.arange(len(sheet.rows))))
-            found = Stamps("date", dates.values[latest] + found.values, found.offsets, dates.day_first)
+            found = Stamps(dates.kind, dates.values[latest] + found.values, found.offsets, dates.day_first)
         sheet.parsed[key] = found
     return sheet.parsed[key]
 
 
 def written_unit(sheet: Sheet, column: int) -> str | None:
     """The unit that the file gives for a time column."""
-    return sheet.units[column] or time_header(sheet.headers[column])[1]
+    header = sheet.headers[column]
+    return sheet.units[column] or time_header(header)[1] or time_unit_in(header)
 
 
 def pace(sheet: Sheet, rows: Ints, values: Floats, options: Options) -> float | None:
@@ -147,12 +156,23 @@ def _paired(sheet: Sheet, column: int, ranks: dict[int, Timelike]) -> TimeColumn
     """The column, joined with its other half if dates and clock times stand in two."""
     if len(ranks.keys() - {column}) and (own := look(sheet, column)) in ("clock", "date"):
         for other in ranks.keys() - {column}:
+            if (
+                own == "clock"
+                and _counts_days(sheet, other)
+                and not names_elapsed_time(sheet.headers[column])
+            ):
+                return TimeColumns(column, other)
             if {own, look(sheet, other)} == {"clock", "date"}:
                 clock, date = (column, other) if own == "clock" else (other, column)
                 elapsed = names_elapsed_time(sheet.headers[clock])
                 if ranks.get(date, Timelike.STAMP) == Timelike.STAMP and not elapsed:
                     return TimeColumns(clock, date)
     return TimeColumns(column)
+
+
+def _counts_days(sheet: Sheet, column: int) -> bool:
+    whole = (text.removesuffix(".0").isdigit() for text in _sample(sheet, column))
+    return fold(sheet.headers[column]) == "day" and all(whole) and bool(_sample(sheet, column))
 
 
 def _column(sheet: Sheet, column: int, options: Options, spans_only: bool) -> Stamps:

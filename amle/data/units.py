@@ -30,6 +30,7 @@ _UNIT = re.compile(
 )
 _BRACKETED = re.compile(r"(.+?)[\s_/,]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\})")
 _APPENDED = re.compile(r"(.+?)\s*(?:/|,| in )\s*(.+)")
+_WORD = re.compile(r"[A-Z]?[a-zµμ]+|[A-Z]+")
 # No name with its unit is longer, and the patterns above are slow on pages of text.
 _LONGEST = 200
 
@@ -37,6 +38,14 @@ _LONGEST = 200
 def length_of(unit: str | None) -> float | None:
     """The microseconds in a unit of time, or None if it is not one."""
     return None if unit is None else _LENGTHS.get(unit.strip().lower().rstrip("."))
+
+
+def time_unit_in(text: str) -> str | None:
+    """A unit of time that ends or opens a phrase: `sampling_time_h`, `TimeSec` or `hours since feed`."""
+    words = _WORD.findall(text[:_LONGEST])
+    if len(words) > 1 and length_of(words[-1]) and words[-2].lower() not in ("of", "per"):
+        return words[-1]
+    return words[0] if len(words) > 1 and len(words[0]) > 3 and length_of(words[0]) else None
 
 
 def is_unit(text: str) -> bool:

@@ -142,6 +142,7 @@ def test_numbers_with_two_readings(table, text, options, expected):
         ("time,y\n0,5\n1,6\nTotal,11\n", [5, 6], "row 4, 'Total', was left out"),
         ("time;y\n0,5;1.020\n1;1.030\n", [1020, 1030], "1.020 was read as 1020"),
         ("time,y,\n0,,5\n1,,6\n", [np.nan, np.nan], "'y' has no values"),
+        ("n,when,y\n1,2024-01-01 10:00,5\n2,2024-01-01 12:00,6\n", [5, 6], "because it comes first"),
         (",y\n0,5\n1,6\n", [5, 6], "taken for time because it comes first"),
     ],
 )

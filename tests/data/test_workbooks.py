@@ -1,6 +1,8 @@
 """Workbooks."""
 
 import datetime as dt
+import re
+import zipfile
 
 import numpy as np
 import pytest
@@ -61,6 +63,14 @@ def test_cells_of_time(workbook, times):
 def test_a_cell_that_is_no_number(workbook, cell, message):
     with pytest.raises(DataError, match=f"sheet 'run', row 4, column 'y'.*{message}"):
         read(workbook(run=[*RUN, [2, cell]])).table(["y"], None)
+
+
+def test_a_formula_gives_its_saved_result(workbook, tmp_path):
+    path = tmp_path / "calculated.xlsx"
+    with zipfile.ZipFile(workbook(run=[*RUN, [2, "=B2*2"]])) as book, zipfile.ZipFile(path, "w") as saved:
+        for part in book.namelist():
+            saved.writestr(part, re.sub(rb"<v ?/>|<v></v>", b"<v>3</v>", book.read(part)))
+    assert_array_equal(read(path).table(["y"], None).columns["y"], [1.5, 2.5, 3])
 
 
 def test_a_damaged_workbook(workbook, write):
