@@ -72,7 +72,7 @@ class Fit:
         kind: str = "wald",
         *,
         names: Sequence[str] | None = None,
-        runs: int = 200,
+        runs: int = 500,
         seed: int = 0,
         jobs: int = -1,
         progress: bool | None = None,

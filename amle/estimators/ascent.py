@@ -32,6 +32,9 @@ class Ascent(NamedTuple):
     failure: str
 
 
+Climb = Callable[[Likelihood, Splines, Ints, History], Ascent]
+
+
 class _Chart:
     """The coordinates of one iteration, whose origin is the current point."""
 

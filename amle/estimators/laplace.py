@@ -7,7 +7,7 @@ import numpy as np
 
 import amle
 from amle.arrays import Ints
-from amle.estimators.ascent import Ascent, maximise
+from amle.estimators.ascent import Ascent, Climb, maximise
 from amle.estimators.conclusion import conclude_ascent
 from amle.estimators.likelihood import Laplace, Likelihood
 from amle.estimators.solution import Controls, History, Solution
@@ -49,12 +49,14 @@ def starting_points(likelihood: Likelihood, problem: Problem, limit: int | None)
         yield likelihood.solve(settle(beginning, free, limit if len(free) else None).changed())
 
 
-def climb_from_starts(likelihood: Likelihood, problem: Problem, history: History) -> Ascent:
+def climb_from_starts(
+    likelihood: Likelihood, problem: Problem, history: History, climb: Climb = maximise
+) -> Ascent:
     """The first climb that converges, or else the highest."""
     best, limit = None, history.controls.max_iterations
     for point in starting_points(likelihood, problem, limit):
         own = History(problem, history.controls)
-        ascent = maximise(likelihood, point, problem.free, own)
+        ascent = climb(likelihood, point, problem.free, own)
         height = likelihood.objective(ascent.point)
         if best is None or height > best[0] or (not ascent.failure and height > best[0] - 1):
             best, history[:] = (height, ascent), own

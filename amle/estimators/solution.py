@@ -27,8 +27,10 @@ class History(list[Row]):
     def __init__(self, problem: Problem, controls: Controls) -> None:
         super().__init__()
         self.problem, self.controls = problem, controls
+        self.convert: Callable[[Floats], Floats] = lambda values: values  # from the optimiser's coordinates
 
     def record(self, values: Floats, **measures: float) -> None:
+        values = self.convert(values)
         row = {self.problem.names[i]: float(values[i]) for i in self.problem.free}
         self.append({**row, "iteration": len(self), **{name: float(x) for name, x in measures.items()}})
         self.controls.report(self[-1])
@@ -68,6 +70,7 @@ class Solution:
     reason: str = ""  # why this method ran
     options: dict[str, Any] = field(default_factory=dict)
     optima: list[Row] = field(default_factory=list)  # of a multi-start
+    versions: dict[str, str] = field(default_factory=dict)  # of the software, if the fit was loaded
     splines: Splines | None = None  # the inner solution, which can be worked out again if it is not at hand
 
     @property

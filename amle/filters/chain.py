@@ -323,6 +323,19 @@ class Chain:
         """The log-likelihood with the shifts integrated out."""
         return self.profile_loglik + 0.5 * LOG_2PI * self._seen.shape[1] - self._half_log_det
 
+    def innovations(self) -> Floats:
+        """Standardised errors of predictions from earlier measurements alone; NaN where a shift is unknown.
+
+        Unlike `white`, these are independent: they are recursive residuals of the regression on the shifts.
+        """
+        X = self._seen
+        information = np.cumsum(X[:, :, None] * X[:, None, :], axis=0) + 1e-11 * np.eye(X.shape[1])
+        earlier = np.concatenate([1e-11 * np.eye(X.shape[1])[None], information[:-1]])
+        leverage = np.linalg.solve(earlier, X[:, :, None])[:, :, 0]
+        score, variance = X * self.white[:, None], 1 + (leverage * X).sum(axis=1)
+        errors = self.white - (leverage * (np.cumsum(score, axis=0) - score)).sum(axis=1)
+        return np.where((variance < 1e5) & (self.F > 0), errors / np.sqrt(np.abs(variance)), np.nan)
+
     def whitened(self, m0: Floats, b: Floats, e: Floats) -> Floats:
         """Standardised innovations (M, C) of further columns, less what the shifts can explain."""
         white = self._filter(m0, b, e, self._nothing)[1] * self._whitener

@@ -77,6 +77,11 @@ class Problem:
         other._arrange([*self.quantities, *list_covariances(self.system.parts, variances)], self.initials)
         return other
 
+    def uncorrelated(self) -> "Problem":
+        other = copy.copy(self)
+        other._arrange([item for item in self.quantities if not item.is_covariance], self.initials)
+        return other
+
     def require_measurements(self) -> None:
         """Refuse data from which nothing can be estimated."""
         if not self.system.m:
@@ -186,6 +191,7 @@ class Problem:
         self._tied = bool(self.system.setup.theta_pattern.any())
         self._flat = np.array([not x.fixed and x.prior is None for x in initials]).reshape(-1, n)
         bounded = [*self.system.parts.states, *initials]
+        self.correlated_errors = any(x.kind == "R" and x.is_covariance for x in quantities)
         self.has_state_bounds = any(x.lower > -math.inf or x.upper < math.inf for x in bounded)
         self.held = [  # the initial states that fix= holds
             {

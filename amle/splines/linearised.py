@@ -61,15 +61,16 @@ class Correction(NamedTuple):
 
 
 class Start(NamedTuple):
-    """How the initial state is treated. Each member is (n,)."""
+    """How the initial state is treated. The arrays are (n,)."""
 
     flat: Mask
     origin: Floats  # the state about which the first knot is linearised
     spread: Floats  # the variance that is added to the flat ones
+    correlated: bool = False  # whether the measurement errors are carried as further states
 
 
 class Linearised:
-    """`weights` divide the measurement variances. Correlated measurement errors become further states."""
+    """`weights` divide the measurement variances."""
 
     def __init__(
         self, mesh: Mesh, settings: Settings, path: Floats, scale: Floats, start: Start, weights: Floats
@@ -101,7 +102,7 @@ class Linearised:
         A, W, H, R = self.steps.A, self.W, self.H, self.R
         P0 = np.diag(np.where(start.flat, start.spread, settings.variance))
         b = self.steps.b + apply(A, self.jumps) if self.jumps.any() else self.steps.b
-        self.extra = self.system.m * is_correlated(settings.R)
+        self.extra = self.system.m * start.correlated
         if self.extra:
             A, W = (np.pad(part, ((0, 0), (0, self.extra), (0, self.extra))) for part in (A, W))
             P0, H, R = np.pad(P0, (0, self.extra)), np.hstack([H, np.eye(self.extra)[self.output]]), 0 * R
@@ -206,7 +207,3 @@ class Linearised:
     def by_output(self, values: Floats) -> Floats:
         """Sums over each output's measurements."""
         return np.bincount(self.output, values, self.system.m)
-
-
-def is_correlated(covariance: Floats) -> bool:
-    return np.count_nonzero(covariance) > np.count_nonzero(covariance.diagonal())

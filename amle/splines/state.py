@@ -29,6 +29,9 @@ class Splines:
     weights: Sequence[Floats]
     scale: Floats  # (n,) how far each state moves
     smooth: Sequence[Floats] | None = None  # for each experiment, knots on which paths must be smooth cubics
+    origins: Sequence[Floats] | None = (
+        None  # for a filter's paths: where each run's flat initial states start
+    )
     added_noise: Floats | None = None  # (n,) intensities that loosen the equations during a start
     failure: str = ""  # a sentence with a remedy, if the last solve failed
     iterations: int = 0

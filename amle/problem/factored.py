@@ -1,0 +1,74 @@
+"""Full covariances in coordinates where any point within simple bounds is positive semi-definite."""
+
+import numpy as np
+
+from amle.arrays import Floats, Ints
+from amle.problem.problem import Problem, Settings
+
+
+class Factored(Problem):
+    """`natural`, with each covariance as L D L': D stands in the variances' places, and L in the others."""
+
+    def __init__(self, natural: Problem) -> None:
+        self.__dict__.update(natural.__dict__)
+        self.natural = natural
+
+    def settings(self, values: Floats, run: int) -> Settings:
+        packed = super().settings(values, run)
+        return packed._replace(Q=_multiply(packed.Q), R=_multiply(packed.R))
+
+    def slopes(self, settings: Settings, run: int) -> Settings:
+        packed = super().slopes(settings, run)
+        return packed._replace(
+            Q=_derive(_factor(settings.Q), packed.Q), R=_derive(_factor(settings.R), packed.R)
+        )
+
+    def to_natural(self, values: Floats) -> Floats:
+        return self._read(self.settings(values, 0), values)
+
+    def from_natural(self, values: Floats) -> Floats:
+        settings = self.natural.settings(values, 0)
+        return self._read(settings._replace(Q=_factor(settings.Q), R=_factor(settings.R)), values)
+
+    def singular(self, values: Floats) -> list[Ints]:
+        """The free entries of each matrix that has a zero in D."""
+        blocks = [self.indices(kind) for kind in "QR"]
+        return [
+            x
+            for x in blocks
+            if len(x) > 1 and any(self.quantities[i].is_variance and values[i] == 0 for i in x)
+        ]
+
+    def _read(self, settings: Settings, values: Floats) -> Floats:
+        values = values.copy()
+        for kind in "QR":
+            for i in self.indices(kind):
+                values[i] = getattr(settings, kind)[self.quantities[i].place]
+        return values
+
+
+def _parts(packed: Floats) -> tuple[Floats, Floats]:
+    return np.tril(packed, -1) + np.eye(len(packed)), packed.diagonal()
+
+
+def _multiply(packed: Floats) -> Floats:
+    L, D = _parts(packed)
+    product = L * D @ L.T
+    return (product + product.T) / 2
+
+
+def _derive(packed: Floats, changes: Floats) -> Floats:
+    (L, D), changes = _parts(packed), np.moveaxis(changes, -1, 0)
+    half = np.tril(changes, -1) * D @ L.T + 0.5 * L @ (changes * np.eye(len(L))) @ L.T
+    return np.moveaxis(half + half.transpose(0, 2, 1), 0, -1)
+
+
+def _factor(covariance: Floats) -> Floats:
+    """D on the diagonal and L on both sides of it. What rounding leaves of a zero pivot counts as zero."""
+    left, packed = covariance.copy(), np.zeros(covariance.shape)
+    for j in range(len(left)):
+        if left[j, j] > 1e-12 * covariance[j, j]:
+            column = left[j + 1 :, j] / left[j, j]
+            packed[j, j], packed[j + 1 :, j], packed[j, j + 1 :] = left[j, j], column, column
+            left[j + 1 :, j + 1 :] -= np.outer(column, left[j, j + 1 :])
+    return packed
