@@ -9,6 +9,7 @@ import casadi as ca
 from amle.errors import ModelError
 from amle.symbolic import printing, storing
 from amle.symbolic.field import nodes
+from amle.symbolic.learned import Learned
 from amle.symbolic.parts import Declaration, Input, Output, Parameter, State
 from amle.symbolic.quantities import Expression, Normal, StudentT, Unknown, bounds, number
 from amle.symbolic.system import System
@@ -111,9 +112,13 @@ class Model:
         """d(state)/dt = rate, plus white noise of the given intensity (state unit squared per time)."""
         if self._parts.dt is not None:
             raise ModelError("This model is discrete (it has dt=), so declare its equations with step().")
+        if isinstance(rate, Learned):
+            raise ModelError(
+                "A rate cannot be Learned, but a step can. Give Model(..., dt=), and use step()."
+            )
         self._equate(state, rate, intensity, "intensity")
 
-    def step(self, state: ca.SX, following: Expression, *, variance: Quantity = None) -> None:
+    def step(self, state: ca.SX, following: Expression | Learned, *, variance: Quantity = None) -> None:
         """The state at the next row, from this row's states and inputs, plus noise of the given variance."""
         if self._parts.has_rates:
             raise ModelError("step() needs a discrete model. Give Model(..., dt=), or use ode() instead.")
@@ -135,7 +140,7 @@ class Model:
     def measure(
         self,
         name: str,
-        expression: Expression,
+        expression: Expression | Learned,
         *,
         variance: Quantity = None,
         noise: StudentT | None = None,
@@ -147,8 +152,10 @@ class Model:
             raise ModelError(f"Column {name!r} is already used by this model. Give each column one role.")
         if noise is not None and not isinstance(noise, StudentT):
             raise ModelError(f"The noise of {name!r} must be amle.StudentT() or omitted, not {noise!r}.")
-        expression = self._expression(expression, f"output {name!r}")
-        units = (state.unit for state in self._parts.states if ca.is_equal(state.symbol, expression))
+        if not isinstance(expression, Learned):
+            expression = self._expression(expression, f"output {name!r}")
+        states = () if isinstance(expression, Learned) else self._parts.states
+        units = (state.unit for state in states if ca.is_equal(state.symbol, expression))
         variance = self._variance(variance, f"the variance of {name!r}")
         part = Output(name, expression, variance, _unit(unit) or next(units, ""), noise)
         self._change(outputs=(*self._parts.outputs, part))
@@ -194,7 +201,8 @@ class Model:
         name = states[index].name
         if states[index].equation is not None:
             raise ModelError(f"State {name!r} already has an equation. Give each state one.")
-        equation = self._expression(equation, f"the equation of {name!r}")
+        if not isinstance(equation, Learned):
+            equation = self._expression(equation, f"the equation of {name!r}")
         noise = self._variance(noise, f"the {noun} of {name!r}")
         states[index] = replace(states[index], equation=equation, noise=noise)
         self._change(states=tuple(states))

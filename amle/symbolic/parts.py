@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
+from amle.symbolic.learned import Learned
 from amle.symbolic.quantities import Normal, StudentT, Unknown
 
 
@@ -37,17 +38,19 @@ class State:
     lower: float
     upper: float
     unit: str
-    equation: ca.SX | None = None  # the rate, or the next value in a model that was declared discrete
+    equation: ca.SX | Learned | None = None  # the rate, or the next value in a model declared discrete
     noise: Unknown | ca.SX | None = None  # the intensity, or the variance of one step
+    learned: bool = False  # whether the equation is a network that rbf-em wrote out
 
 
 @dataclass(frozen=True, eq=False)
 class Output:
     name: str
-    expression: ca.SX
+    expression: ca.SX | Learned
     variance: Unknown | ca.SX
     unit: str
     noise: StudentT | None
+    learned: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +70,12 @@ class Declaration:
     @property
     def has_rates(self) -> bool:
         return self.dt is None or self.substeps is not None
+
+    @property
+    def unlearned(self) -> list[str]:
+        """The states and outputs that are still declared Learned."""
+        states = [state.name for state in self.states if isinstance(state.equation, Learned)]
+        return states + [output.name for output in self.outputs if isinstance(output.expression, Learned)]
 
     @property
     def variables(self) -> tuple[Input | Parameter | State, ...]:

@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 
 from amle.symbolic.field import nodes
+from amle.symbolic.learned import Learned
 from amle.symbolic.parts import Declaration
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.tape import operation_name
@@ -61,6 +62,8 @@ class _Printer:
         self.names = (name for k in range(1, 10**9) if (name := f"z{k}") not in taken)
 
     def __call__(self, expression: Any) -> str:
+        if isinstance(expression, Learned):
+            return f"(to be learned, with {expression.bases} bases)"
         expression = ca.SX(expression)
         for node in nodes([expression]):
             key = node.element_hash()

@@ -10,13 +10,14 @@ from typing import Any
 
 import casadi as ca
 
-from amle.symbolic import parts, quantities
+from amle.symbolic import learned, parts, quantities
 from amle.symbolic.field import nodes
 from amle.symbolic.tape import NAME_OF, operation_name
 
 RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
+        learned.Learned,
         parts.Declaration,
         parts.Input,
         parts.Parameter,

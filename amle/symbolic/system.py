@@ -33,15 +33,27 @@ class System:
         self._x = _column(state.symbol for state in parts.states)
         self._point = _column([self._x, *(item.symbol for item in parts.inputs), parts.time])
         self._theta = _column(parameter.symbol for parameter in parts.parameters)
-        self.equations = self._field(state.equation for state in parts.states)
-        self.dynamics = self.equations if parts.substeps is None else self._field([self._integrated()])
-        self.output = self._field(output.expression for output in parts.outputs)
         noise = [*(state.noise for state in parts.states), *(output.variance for output in parts.outputs)]
         means, variances = zip(*(_moments(state.initial) for state in parts.states))
         self.setup = self._field([*(0 if isinstance(x, Unknown) else x for x in noise), *means, *variances])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (storing.encode(self.parts),)
+
+    @cached_property
+    def equations(self) -> Field:
+        """The right-hand sides as declared."""
+        self._require_learned()
+        return self._field(state.equation for state in self.parts.states)
+
+    @cached_property
+    def dynamics(self) -> Field:
+        return self.equations if self.parts.substeps is None else self._field([self._integrated()])
+
+    @cached_property
+    def output(self) -> Field:
+        self._require_learned()
+        return self._field(output.expression for output in self.parts.outputs)
 
     @cached_property
     def finer(self) -> "System":
@@ -71,6 +83,14 @@ class System:
             if only_time and slope.is_constant() and not slope.is_zero() and not switches(test):
                 found.append(-float(ca.substitute(test, time, ca.SX(0))) / float(slope))
         return sorted({moment for moment in found if np.isfinite(moment)})
+
+    def _require_learned(self) -> None:
+        """Every use of the equations passes here, so nothing can run a model that lacks one."""
+        if names := self.parts.unlearned:
+            raise ModelError(
+                f"The equation of {', '.join(map(repr, names))} is declared Learned, so there is nothing to "
+                "evaluate yet. Fit the model with method='rbf-em'; that fit's `model` has what was learned."
+            )
 
     def _field(self, expressions: Any) -> Field:
         return Field(_column(expressions), self._x, self._point, self._theta)

@@ -1,0 +1,286 @@
+"""The E-step: filter and smooth every experiment, and keep the weighted points of each density.
+
+An initial state with a flat or a wide prior is drawn from a heavy-tailed proposal about its latest smoothed
+value, and weighted by prior / proposal. So a flat prior has density 1, as in the other methods.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.arrays import Floats, Ints
+from amle.errors import ModelError
+from amle.estimators import particle_grid as grid
+from amle.estimators.particle_densities import Densities, Density, densities_of, flattened, packed
+from amle.filters import particle_smoothing as smoothing
+from amle.filters.particle import Cloud, bootstrap, floats_a_particle, moments
+from amle.problem.problem import Problem, Settings
+from amle.symbolic.quantities import count
+from amle.symbolic.tape import evaluate
+
+FEWEST_PARTICLES, MOST_PARTICLES = 10, 100_000
+MOST_FOR_PAIRS = 5_000  # for the smoothers whose time grows as the square
+MOST_BYTES = 2e9  # of one experiment's particles
+FEWEST_PATHS, PARTICLES_A_PATH = 50, 4  # more paths than this from one filter mostly repeat each other
+SLIGHT = 1e-7  # a smoothed weight that is left out of the M-step
+ALONE = 2.0  # an effective size below this leaves one particle to stand for the whole law
+WIDER = 1.3  # the proposal's scale over the smoothed sd
+ADAPTS_BY = 2.0  # the most that one pass may change that scale by, since its own sd is noisy
+
+
+class Term(NamedTuple):
+    """Weighted points of one density. From whole paths, they are in the order (nodes, paths)."""
+
+    run: int
+    density: Density
+    points: Floats
+    weights: Floats
+    nodes: Ints
+
+
+class Expectation(NamedTuple):
+    """One pass over the experiments. If a filter lost every particle, `loglik` is minus infinity."""
+
+    loglik: float
+    terms: list[Term]
+    paths: list[Floats]  # (nodes, paths, n) for each experiment, from the backward smoother
+    moments: list[tuple[Floats, Floats]]  # the smoothed mean and variance (nodes, n)
+    gains: list[Floats]  # of each node, as in a Cloud
+    sizes: list[Floats]
+    strayed: list[Floats]
+
+
+def checked_particles(particles: int, quadratic: str = "") -> int:
+    """`quadratic` names a smoother that visits every pair of particles."""
+    particles = count(particles, "particles", FEWEST_PARTICLES, MOST_PARTICLES)
+    if quadratic and particles > MOST_FOR_PAIRS:
+        raise ModelError(
+            f"The {quadratic} smoother visits every pair of particles, so its limit is {MOST_FOR_PAIRS:,} of "
+            f"them, not {particles:,}. Use fewer, or smoother='backward'."
+        )
+    return particles
+
+
+def proposed(rng: np.random.Generator, particles: int) -> tuple[Floats, Floats]:
+    """Stratified draws of Student's t with 2 degrees of freedom, and their log density."""
+    u = (rng.permutation(particles) + rng.uniform(1e-9, 1 - 1e-9, particles)) / particles
+    t = (2 * u - 1) / np.sqrt(2 * u * (1 - u))
+    return t, -1.5 * np.log(2 + t**2)
+
+
+class Track:
+    """One experiment's nodes, its latest smoothed path on them, and the proposal for its initial state."""
+
+    def __init__(self, problem: Problem, index: int, known: Floats, path: Floats, spread: Floats) -> None:
+        self.problem, self.index, self.run = problem, index, problem.runs[index]
+        self.times = grid.coarsest(self.run)
+        self.course = grid.course_of(self.run, self.times)
+        self.path, self.spread = grid.along(self.times, known, path), spread.copy()
+
+    @property
+    def nodes(self) -> Ints:
+        """The node of each measurement."""
+        return np.repeat(np.arange(len(self.times)), np.diff(self.course.first))
+
+    def regrid(self, densities: Densities, settings: Settings, afresh: bool) -> None:
+        """Unless `afresh`, the nodes are kept as long as they nearly do."""
+        start, slack = (grid.coarsest(self.run), 1.0) if afresh else (self.times, 1.5)
+        times = grid.refined(self.run, densities, packed(settings), start, self.times, self.path, slack)
+        if not np.array_equal(times, self.times):
+            self.path = grid.along(times, self.times, self.path)
+            self.times, self.course = times, grid.course_of(self.run, times)
+
+    def follow(self, mean: Floats, variance: Floats) -> None:
+        wanted = WIDER * np.sqrt(variance[0] + (mean[0] - self.path[0]) ** 2 / 2)
+        self.path, self.spread = mean, wanted.clip(self.spread / ADAPTS_BY, self.spread * ADAPTS_BY)
+
+    def log_prior(self, settings: Settings, x: Floats) -> Floats:
+        """Of each initial state in `x` (n, N): (n, N)."""
+        logs = np.zeros(x.shape)
+        for i, item in enumerate(self.problem.initials_of(self.index)):
+            if (variance := settings.variance[i]) > 0:
+                logs[i] = -((x[i] - settings.mean[i]) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+            logs[i, (x[i] < item.lower) | (x[i] > item.upper)] = -np.inf
+        return logs
+
+    def start(
+        self, settings: Settings, particles: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats, Floats]:
+        """The first particles (n, N), their log weights, and the tilt that would make those equal."""
+        sd = np.sqrt(settings.variance)
+        x = settings.mean[:, None] + sd[:, None] * rng.standard_normal((len(sd), particles))
+        steered = self.problem.flat(self.index) | (2 * self.spread < sd)
+        proposal = np.nan_to_num(self.log_prior(settings, x), neginf=0.0)  # outside the bounds it is not used
+        for i in np.flatnonzero(steered):
+            t, logs = proposed(rng, particles)
+            x[i], proposal[i] = self.path[0, i] + self.spread[i] * t, logs - np.log(self.spread[i])
+        ratio = (self.log_prior(settings, x) - proposal).sum(axis=0)
+        return x, ratio - np.log(particles), np.nan_to_num(-ratio, posinf=0.0)
+
+
+class Swarm:
+    """The particles of a whole problem. `starts` has, for each run, times and rough states at them."""
+
+    def __init__(
+        self, problem: Problem, values: Floats, starts: list[tuple[Floats, Floats]], spread: Floats,
+        particles: int, seed: int, residual: bool = False,
+    ) -> None:  # fmt: skip
+        self.problem, self.particles, self.residual = problem, particles, residual
+        self.rng, self.densities = np.random.default_rng(seed), _densities(problem, values)
+        self.n_paths = max(FEWEST_PATHS, particles // PARTICLES_A_PATH)
+        self.tracks = [Track(problem, k, *start, spread) for k, start in enumerate(starts)]
+        self.regrid(values)
+        for track in self.tracks:
+            self._require_noise(track, problem.settings(values, track.index))
+
+    def regrid(self, values: Floats, afresh: bool = True) -> None:
+        for track in self.tracks:
+            track.regrid(self.densities, self.problem.settings(values, track.index), afresh)
+            each = 8 * len(track.times) * floats_a_particle(self.problem.system.n)
+            if each * self.particles > MOST_BYTES:
+                raise ModelError(
+                    f"{self.particles:,} particles at {len(track.times):,} times are over the limit of "
+                    f"{MOST_BYTES / 1e9:g} GB. Use at most {int(MOST_BYTES / each):,}, or split the experiment."
+                )
+
+    def follow(self, found: list[tuple[Floats, Floats]]) -> None:
+        for track, (mean, variance) in zip(self.tracks, found):
+            track.follow(mean, variance)
+
+    def filter(self, track: Track, settings: Settings) -> Cloud:
+        return bootstrap(
+            track.course, self.densities.law, self.densities.output, packed(settings),
+            settings.R.diagonal().copy(), settings.dof.copy(), *track.start(settings, self.particles, self.rng),
+            self.residual, self.rng,
+        )  # fmt: skip
+
+    def expect(self, values: Floats, smoother: str) -> Expectation:
+        found = Expectation(0.0, [], [], [], [], [], [])
+        for track in self.tracks:
+            settings = self.problem.settings(values, track.index)
+            cloud = self.filter(track, settings)
+            if not self.absorb(found, track, settings, cloud, smoother):
+                break
+        return found._replace(loglik=float(sum(gains.sum() for gains in found.gains)))
+
+    def pilot(self, values: Floats, passes: int) -> tuple[float, float]:
+        """Aim the proposals. Gives the log-likelihood, and the share of measured nodes left with one particle."""
+        flat = any(self.problem.flat(track.index).any() for track in self.tracks)
+        for _ in range(passes if flat else 1):
+            found = self.expect(values, "backward")
+            if not np.isfinite(found.loglik):
+                return -np.inf, 1.0
+            for track, (mean, variance) in zip(self.tracks, found.moments):
+                path = track.path
+                track.follow(mean, variance)
+                track.path = np.vstack([mean[:1], path[1:]])
+        sizes = [size[np.diff(track.course.first) > 0] for track, size in zip(self.tracks, found.sizes)]
+        return found.loglik, float(np.mean(np.concatenate(sizes) < ALONE))
+
+    def absorb(
+        self, found: Expectation, track: Track, settings: Settings, cloud: Cloud, smoother: str
+    ) -> bool:
+        """Smooth `cloud` into `found`, unless its particles were all lost."""
+        found.gains.append(cloud.gains)
+        found.sizes.append(cloud.size)
+        found.strayed.append(cloud.strayed)
+        if not cloud.size[-1]:
+            return False
+        if smoother == "backward":
+            paths = smoothing.backward(cloud, self.n_paths, self.rng)
+            found.paths.append(paths)
+            found.moments.append((paths.mean(axis=1), paths.var(axis=1)))
+            found.terms.extend(self.terms_of(track, settings, paths))
+            return True
+        pairs, x = smoothing.pairwise(cloud), cloud.x.transpose(0, 2, 1)
+        steps = x[:-1], pairs.following.transpose(0, 2, 1), pairs.weights[:-1]
+        if smoother == "diagonal":
+            parents = np.take_along_axis(x[:-1], cloud.parents[..., None], axis=1)
+            steps = parents, x[1:], pairs.diagonal / pairs.diagonal.sum(axis=1, keepdims=True)
+        found.moments.append(moments(cloud.x, pairs.weights))
+        found.terms.extend(self._terms(track, settings, x, pairs.weights, *steps))
+        return True
+
+    def terms_of(self, track: Track, settings: Settings, paths: Floats) -> list[Term]:
+        even = np.full(paths.shape[:2], 1 / paths.shape[1])
+        return self._terms(track, settings, paths, even, paths[:-1], paths[1:], even[1:])
+
+    def outputs(self, track: Track, settings: Settings, x: Floats) -> Floats:
+        """What each measurement would be without noise (M, P), for states `x` (nodes, P, n)."""
+        every = outputs_at(self.densities, packed(settings), track.course.points, x[track.nodes])
+        return every[np.arange(len(every)), :, track.course.output]
+
+    def precisions(self, track: Track, settings: Settings, x: Floats) -> Floats:
+        """E[lam] of each measurement (M, P) given the states `x`; it is 1 for Gaussian noise."""
+        dof, R = (part[track.course.output, None] for part in (settings.dof, settings.R.diagonal()))
+        if not dof.any():
+            return np.ones((len(dof), x.shape[1]))
+        squares = (track.course.y[:, None] - self.outputs(track, settings, x)) ** 2 / R
+        return np.where(dof > 0, (dof + 1) / (dof + squares), 1.0)
+
+    def _terms(
+        self, track: Track, settings: Settings, x: Floats, weights: Floats, before: Floats, after: Floats,
+        chances: Floats,
+    ) -> list[Term]:  # fmt: skip
+        """`x` (nodes, P, n) has `weights`; each step from `before` to `after` has one of `chances`."""
+        course, nodes, n = track.course, track.nodes, x.shape[2]
+        steps = _spread_over(course.steps, before, n + n * (n + 1) // 2)
+        steps[..., course.steps.shape[1] :][..., : after.shape[2]] = after
+        parts = [(self.densities.step, steps, chances, np.arange(len(steps)))]
+        for j, density in enumerate(self.densities.measurements):
+            own = course.output == j
+            points = _spread_over(np.column_stack([course.points, course.y])[own], x[nodes[own]], 0)
+            parts.append((density, points, weights[nodes[own]], nodes[own]))
+        for i in np.flatnonzero(settings.variance > 0):
+            parts.append(
+                (self.densities.initials[i], x[:1, :, i : i + 1], weights[:1], np.zeros(1, dtype=int))
+            )
+        terms = []
+        for density, points, shares, where in parts:
+            if len(density.columns) and len(where):
+                points, shares = np.ascontiguousarray(points).reshape(shares.size, -1), shares.ravel()
+                if shares.min() < SLIGHT:
+                    points, shares = points[shares >= SLIGHT], shares[shares >= SLIGHT]
+                terms.append(Term(track.index, density, points, shares, where))
+        return terms
+
+    def _require_noise(self, track: Track, settings: Settings) -> None:
+        system = self.problem.system
+        steps = np.ascontiguousarray(_spread_over(track.course.steps, track.path[:-1, None], 0)[:, 0])
+        roots = evaluate(self.densities.law, steps, packed(settings))[:, system.n :]
+        for i, name in enumerate(system.state_names if len(steps) else ()):
+            if not (roots[:, i * (i + 3) // 2] > 0).any() and settings.Q[i, i] == 0:
+                raise ModelError(
+                    f"No disturbance reaches state {name!r}, and a particle smoother needs one on every state. "
+                    "Give it a positive variance or intensity, or guess for one; or use method='laplace', "
+                    "which takes exact equations."
+                )
+        for j in np.flatnonzero(settings.R.diagonal() == 0):
+            raise ModelError(
+                f"The variance of {system.output_names[j]!r} is zero, and no particle can hit an exact "
+                "measurement. Give it a positive value or guess, or use method='laplace'."
+            )
+
+
+def _spread_over(points: Floats, x: Floats, more: int) -> Floats:
+    """Each of `points` (K, .) for each of its states in `x` (K, P, n), with `more` columns of zeros."""
+    spread = np.repeat(np.hstack([points, np.zeros((len(points), more))])[:, None], x.shape[1], axis=1)
+    spread[..., : x.shape[2]] = x
+    return spread
+
+
+def outputs_at(densities: Densities, settings: Floats, points: Floats, x: Floats) -> Floats:
+    """Every output (K, P, m) at each of `points` (K, .), for each of its states in `x` (K, P, n)."""
+    every = _spread_over(points, x, 0).reshape(-1, points.shape[1])
+    return evaluate(densities.output, every, settings).reshape(*x.shape[:2], densities.system.m)
+
+
+def _densities(problem: Problem, values: Floats) -> Densities:
+    """What the unknowns move is read from the model's structure, since a slope may vanish at the guesses."""
+    system = problem.system
+    slopes = [problem.slopes(problem.settings(values, k), k) for k in range(len(problem.runs))]
+    moved = np.any([flattened(own)[:, problem.free] != 0 for own in slopes], axis=(0, 2))
+    p, n, m = system.p, system.n, system.m
+    moved[p : p + 3 * n + m] |= system.setup.theta_pattern[:, moved[:p]].any(axis=1)
+    pinned = moved[p + n + m :][:n] & [item.fixed and item.prior is None for item in problem.initials_of(0)]
+    return densities_of(system, tuple(np.flatnonzero(moved).tolist()), tuple(np.flatnonzero(pinned).tolist()))

@@ -1,0 +1,221 @@
+"""Smoothers that work backwards through a filter's particles.
+
+Given particle j at node k + 1, the chance that particle i came before it is
+
+    B[j, i] = w[k, i] p(x[k+1, j] | x[k, i]) / (the sum of that over i).
+
+`pairwise` sums over all pairs: s[k, i] = sum_j s[k+1, j] B[j, i], in N^2 time but N memory a step.
+`backward` draws whole paths, each step by Metropolis moves that start from the true parent and leave B
+invariant, in time linear in N. `most_likely` finds the best path through the particles by Viterbi's recursion.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.arrays import Floats, Ints
+from amle.compiling import inlined, kernel
+from amle.filters.particle import Cloud
+
+MOVES = 4  # Metropolis moves a step: enough to part most paths that share a parent
+NEGLIGIBLE = 1e-9  # a smoothed weight that is not worth a pass over the parents
+DEPTH = 40.0  # exp(-DEPTH) is taken as zero
+FAINT = 1e-8  # a sum of terms below this may have lost some that matter
+
+
+class Pairs(NamedTuple):
+    """The smoothed weights, and the moments of what follows each particle."""
+
+    weights: Floats  # (K + 1, N)
+    following: Floats  # (K, n + n (n + 1) / 2, N): the mean, and the lower triangle of the covariance
+    diagonal: Floats  # (K, N) w[k, i] s[k+1, j] p(j | i) / sum, for each j and its own parent i alone
+
+
+@inlined
+def _exp(x: float) -> float:
+    """exp(x) for x <= 0, to seven digits, in arithmetic that vectorises as the library's does not."""
+    t = (x if x > -DEPTH else -DEPTH) / 64
+    y = 1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880)))
+    y = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * y)))))
+    for _ in range(6):
+        y *= y
+    return y if x > -DEPTH else 0.0
+
+
+@inlined
+def _from_each(laws: Floats, k: int, x: Floats, j: int, base: Floats, gaps: Floats, z: Floats, out: Floats) -> None:  # fmt: skip
+    """out[i] = base[i] - |U (x[k+1, j] - mu)|^2 / 2 with the law of each i; `gaps` (n, N) gets x - mu."""
+    n, N = gaps.shape
+    for a in range(n):
+        target, row = x[k + 1, a, j], n + a * (a + 1) // 2
+        for i in range(N):
+            gaps[a, i] = target - laws[k, a, i]
+            z[i] = laws[k, row + a, i] * gaps[a, i]
+        for b in range(a):
+            for i in range(N):
+                z[i] += laws[k, row + b, i] * gaps[b, i]
+        if a == 0:
+            for i in range(N):
+                out[i] = base[i] - 0.5 * z[i] * z[i]
+        else:
+            for i in range(N):
+                out[i] -= 0.5 * z[i] * z[i]
+
+
+@inlined
+def _from_one(laws: Floats, k: int, x: Floats, j: int, i: int) -> float:
+    n = x.shape[1]
+    total = laws[k, laws.shape[1] - 1, i]
+    for a in range(n):
+        z = 0.0
+        for b in range(a + 1):
+            z += laws[k, n + a * (a + 1) // 2 + b, i] * (x[k + 1, b, j] - laws[k, b, i])
+        total -= 0.5 * z * z
+    return total
+
+
+@inlined
+def _largest(values: Floats) -> int:
+    best = 0
+    for i in range(len(values)):
+        best = i if values[i] > values[best] else best
+    return best
+
+
+@kernel
+def _pairwise(cloud: Cloud, pairs: Pairs) -> None:
+    x, laws, smoothed, sums = cloud.x, cloud.laws, pairs.weights, pairs.following
+    K, n, N = len(laws), x.shape[1], x.shape[2]
+    base, logs, terms, gaps = np.empty(N), np.empty(N), np.empty(N), np.empty((n, N))
+    for k in range(K - 1, -1, -1):
+        for i in range(N):
+            base[i] = np.log(cloud.weights[k, i]) + laws[k, laws.shape[1] - 1, i]
+        ceiling = base[_largest(base)]
+        for j in range(N):
+            if smoothed[k + 1, j] < NEGLIGIBLE:
+                continue
+            _from_each(laws, k, x, j, base, gaps, terms, logs)
+            top, total = ceiling, 0.0
+            for _ in range(2):
+                total = 0.0
+                for i in range(N):
+                    terms[i] = _exp(logs[i] - top)
+                    total += terms[i]
+                if total > FAINT:
+                    break
+                top = logs[_largest(logs)]
+            share = smoothed[k + 1, j] / total
+            for i in range(N):
+                terms[i] *= share
+                smoothed[k, i] += terms[i]
+            parent = cloud.parents[k, j]
+            # After resampling, a parent's weight is that of any one of its copies.
+            pairs.diagonal[k, j] = terms[parent] / (cloud.weights[k, parent] * N if cloud.resampled[k] else 1)
+            for a in range(n):
+                for i in range(N):
+                    sums[k, a, i] += terms[i] * gaps[a, i]
+                for b in range(a + 1):
+                    row = n + a * (a + 1) // 2 + b
+                    for i in range(N):
+                        sums[k, row, i] += terms[i] * gaps[a, i] * gaps[b, i]
+        for i in range(N):
+            for a in range(sums.shape[1] if smoothed[k, i] > 0 else 0):
+                sums[k, a, i] /= smoothed[k, i]
+            for a in range(n):
+                for b in range(a + 1):
+                    sums[k, n + a * (a + 1) // 2 + b, i] -= sums[k, a, i] * sums[k, b, i]
+            for a in range(n):
+                sums[k, a, i] += laws[k, a, i]
+
+
+def pairwise(cloud: Cloud) -> Pairs:
+    """The forward-backward smoother."""
+    K, width, N = cloud.laws.shape
+    pairs = Pairs(np.zeros((K + 1, N)), np.zeros((K, width - 1, N)), np.zeros((K, N)))
+    pairs.weights[K] = cloud.weights[K]
+    _pairwise(cloud, pairs)
+    return pairs
+
+
+@kernel
+def backward(cloud: Cloud, count: int, rng: np.random.Generator) -> Floats:
+    """`count` paths (K + 1, count, n) from the smoothing distribution."""
+    x, laws = cloud.x, cloud.laws
+    K, n, N = len(laws), x.shape[1], x.shape[2]
+    paths, at = np.empty((K + 1, count, n)), np.zeros(count, dtype=np.int64)
+    reached, guide = np.empty(N), np.empty(N, dtype=np.int64)
+    for k in range(K, -1, -1):
+        total, last, i = 0.0, 0, 0
+        for e in range(N):
+            total += cloud.weights[k, e]
+            reached[e] = total * N
+            last = e if cloud.weights[k, e] > 0 else last
+        for e in range(N):  # where the search for a draw in [e, e + 1) may begin
+            while reached[i] <= e and i < last:
+                i += 1
+            guide[e] = i
+        for path in range(count):
+            j, here, height = at[path], 0, 0.0
+            if k < K:
+                here = cloud.parents[k, j]
+                height = _from_one(laws, k, x, j, here)
+            for _ in range(MOVES if k < K else 1):
+                mark = rng.random() * N
+                i = guide[int(mark)]
+                while reached[i] <= mark and i < last:
+                    i += 1
+                proposed = _from_one(laws, k, x, j, i) if k < K else 0.0
+                if proposed >= height or rng.random() < math.exp(proposed - height):
+                    here, height = i, proposed
+            at[path] = here
+            for a in range(n):
+                paths[k, path, a] = x[k, a, here]
+    return paths
+
+
+@kernel
+def most_likely(cloud: Cloud, fits: Floats) -> tuple[Ints, Floats]:
+    """The best path's particle at each node (K + 1,), and B[j] (K, N) for its particle j at the next node.
+
+    `fits` (K + 1, N) is the log density of each node's measurements, with the prior's at the first.
+    """
+    x, laws = cloud.x, cloud.laws
+    K, n, N = len(laws), x.shape[1], x.shape[2]
+    heights, chosen, before = fits.copy(), np.zeros(K + 1, dtype=np.int64), np.empty((K, N))
+    best, logs, z, gaps = np.empty(N), np.empty(N), np.empty(N), np.empty((n, N))
+    for k in range(K):
+        for j in range(N):
+            best[j] = -np.inf
+        for i in range(N):  # parents outside, so that the maxima are taken side by side
+            if heights[k, i] == -np.inf:
+                continue
+            start = heights[k, i] + laws[k, laws.shape[1] - 1, i]
+            for j in range(N):
+                logs[j] = start
+            for a in range(n):
+                for j in range(N):
+                    z[j] = 0.0
+                for b in range(a + 1):
+                    u, mu = laws[k, n + a * (a + 1) // 2 + b, i], laws[k, b, i]
+                    for j in range(N):
+                        z[j] += u * (x[k + 1, b, j] - mu)
+                for j in range(N):
+                    logs[j] -= 0.5 * z[j] * z[j]
+            for j in range(N):
+                best[j] = logs[j] if logs[j] > best[j] else best[j]
+        for j in range(N):
+            heights[k + 1, j] += best[j]
+    chosen[K] = _largest(heights[K])
+    for k in range(K - 1, -1, -1):
+        _from_each(laws, k, x, chosen[k + 1], laws[k, laws.shape[1] - 1], gaps, z, logs)
+        for i in range(N):
+            best[i] = heights[k, i] + logs[i]
+            logs[i] += np.log(cloud.weights[k, i])
+        chosen[k], top, total = _largest(best), logs[_largest(logs)], 0.0
+        for i in range(N):
+            before[k, i] = _exp(logs[i] - top)
+            total += before[k, i]
+        for i in range(N):
+            before[k, i] /= total
+    return chosen, before
