@@ -20,6 +20,7 @@ from amle.splines.state import Splines
 # Gains are in log-likelihood; a gain g is a distance of sqrt(2 g) standard errors.
 CONVERGED = 5e-7
 NEARLY = 0.05  # from here the meshes are checked; also the most that a rough likelihood may leave ungained
+INEXACT = 1e-4  # of a step's promise: the error that is allowed in evaluating it
 MAX_ITERATIONS = 300
 ADAPTATIONS = 6
 WIDEST_FACTOR = 10.0  # by which one step may change a positive quantity
@@ -120,7 +121,7 @@ class Climber:
                 break
             values = point.values.copy()
             values[self.free] = self._chart.values_at(step)
-            trial = self.likelihood.at(values, point)
+            trial = self.likelihood.at(values, point, min(INEXACT * promise, 1e-2))
             ratio = (self.likelihood.objective(trial) - height) / promise
             self.radius = (
                 max(self.radius, 3 * length) if ratio > 0.5 else length if ratio > 0.1 else length / 3

@@ -36,6 +36,8 @@ def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history
     for last_try in (False, True):
         if ascent.failure:
             break
+        exact = likelihood.at(ascent.point.values, ascent.point)
+        ascent = ascent if exact.failure else Ascent(exact, "")
         uncertainty = curvature_at(likelihood, ascent.point, free)
         if uncertainty.distance < SHORT_OF_MAXIMUM * (6 if last_try else 1):
             break

@@ -42,10 +42,10 @@ class ExtendedKalman(Likelihood):
             start, paths=[linear.path for linear in linears], origins=origins, known=linears, failure=""
         ), marks
 
-    def at(self, values: Floats, near: Splines) -> Splines:
+    def at(self, values: Floats, near: Splines, tolerance: float = 0.0) -> Splines:
         return self._filter(near.changed(values=values))[0]
 
-    def solve(self, start: Splines) -> Splines:
+    def solve(self, start: Splines, tolerance: float = 0.0) -> Splines:
         """Unlike `at`, this halves the intervals that the filter cannot cross."""
         point, marks = self._filter(start)
         for _ in range(0 if start.problem.system.discrete else HALVINGS):

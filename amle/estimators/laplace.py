@@ -31,7 +31,8 @@ def estimate(
     # State bounds are ignored until the end, since they seldom hold the final path and are slow to honour.
     likelihood = Laplace()
     ascent = climb_from_starts(likelihood, problem, history)
-    if solver != "gauss-newton" or ascent.point.failure or ascent.point.clearance().min() < 0:
+    held_back = ascent.point.clearance().min() < 0 or (ascent.failure and problem.has_state_bounds)
+    if solver != "gauss-newton" or held_back:
         likelihood = Laplace(backend)
         ascent = maximise(likelihood, likelihood.solve(ascent.point.changed()), problem.free, history)
     if parts > 1 and not ascent.failure and not problem.system.discrete:
@@ -42,11 +43,20 @@ def estimate(
 
 
 def starting_points(likelihood: Likelihood, problem: Problem, limit: int | None) -> Iterator[Splines]:
-    """Solved points to climb from: the inner problem's parameters at a generous Q, and the guesses."""
+    """Solved points to climb from: the inner problem's parameters at a generous Q, and then the guesses.
+
+    The inner problem can rescale a noisy state that is not measured at will, so there the higher goes first.
+    """
     beginning, parameters = begin(problem), problem.indices("parameter")
     choices: list[Ints] = [parameters, parameters[:0]] if len(parameters) else [parameters]
-    for free in choices:
-        yield likelihood.solve(settle(beginning, free, limit if len(free) else None).changed())
+    points = (
+        likelihood.solve(settle(beginning, free, limit if len(free) else None).changed(), 1e-3)
+        for free in choices
+    )
+    noisy = beginning.splines.settings[0].Q.diagonal() > 0
+    if np.any(noisy & ~beginning.anchored):
+        return iter(sorted(points, key=likelihood.objective, reverse=True))
+    return points
 
 
 def climb_from_starts(

@@ -17,8 +17,8 @@ class Likelihood(ABC):
     """A point is a solved `Splines`, which also serves as the warm start of the points near it."""
 
     @abstractmethod
-    def solve(self, start: Splines) -> Splines:
-        """The point at the values and on the meshes of `start`."""
+    def solve(self, start: Splines, tolerance: float = 0.0) -> Splines:
+        """The point at the values and on the meshes of `start`; its log-likelihood may be off by `tolerance`."""
 
     @abstractmethod
     def data_gradient(self, point: Splines) -> Floats:
@@ -32,8 +32,8 @@ class Likelihood(ABC):
     def warnings(self, point: Splines) -> list[str]:
         """What is in doubt about the approximation at this point."""
 
-    def at(self, values: Floats, near: Splines) -> Splines:
-        return self.solve(near.changed(values=values))
+    def at(self, values: Floats, near: Splines, tolerance: float = 0.0) -> Splines:
+        return self.solve(near.changed(values=values), tolerance)
 
     def loglik(self, point: Splines) -> float:
         return sum(linear.chain.loglik for linear in point.linear)
@@ -59,23 +59,28 @@ class Laplace(Likelihood):
 
     def __init__(self, solver: Solver | None = None) -> None:
         self.solver = solver
-        self._solve = robust.reweighting(self._paths)
 
-    def _paths(self, start: Splines) -> Splines:
-        return newton.solve(start) if self.solver is None else self.solver.solve(start, newton.NO_PARAMETERS)
+    def solve(self, start: Splines, tolerance: float = 0.0) -> Splines:
+        def paths(start: Splines) -> Splines:
+            if self.solver is not None:
+                return self.solver.solve(start, newton.NO_PARAMETERS)
+            return newton.solve(start, tolerance=max(tolerance, newton.TOLERANCE))
 
-    def solve(self, start: Splines) -> Splines:
-        return self._solve(start)
+        return robust.reweighting(paths, max(tolerance, robust.TOLERANCE))(start)
 
     def adapt(self, point: Splines) -> Splines:
         return refine(point, self.solve)
 
     def warnings(self, point: Splines) -> list[str]:
-        return mesh_warnings(point)
+        kink = (
+            "The most likely path lies on a kink of the equations, where Laplace's approximation is poor. "
+            "Smooth any sharp switch or root, or compare with method='ekf'."
+        )
+        return mesh_warnings(point) + [kink] * (point.shortfall > newton.STALLED)
 
     def loglik(self, point: Splines) -> float:
         heavy = sum(robust.bound(x)[0] for x in point.linear) if point.problem.system.is_robust else 0.0
-        return super().loglik(point) + heavy
+        return super().loglik(point) + heavy - point.shortfall
 
     def data_gradient(self, point: Splines) -> Floats:
         problem, total = point.problem, np.zeros(len(point.values))

@@ -75,14 +75,7 @@ def assess(
     if gradient_at is not None and seen.any():
         involved |= _observe(problem, values, free, gradient, gradient_at, result)
     if involved.any():
-        names, lost = [problem.names[i] for i in np.flatnonzero(involved)], result.blind.shape[1]
-        result.withhold(
-            names,
-            "not identifiable",
-            f"The information matrix is singular: only {len(inner) - lost} combinations of these {len(inner)} "
-            f"unknowns are identifiable. The data cannot separate {listing(names)}, so they have no standard "
-            f"errors and their values are arbitrary. Fix {lost} of them with fix=, or measure more.",
-        )
+        _report_singular(problem, free[inner], np.flatnonzero(involved), result)
     return result
 
 
@@ -135,6 +128,25 @@ def _observe(
     )
     result.distance = np.inf if curvatures[0] < -0.1 else float(np.linalg.norm(gradient @ result.root[free]))
     return (turned[:, flat] ** 2).sum(axis=1) > FLAT * (result.root**2).sum(axis=1)
+
+
+def _report_singular(problem: Problem, estimated: Ints, involved: Ints, result: Uncertainty) -> None:
+    parameters, lost = np.intersect1d(estimated, problem.indices("parameter")), result.blind.shape[1]
+    among, noun = (parameters, "parameters") if set(involved) <= set(parameters) else (estimated, "unknowns")
+    names, left = [problem.names[i] for i in involved], len(among) - lost
+    result.withhold(
+        names,
+        "not identifiable",
+        f"The information matrix is singular: of these {len(among)} {noun}, only "
+        f"{_in_words(left)} combination{' is' if left == 1 else 's are'} identifiable. The data cannot "
+        f"separate {listing(names)}, so they have no standard errors and their values are arbitrary. "
+        f"Fix {_in_words(lost)} of them with fix=, or measure more.",
+    )
+
+
+def _in_words(number: int) -> str:
+    words = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
+    return words[number] if 0 <= number < len(words) else str(number)
 
 
 def _report_idle(problem: Problem, i: int, result: Uncertainty) -> None:

@@ -102,7 +102,14 @@ def _profile(solution: Solution, table: pd.DataFrame, level: float, progress: bo
     with meter(progress, "Profiles", len(table)) as advance:
         for name in table.index:
             note = solution.notes.get(name, "")
-            if name in known:
+            if note and name not in solution.edges:  # the likelihood is flat along it
+                item = solution.quantities[place_of(solution, name)]
+                table.loc[name, ["lower", "upper", "note"]] = (
+                    item.lower,
+                    item.upper,
+                    f"{note}; open below; open above",
+                )
+            elif name in known:
                 ends, notes = profiler.ends(known.index(name), level), [note]
                 for side, word, (values, status) in zip(("lower", "upper"), ("below", "above"), ends):
                     table.loc[name, side] = np.nan if status == "failed" else values[0]

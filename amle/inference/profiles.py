@@ -83,6 +83,7 @@ class Profiler:
         lower, upper = self.problem.lower[held], self.problem.upper[held]
         limit = FARTHEST * np.maximum(np.abs(self.best.values), self.stderr)[held]
         inside, outside, near, ceiling, along = (0.0, depth), None, near or self.best, np.inf, root
+        miss = np.inf
         for _ in range(TRIES):
             values = np.clip(line(along), lower, upper)
             found, point = self.at(held, values, near)
@@ -101,7 +102,11 @@ class Profiler:
                 along = inside[0] * min(3.0, 1.02 * root / max(inside[1], 1e-9)) or along
             else:
                 width = outside[0] - inside[0]
-                along = inside[0] + width * np.clip((root - inside[1]) / (outside[1] - inside[1]), 0.02, 0.98)
+                # The secant crawls where the profile has a wall, so a step that gains little is followed by a halving.
+                share = (
+                    0.5 if abs(found - root) > 0.5 * miss else (root - inside[1]) / (outside[1] - inside[1])
+                )
+                along, miss = inside[0] + width * share, abs(found - root)
                 if width < 1e-5 * along:
                     return End(values, "")
             if along >= ceiling:
@@ -111,11 +116,11 @@ class Profiler:
         return End(np.clip(line(inside[0]), lower, upper), "failed")
 
     def line(self, held: Ints, direction: Floats) -> Callable[[float], Floats]:
-        """A line from the best point, in standard errors. Positive values rise by factors, and fall to zero."""
+        """A line from the best point, in standard errors. Positive values rise faster than they fall."""
         start, step = self.best.values[held], direction * self.stderr[held]
         size = np.maximum(start, self.stderr[held])
         grows = (self.problem.lower[held] >= 0) & (step > 0)
-        return lambda s: start + np.where(grows, size * np.expm1(np.minimum(s * step / size, 50)), s * step)
+        return lambda s: start + np.where(grows, s * step * (1 + 0.5 * s * step / size), s * step)
 
     def ends(self, i: int, level: float) -> tuple[End, End]:
         """The interval's two ends. From an estimate on a bound it is one-sided."""

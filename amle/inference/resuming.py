@@ -49,7 +49,7 @@ def point_of(solution: Solution, wanted: str) -> Splines:
     require_convergence(solution, wanted)
     if solution.splines is None:
         likelihood, found = likelihood_of(solution), []
-        for start in (_from_states, _from_data):
+        for start in (path_of, _from_data):
             point = likelihood.solve(start(solution))
             point = point if point.failure else likelihood.adapt(point)
             if not point.failure:
@@ -64,7 +64,8 @@ def point_of(solution: Solution, wanted: str) -> Splines:
     return solution.splines
 
 
-def _from_states(solution: Solution) -> Splines:
+def path_of(solution: Solution) -> Splines:
+    """The stored states joined by straight lines, from which a likelihood can solve."""
     meshes = [Mesh(run, run.with_times(np.zeros(0))) for run in solution.problem.runs]
     paths = [
         mesh.straight(np.stack([np.interp(mesh.knots, path.times, x) for x in path.mean.T], axis=1))

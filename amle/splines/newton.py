@@ -22,7 +22,9 @@ TOLERANCE = 1e-7
 TRUSTED = 1e-2  # a step this small is taken unchecked, as long as steps keep shrinking
 SETTLED = 1e-4  # a step this small that cannot be made smaller is rounding error
 STALLED = 1e-2  # at a kink, no step helps; the solve counts if it promises a gain below this
+ROUGH = 10.0  # with parameters held, a path this short of the best still lets an outer loop pass the kink
 MAX_ITERATIONS = 200
+ROUGH_ITERATIONS = 25  # for the paths alone, when only a loose tolerance is asked for
 SHORTEST_CUT = 1e-6
 NO_PARAMETERS = np.zeros(0, dtype=np.int64)
 
@@ -63,7 +65,9 @@ def solve(
         exact = current.problem.system.is_linear and not len(free) and step.size < 10
         if exact or step.size < tolerance or SETTLED > step.size >= last_size:
             return replace(_moved(current, step, 1.0), known=current.linear, iterations=iteration)
-        if step.size < min(TRUSTED, 0.7 * last_size) or current.problem.system.is_linear and not len(free):
+        tired = not len(free) and iteration == (limit if tolerance <= TOLERANCE else ROUGH_ITERATIONS)
+        shrinking = step.size < min(TRUSTED, 0.7 * last_size)
+        if (shrinking or current.problem.system.is_linear and not len(free)) and not tired:
             current, last_size = _moved(current, step, 1.0), step.size
             continue
         prices = _prices(current, step, prices)
@@ -71,9 +75,15 @@ def solve(
         used = np.max(np.abs(step.values - current.values)[free] / _typical(current)[free], initial=0.0)
         if cut == 0 and used > 1e-3 and promise > STALLED:
             reach = used / 10
-        elif cut == 0:
-            failure = "" if promise < STALLED else NO_PROGRESS
-            return replace(current, known=current.linear, failure=failure, iterations=iteration)
+        elif cut == 0 or (tired and max_iterations is None):
+            failure = "" if promise < (STALLED if len(free) else ROUGH) else NO_PROGRESS
+            return replace(
+                current,
+                known=current.linear,
+                failure=failure,
+                iterations=iteration,
+                shortfall=max(promise, 0.0),
+            )
         elif len(free):
             reach = min(10.0, 2 * reach) if cut == 1 else max(used * np.sqrt(cut), 1e-3) if used else reach
         current, last_size = trial, step.size

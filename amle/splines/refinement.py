@@ -23,7 +23,7 @@ OF_SD = 1e4  # a state's error may also be this many times those shares of its p
 OF_VARIANCE = 1e-2  # ... and its variance may be off by this share
 MATERIAL = 0.05  # an error, in standard deviations, that is worth a warning
 ROUNDS = 40  # enough halvings to span twelve orders of magnitude
-GROWTH = 100  # the most knots for each row of data, beyond the first few thousand
+GROWTH = 60  # the most knots for each row of data, beyond the first few thousand
 
 
 class Errors(NamedTuple):
@@ -109,16 +109,24 @@ def subdivided(splines: Splines, parts: int) -> Splines:
 
 
 def refine(
-    splines: Splines, solve: Callable[[Splines], Splines], *, looseness: float = 1.0, smoothing: bool = True
+    splines: Splines,
+    solve: Callable[[Splines], Splines],
+    *,
+    looseness: float = 1.0,
+    smoothing: bool = True,
+    most: float = np.inf,
 ) -> Splines:
-    """Cut and solve again until the errors are small. Returns `splines` itself if they already are."""
+    """Cut and solve again until the errors are small. Returns `splines` itself if they already are.
+
+    `most` limits the intervals of all experiments together.
+    """
     if splines.problem.system.discrete:
         return splines
     current = best = splines
     for _ in range(ROUNDS):
         errors = [estimate_errors(linear, smoothing) for linear in current.linear]
         finer = cut(current, [_too_coarse(*pair, looseness) for pair in zip(errors, current.meshes)])
-        if finer is current:
+        if finer is current or sum(mesh.K for mesh in finer.meshes) > most:
             break
         current = solve(finer.changed(scale=scale_of(finer.paths, finer.scale)))
         if current.failure and not best.failure:

@@ -71,7 +71,8 @@ def settle(beginning: Beginning, free: Ints, max_iterations: int | None = None) 
     solved = solve(splines)
     if solved.failure == newton.NOT_FINITE or (solved.failure and limit < START_ITERATIONS):
         return solved
-    return refine(solved, solve, looseness=100.0)
+    # The parameters may yet move far, so this mesh need only be good enough to move them on.
+    return refine(solved, solve, looseness=100.0, most=1000 + 1.5 * sum(mesh.K for mesh in solved.meshes))
 
 
 def _initial_state(problem: Problem, k: int, settings: Settings) -> Floats:

@@ -35,11 +35,12 @@ class Splines:
     added_noise: Floats | None = None  # (n,) intensities that loosen the equations during a start
     failure: str = ""  # a sentence with a remedy, if the last solve failed
     iterations: int = 0
+    shortfall: float = 0.0  # of the inner objective, where a kink kept the last solve from its minimum
     known: list[Linearised] = field(default_factory=list)  # the linearisation, where it is at hand
 
     def changed(self, **changes: Any) -> "Splines":
         """A copy that forgets the last solve."""
-        return replace(self, **{"failure": "", "known": [], **changes})
+        return replace(self, **{"failure": "", "shortfall": 0.0, "known": [], **changes})
 
     @cached_property
     def settings(self) -> list[Settings]:

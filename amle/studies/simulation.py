@@ -60,21 +60,30 @@ def as_study(model: Model | Study, design: Any, truth: Mapping[str, float] | Non
         study, design=study.design if design is None else design, truth={**study.truth, **(truth or {})}
     )
     if study.design is None:
-        raise ModelError("A simulation needs a design: a list of times, or a table of times and inputs.")
+        raise ModelError(
+            "A simulation needs a design: times, or a table of times and inputs (--design FILE)."
+        )
     return study
 
 
 def realise(study: Study, seed: np.random.SeedSequence) -> tuple[Problem, list[Sample]]:
     """The study's problem, with the truth as its guesses, and one sample of each of its experiments."""
-    system, (planning, noise) = system_of(study.model), seed.spawn(2)
-    design = study.design(np.random.default_rng(planning)) if callable(study.design) else study.design
+    planning, noise = seed.spawn(2)
+    problem, starts = plan(study, planning)
+    return problem, draw(problem, problem.guess, starts, noise)
+
+
+def plan(study: Study, seed: np.random.SeedSequence) -> tuple[Problem, list[Floats]]:
+    """The problem and the initial states to simulate. Whatever is wrong with the study itself is raised here."""
+    system = system_of(study.model)
+    design = study.design(np.random.default_rng(seed)) if callable(study.design) else study.design
     tables = read_tables(system, {"time": design} if _is_times(design) else design, measured=False)
     tables = [_with_every_output(table, system.output_names) for table in tables]
     problem = Problem(system, tables, fix=study.truth)
     starts = [_start(problem, run) for run in range(len(tables))]
     for i in np.flatnonzero(np.isnan(problem.guess))[:1]:
         raise _no_truth(problem.names[i])
-    return problem, draw(problem, problem.guess, starts, noise)
+    return problem, starts
 
 
 def _is_times(design: Any) -> bool:

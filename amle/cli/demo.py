@@ -1,0 +1,35 @@
+"""amle demo"""
+
+import argparse
+from pathlib import Path
+
+import amle
+from amle.cli import flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", default="amle-demo", metavar="DIR", help="where to write (amle-demo)")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the simulated noise (0)")
+
+
+def run(args: argparse.Namespace) -> int:
+    from amle.models import cstr
+    from amle.report.saving import save_frame
+    from amle.report.text import columns, facts, figure, interval_cells, verdict, wrapped
+
+    print(*wrapped("A cooled stirred tank is simulated for 64 minutes, with disturbances and sensor noise, and "
+                   "then fitted from half its true parameters."), "", sep="\n", flush=True)  # fmt: skip
+    data = amle.simulate(cstr.study(), seed=args.seed)
+    fit = amle.fit(cstr.model(), data, "amle")
+    for sentence in (verdict(fit._solution), *facts(fit._solution), *fit.warnings):
+        print(*wrapped(sentence), sep="\n")
+    rows = [[name, figure(cstr.TRUTH[name]), *cells] for name, *cells in interval_cells(fit.intervals())]
+    header = ["", "truth", "estimate", "stderr", "95% from", "to", "unit", ""]
+    print("", *columns(header, rows, range(1, 6)), "", sep="\n")
+    folder = Path(args.out)
+    save_frame(data, folder / "data.csv")
+    print(f"Wrote the data to {folder / 'data.csv'}")
+    for what, name in (("plot", "states.png"), ("table", "intervals.csv"), ("report", "report.html")):
+        fit.save(folder / name)
+        print(f"Wrote the {what} to {folder / name}")
+    return 0 if fit.converged else flags.NOT_CONVERGED
