@@ -7,23 +7,33 @@ from typing import TYPE_CHECKING, Any
 
 from amle.errors import ModelError, suggest
 
+from .options import plain
+
 if TYPE_CHECKING:
     from amle.splines.state import Solver
 
 MODULES = {
     "ipopt": "ipopt",
+    "cyipopt": "cyipopt",
+    "pyomo": "pyomo",
     "gauss-newton": "gauss_newton",
 }
 
 
 def module_of(name: str) -> ModuleType:
-    if name not in MODULES:
+    if not isinstance(name, str) or name not in MODULES:
         raise ModelError(f"There is no solver {name!r}. {suggest(name, MODULES)}")
     return import_module(f".{MODULES[name]}", __name__)
 
 
 def load(name: str, options: Mapping[str, Any] | None = None) -> "Solver":
     """A fresh back end. `options` are IPOPT's."""
-    if options is not None and not isinstance(options, Mapping):
-        raise ModelError("solver_options= must be a dict of IPOPT options, such as {'tol': 1e-10}.")
-    return module_of(name).Backend(dict(options or {}))
+    return module_of(name).Backend(plain(options))
+
+
+def solve_pyomo(block: Any, solver_options: Mapping[str, Any] | None = None) -> None:
+    """Solve a Pyomo model in place, such as one from `amle.to_pyomo`, with or without an ipopt executable.
+
+    If there is no solution, this raises AmleError and leaves the variables as they were.
+    """
+    module_of("pyomo").solve_block(block, plain(solver_options))

@@ -21,25 +21,47 @@ DEFAULTS: dict[str, Any] = {
     "check_derivatives_for_naninf": "yes",
 }
 
+# The same start for a route that passes no multipliers: IPOPT then finds them by least squares.
+WITHOUT_MULTIPLIERS: dict[str, Any] = {
+    "warm_start_init_point": "no",
+    "bound_push": 1e-8,
+    "bound_frac": 1e-8,
+    "bound_mult_init_method": "mu-based",
+    "constr_mult_init_max": 1e12,  # the multipliers of an exact equation are large
+}
+
 INFEASIBLE = (
     "The inner problem is infeasible: no path obeys the equations, the known initial states and the bounds "
     "together. Widen the bounds on the states, or allow a disturbance where the intensity is zero."
 )
+OUT_OF_TIME = "The inner problem ran out of time. Raise the time limit in solver_options."
 
 
-def settings(options: dict[str, Any], max_iterations: int | None) -> dict[str, Any]:
+def settings(options: dict[str, Any], max_iterations: int | None = None) -> dict[str, Any]:
     """The defaults, under the user's options."""
     return {**DEFAULTS, "max_iter": max_iterations or MAX_ITERATIONS, **options}
 
 
-def failure_of(status: str, limit: int) -> str:
+def out_of_iterations(limit: int, options: dict[str, Any]) -> str:
+    """The sentence, naming whichever setting imposed the limit."""
+    sentence = newton.OUT_OF_ITERATIONS.format(limit)
+    return (
+        sentence.replace("max_iterations", "max_iter in solver_options")
+        if "max_iter" in options
+        else sentence
+    )
+
+
+def failure_of(status: str, iterations: int, options: dict[str, Any]) -> str:
     """Nothing for success, or a sentence with a remedy. `status` is IPOPT's name for its return code."""
     if status in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small"):
         return ""
     return {
         "Infeasible_Problem_Detected": INFEASIBLE,
         "Not_Enough_Degrees_Of_Freedom": INFEASIBLE,
-        "Maximum_Iterations_Exceeded": newton.OUT_OF_ITERATIONS.format(limit),
+        "Maximum_Iterations_Exceeded": out_of_iterations(iterations, options),
+        "Maximum_CpuTime_Exceeded": OUT_OF_TIME,
+        "Maximum_WallTime_Exceeded": OUT_OF_TIME,
         "Invalid_Number_Detected": newton.NOT_FINITE,
         "Diverging_Iterates": "The inner problem ran off to infinity. Bound the parameters, or fix some.",
     }.get(status, f"IPOPT stopped with the status {status}. {newton.NO_PROGRESS}")

@@ -1,14 +1,16 @@
 """Gauss-Newton steps by filter and smoother, which hands over to IPOPT where it cannot go on."""
 
+import warnings
 from typing import Any
 
 import numba
 
 from amle.arrays import Ints
+from amle.errors import FitWarning
 from amle.splines import newton
-from amle.splines.state import Solver, Splines
+from amle.splines.state import Splines
 
-from . import load
+from . import common, ipopt
 
 
 def version() -> str:
@@ -16,18 +18,24 @@ def version() -> str:
 
 
 class Backend:
-    """`options` are for IPOPT, should it be needed."""
+    """`max_iter` limits the steps. Other options are for IPOPT, should it be needed."""
 
     def __init__(self, options: dict[str, Any]) -> None:
-        self.options = options
-        self.ipopt: Solver | None = None
+        self.options, self.ipopt = options, ipopt.Backend(options)
+        if idle := [name for name in options if name != "max_iter"]:
+            warnings.warn(
+                f"The gauss-newton solver does not use {', '.join(idle)} from solver_options, except where a "
+                "bound on a state or knots= makes it call IPOPT. Give solver='ipopt' to use them throughout.",
+                FitWarning,
+                stacklevel=2,
+            )
 
     def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
-        if splines.smooth is None:
-            solved = newton.solve(splines, free, max_iterations or self.options.get("max_iter"))
-            if solved.failure not in ("", newton.NO_PROGRESS, newton.NOT_FINITE):
-                return solved
+        limit = self.options.get("max_iter", max_iterations)
+        if splines.smooth is None and limit != 0:
+            solved = newton.solve(splines, free, limit)
+            if solved.failure == newton.OUT_OF_ITERATIONS.format(solved.iterations):
+                return solved.changed(failure=common.out_of_iterations(solved.iterations, self.options))
             if solved.clearance().min() >= 0 and not (solved.failure and splines.problem.has_state_bounds):
                 return solved
-        self.ipopt = self.ipopt or load("ipopt", self.options)
         return self.ipopt.solve(splines, free, max_iterations)

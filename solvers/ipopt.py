@@ -7,15 +7,30 @@ import casadi as ca
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.errors import ModelError
+from amle.splines import newton
 from amle.splines.nlp import InnerNLP
 from amle.splines.state import Splines
 
 from . import common
+from .options import checked
+
+QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 
 
 def version() -> str:
-    return f"CasADi {ca.__version__}"
+    return f"the IPOPT in CasADi {ca.__version__}"
+
+
+def accepts(options: dict[str, Any]) -> bool:
+    """Whether this IPOPT starts with these options."""
+    x = ca.SX.sym("x", 2)
+    program = {"x": x, "f": ca.sumsqr(x), "g": x[0] + x[1] - 1}
+    try:
+        solver = ca.nlpsol("trial", "ipopt", program, {**QUIET, "ipopt": common.settings(options)})
+        solver(lbg=0, ubg=0)
+    except (RuntimeError, NotImplementedError):
+        return False
+    return solver.stats()["return_status"] != "Invalid_Option"
 
 
 class _Function(ca.Callback):
@@ -53,7 +68,7 @@ class _Function(ca.Callback):
 
 class Backend:
     def __init__(self, options: dict[str, Any]) -> None:
-        self.options = options
+        self.options = checked(options, accepts)
         self.nlp: InnerNLP | None = None
         self.limit: int | None = None
 
@@ -64,12 +79,11 @@ class Backend:
             self.nlp, self.limit = InnerNLP(splines, free), max_iterations
             self._build(self.nlp, common.settings(self.options, max_iterations))
         nlp = self.nlp
+        if not nlp.starts_finite():
+            return splines.changed(failure=newton.NOT_FINITE, iterations=0)
         found = self.solver(x0=nlp.start, lbx=nlp.lower, ubx=nlp.upper, lbg=0, ubg=0, **self.warm)
         statistics = self.solver.stats()
-        status = statistics["return_status"]
-        if status == "Invalid_Option":
-            raise _refused(self.options)
-        failure = common.failure_of(status, statistics["iter_count"])
+        failure = common.failure_of(statistics["return_status"], statistics["iter_count"], self.options)
         if not failure:
             self.warm = {"lam_g0": found["lam_g"], "lam_x0": found["lam_x"]}
         return nlp.solution(found["x"].full().ravel(), failure, statistics["iter_count"])
@@ -101,23 +115,10 @@ class Backend:
         }
         x = ca.MX.sym("x", size)
         program = {"x": x, "f": self.functions["f"](x), "g": self.functions["g"](x)}
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
         derivatives = {name: self.functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
-        try:
-            self.solver = ca.nlpsol("inner", "ipopt", program, {**quiet, **derivatives, "ipopt": settings})
-        except (RuntimeError, NotImplementedError) as error:
-            if not self.options:
-                raise
-            raise _refused(self.options) from error
+        self.solver = ca.nlpsol("inner", "ipopt", program, {**QUIET, **derivatives, "ipopt": settings})
         self.warm: dict[str, Any] = {"lam_g0": nlp.multipliers}
 
 
 def _pattern(height: int, width: int, rows: Ints, columns: Ints) -> ca.Sparsity:
     return ca.Sparsity(height, width, np.searchsorted(columns, np.arange(width + 1)).tolist(), rows.tolist())
-
-
-def _refused(options: dict[str, Any]) -> ModelError:
-    return ModelError(
-        f"IPOPT refused solver_options={options!r}. Check each name and value against IPOPT's list of "
-        "options, and that this build of IPOPT has the linear solver that you name."
-    )

@@ -21,6 +21,7 @@ from amle.symbolic.field import Field
 
 STATE_UNIT = 1e-2  # of a state's scale: about the size of its posterior sd
 TIGHTEST = 1e-4  # of the scale: a residual is never magnified more than this, or rounding would show
+ON_BOUND = 1e-4  # in units of x: IPOPT's barrier keeps a parameter this far from a bound that holds it
 
 
 class _Sites(NamedTuple):
@@ -118,34 +119,43 @@ class InnerNLP:
         return same and np.array_equal(free, self.free) and splines.problem is self.splines.problem
 
     def begin(self, splines: Splines) -> None:
-        """Set `start`, `lower`, `upper` and `multipliers`, a guess at those of the constraints."""
+        """Set `start`, `lower`, `upper` and `multipliers`, a guess at those of the constraints.
+
+        In the model's own units, x stands for `origin + unit * x` and lies within `bounds`, and a constraint
+        is `row_unit` times larger.
+        """
         problem, free, runs = splines.problem, self.free, range(len(self.meshes))
         self.splines, self.variance = splines, _stacked([variances(splines, run) for run in runs])
         coefficients = [basis.coefficients(path) for basis, path in zip(self.bases, splines.paths)]
-        self._origin = np.concatenate(
+        self.origin = np.concatenate(
             [*(c.ravel() for c in coefficients), splines.values[free], 0 * self.variance]
         )
         typical = np.fmax(np.abs(splines.values), 0.1 * np.abs(problem.guess))[free]
-        self._unit = np.ones(self.size)
-        self._unit[: self.columns[-1]] = np.resize(STATE_UNIT * splines.scale, self.columns[-1])
-        self._unit[self.columns[-1] : self.noise] = STATE_UNIT * np.where(typical > 0, typical, 1.0)
+        self.unit = np.ones(self.size)
+        self.unit[: self.columns[-1]] = np.resize(STATE_UNIT * splines.scale, self.columns[-1])
+        self.unit[self.columns[-1] : self.noise] = STATE_UNIT * np.where(typical > 0, typical, 1.0)
         floor = _stacked([self._row_scales(splines, run) for run in runs])
-        self._sd = np.sqrt(self.variance)
-        self._row_unit = np.maximum(self._sd, TIGHTEST * floor)
-        self._entry_unit = self._unit[self.jacobian_columns] / self._row_unit[self.jacobian_rows]
+        self.sd = np.sqrt(self.variance)
+        self.row_unit = np.maximum(self.sd, TIGHTEST * floor)
+        self._entry_unit = self.unit[self.jacobian_columns] / self.row_unit[self.jacobian_rows]
         self._last: tuple[Floats, Splines] | None = None
-        self.lower, self.upper = ((bound - self._origin) / self._unit for bound in self._bounds(splines))
+        self.bounds = self._bounds(splines)
+        self.lower, self.upper = ((bound - self.origin) / self.unit for bound in self.bounds)
         self.start = np.zeros(self.size)
         self.start[self.noise :] = np.nan_to_num(
-            self.constraints(self.start) * (self._sd > 0), posinf=0, neginf=0
+            self.constraints(self.start) * (self.sd > 0), posinf=0, neginf=0
         )
         self.multipliers = self.start[self.noise :].copy()
+
+    def starts_finite(self) -> bool:
+        """Ask this before a warm start: IPOPT 3.14 crashes the process on a Jacobian with a NaN there."""
+        return bool(np.isfinite(self.jacobian(self.start)).all() and np.isfinite(self.start).all())
 
     def unpack(self, x: Floats) -> Splines:
         """The paths and values that `x` stands for."""
         if self._last is None or not np.array_equal(x, self._last[0]):
             natural, values, n = (
-                self._origin + self._unit * x,
+                self.origin + self.unit * x,
                 self.splines.values.copy(),
                 len(self.splines.scale),
             )
@@ -160,7 +170,7 @@ class InnerNLP:
         found, problem, own = self.unpack(x), self.splines.problem, slice(self.columns[-1], self.noise)
         values = found.values.copy()
         for bound, limit in ((self.lower, problem.lower), (self.upper, problem.upper)):
-            touching = self.free[np.abs(x - bound)[own] < 1e-4]
+            touching = self.free[np.abs(x - bound)[own] < ON_BOUND]
             values[touching] = limit[touching]
         return found.changed(
             values=values.clip(problem.lower, problem.upper), failure=failure, iterations=iterations
@@ -172,11 +182,11 @@ class InnerNLP:
 
     def gradient(self, x: Floats) -> Floats:
         pull = self.splines.problem.log_prior(self.unpack(x).values)[1][self.free]
-        return np.concatenate([np.zeros(self.columns[-1]), -pull, x[self.noise :]]) * self._unit
+        return np.concatenate([np.zeros(self.columns[-1]), -pull, x[self.noise :]]) * self.unit
 
     def constraints(self, x: Floats) -> Floats:
         found = _stacked([residuals(self.unpack(x), run) for run in range(len(self.meshes))])
-        return (found - self._sd * x[self.noise :]) / self._row_unit
+        return (found - self.sd * x[self.noise :]) / self.row_unit
 
     def jacobian(self, x: Floats) -> Floats:
         """The entries at `jacobian_rows` and `jacobian_columns`."""
@@ -189,7 +199,7 @@ class InnerNLP:
 
     def hessian(self, x: Floats, multipliers: Floats, factor: float) -> Floats:
         """The Lagrangian's entries at `hessian_rows` and `hessian_columns`; `factor` is the objective's."""
-        natural = np.append(multipliers / self._row_unit, 0.0)  # row -1 picks the zero
+        natural = np.append(multipliers / self.row_unit, 0.0)  # row -1 picks the zero
         entries = [
             sites.field.curvature(points, theta, sites.factor[:, None] * natural[sites.row]).ravel()
             for sites, points, theta in self._located(self.unpack(x))
@@ -201,8 +211,8 @@ class InnerNLP:
         return (
             self._hessian
             @ np.concatenate(entries)
-            * self._unit[self.hessian_rows]
-            * self._unit[self.hessian_columns]
+            * self.unit[self.hessian_rows]
+            * self.unit[self.hessian_columns]
         )
 
     def _natural_jacobian(self, splines: Splines) -> Floats:
@@ -212,7 +222,7 @@ class InnerNLP:
                 [sites.field.slopes(points, theta)[1], sites.field.sensitivities(points, theta)], 2
             )
             entries.append(both[(slice(None), *sites.pattern)].ravel())
-        return self._jacobian @ np.concatenate([*entries, -self._sd, np.ones(2 * len(self.meshes))])
+        return self._jacobian @ np.concatenate([*entries, -self.sd, np.ones(2 * len(self.meshes))])
 
     def _located(self, splines: Splines) -> list[tuple[_Sites, Floats, Floats]]:
         found = []

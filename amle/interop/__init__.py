@@ -1,0 +1,1 @@
+"""Models from Pyomo, and the inner problem as a Pyomo model."""

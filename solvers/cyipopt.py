@@ -1,0 +1,117 @@
+"""Whichever IPOPT cyipopt was built against, fed with the inner program's own sparse derivatives."""
+
+from contextlib import suppress
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from amle.arrays import Ints
+from amle.errors import ModelError
+from amle.splines import newton
+from amle.splines.nlp import InnerNLP
+from amle.splines.state import Splines
+
+from . import common
+from .options import checked, doubtful
+
+STATUSES = {
+    0: "Solve_Succeeded",
+    1: "Solved_To_Acceptable_Level",
+    2: "Infeasible_Problem_Detected",
+    3: "Search_Direction_Becomes_Too_Small",
+    4: "Diverging_Iterates",
+    -1: "Maximum_Iterations_Exceeded",
+    -2: "Restoration_Failed",
+    -3: "Error_In_Step_Computation",
+    -4: "Maximum_CpuTime_Exceeded",
+    -5: "Maximum_WallTime_Exceeded",
+    -10: "Not_Enough_Degrees_Of_Freedom",
+    -12: "Invalid_Option",
+    -13: "Invalid_Number_Detected",
+}
+
+
+def _library() -> ModuleType:
+    try:
+        import cyipopt
+    except ImportError as error:
+        state = "is not installed" if error.name == "cyipopt" else f"does not load ({error})"
+        raise ModelError(
+            f"cyipopt {state}. Run 'amle solvers --install cyipopt', or use solver='ipopt', which needs nothing."
+        ) from None
+    return cyipopt
+
+
+def version() -> str:
+    library = _library()
+    return f"cyipopt {library.__version__}, IPOPT {'.'.join(map(str, library.IPOPT_VERSION))}"
+
+
+def _typed(options: dict[str, Any]) -> dict[str, Any] | None:
+    """The options in the types that this IPOPT wants, as in max_cpu_time=60.0; None if it refuses them."""
+    functions = SimpleNamespace(
+        objective=lambda x: x @ x,
+        gradient=lambda x: 2 * x,
+        constraints=lambda x: x.sum(keepdims=True) - 1,
+        jacobian=np.ones_like,
+        hessian=lambda x, multipliers, factor: factor * np.array([2.0, 0.0, 2.0]),
+    )
+    trial, typed = _library().Problem(2, 1, functions, cl=[0.0], cu=[0.0]), {}
+    for name, value in common.DEFAULTS.items():
+        trial.add_option(name, value)
+    trial.solve(np.zeros(2))  # print_level takes effect here, so that the attempts below print nothing
+    for name, value in options.items():
+        for attempt in (value, float(value)) if isinstance(value, int) else (value,):
+            with suppress(TypeError):
+                trial.add_option(name, attempt)
+                typed[name] = attempt
+    if len(typed) < len(options) or STATUSES.get(trial.solve(np.zeros(2))[1]["status"]) == "Invalid_Option":
+        return None
+    return typed
+
+
+class _Functions:
+    """The program under the names that cyipopt calls."""
+
+    def __init__(self, nlp: InnerNLP) -> None:
+        self.nlp, self.iterations = nlp, 0
+        self.objective, self.gradient, self.hessian = nlp.objective, nlp.gradient, nlp.hessian
+        self.constraints, self.jacobian = nlp.constraints, nlp.jacobian
+
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        return self.nlp.jacobian_rows, self.nlp.jacobian_columns
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        return self.nlp.hessian_columns, self.nlp.hessian_rows  # IPOPT takes the lower triangle
+
+    def intermediate(self, mode: int, iterations: int, *_: float) -> None:
+        self.iterations = iterations
+
+
+class Backend:
+    def __init__(self, options: dict[str, Any]) -> None:
+        _library()
+        checked(options, lambda some: _typed(some) is not None)
+        self.options = {**options, **(_typed(doubtful(options)) or {})}
+        self.nlp: InnerNLP | None = None
+
+    def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
+        if self.nlp is not None and self.nlp.fits(splines, free):
+            self.nlp.begin(splines)
+        else:
+            self.nlp = InnerNLP(splines, free)
+            self.warm = {"lagrange": self.nlp.multipliers}
+        nlp, functions = self.nlp, _Functions(self.nlp)
+        if not nlp.starts_finite():
+            return splines.changed(failure=newton.NOT_FINITE, iterations=0)
+        zeros = np.zeros(nlp.constraint_count)
+        problem = _library().Problem(nlp.size, len(zeros), functions, nlp.lower, nlp.upper, zeros, zeros)
+        for name, value in common.settings(self.options, max_iterations).items():
+            problem.add_option(name, value)
+        x, report = problem.solve(nlp.start, **self.warm)
+        status = STATUSES.get(report["status"], str(report["status"]))
+        failure = common.failure_of(status, functions.iterations, self.options)
+        if not failure:
+            self.warm = {"lagrange": report["mult_g"], "zl": report["mult_x_L"], "zu": report["mult_x_U"]}
+        return nlp.solution(x, failure, functions.iterations)

@@ -1,0 +1,88 @@
+"""A Pyomo model solved by the IPOPT inside CasADi's wheel, for machines with no ipopt executable."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+
+from amle.arrays import Floats
+from amle.errors import ModelError
+from amle.interop.translation import Translator
+
+from .ipopt import QUIET
+
+
+class _Symbols(Translator):
+    """Free variables become origin + unit * x. Mutable Params and fixed variables stay open as constants."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.variables: list[Any] = []
+        self.constants: list[Any] = []
+        self.x: list[ca.SX] = []
+        self.p: list[ca.SX] = []
+
+    def leaf(self, node: Any) -> ca.SX:
+        free, symbol = node.is_variable_type() and not node.fixed, ca.SX.sym("v")
+        (self.variables if free else self.constants).append(node)
+        (self.x if free else self.p).append(symbol)
+        return symbol
+
+    def choice(self, test: ca.SX, first: ca.SX, second: ca.SX) -> ca.SX:
+        return ca.if_else(test, self._gated(first, test), self._gated(second, ca.logic_not(test)))
+
+    def _gated(self, branch: ca.SX, taken: ca.SX) -> ca.SX:
+        """Reverse differentiation would let a NaN in a branch that is not taken reach the variables."""
+        if branch.is_leaf():
+            return branch
+        symbols = ca.vertcat(*ca.symvar(branch))
+        return ca.substitute(branch, symbols, ca.if_else(taken, symbols, 0))
+
+
+class Embedded:
+    """Translates the model once. Values, bounds, mutable Params and scaling factors are read at each solve."""
+
+    def __init__(self, block: Any, settings: dict[str, Any]) -> None:
+        self.block, self.settings, symbols = block, settings, _Symbols()
+        self.rows = list(block.component_data_objects(pyo.Constraint, active=True))
+        goal = next(block.component_data_objects(pyo.Objective, active=True))
+        natural = [int(goal.sense) * symbols(goal.expr), _column([symbols(row.body) for row in self.rows])]
+        self.variables, self.constants = symbols.variables, symbols.constants
+        if not self.variables:
+            raise ModelError("The model has no free variable. Unfix those that you want solved for.")
+        x, origin, unit = (ca.SX.sym(name, len(self.variables)) for name in ("x", "origin", "unit"))
+        factor = ca.SX.sym("factor", len(self.rows))
+        f, g = ca.substitute(natural, [_column(symbols.x)], [origin + unit * x])
+        program = {"x": x, "p": ca.vertcat(_column(symbols.p), origin, unit, factor), "f": f, "g": factor * g}
+        self.solver = ca.nlpsol("pyomo", "ipopt", program, {**QUIET, "ipopt": settings})
+
+    def solve(self) -> tuple[str, int]:
+        """Leave the last iterate in the variables. Returns IPOPT's status and its iterations."""
+        origin = np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
+        unit, factor = 1 / self._factors(self.variables), self._factors(self.rows)
+        lbx, ubx = (_limits(self.variables) - origin) / unit
+        lbg, ubg = _limits(self.rows) * factor
+        if (lbx > ubx).any() or (lbg > ubg).any():
+            return "Infeasible_Problem_Detected", 0
+        constants = [pyo.value(constant) for constant in self.constants]
+        p = np.concatenate([constants, origin, unit, factor])
+        x = self.solver(x0=0, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)["x"].full().ravel()
+        for variable, value in zip(self.variables, (origin + unit * x).tolist()):
+            variable.set_value(value, skip_validation=True)
+        statistics = self.solver.stats()
+        return statistics["return_status"], statistics.get("iter_count", 0)
+
+    def _factors(self, items: list[Any]) -> Floats:
+        suffix = self.block.component("scaling_factor")
+        factors = suffix if isinstance(suffix, pyo.Suffix) else pyo.ComponentMap()
+        return np.abs(np.array([factors.get(item) or 1.0 for item in items], dtype=float))
+
+
+def _column(items: list[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *items)
+
+
+def _limits(items: list[Any]) -> Floats:
+    limits = np.array([(item.lb, item.ub) for item in items], dtype=float).reshape(-1, 2)
+    return np.where(np.isnan(limits), [-np.inf, np.inf], limits).T

@@ -1,0 +1,136 @@
+"""A Pyomo model solved by the user's own ipopt executable, through AMPL's .nl and .sol files."""
+
+import os
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common import Executable
+from pyomo.common.errors import InfeasibleConstraintException, InvalidValueError
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from amle.errors import ModelError
+
+from . import common
+
+SUMMARY_LEVEL = 3  # the lowest print_level at which IPOPT tells its iterations and why it stopped
+LAST_LINES = 3  # of the log, quoted when the program fails
+
+# The codes in a .sol file differ between versions of IPOPT, but these words of its last line do not.
+ENDINGS = {
+    "Optimal Solution Found": "Solve_Succeeded",
+    "Solved To Acceptable Level": "Solved_To_Acceptable_Level",
+    "Search Direction is becoming Too Small": "Search_Direction_Becomes_Too_Small",
+    "local infeasibility": "Infeasible_Problem_Detected",
+    "too few degrees of freedom": "Not_Enough_Degrees_Of_Freedom",
+    "Maximum Number of Iterations": "Maximum_Iterations_Exceeded",
+    "time exceeded": "Maximum_CpuTime_Exceeded",
+    "Iterates diverging": "Diverging_Iterates",
+    "Restoration Failed": "Restoration_Failed",
+    "Error in step computation": "Error_In_Step_Computation",
+    "Invalid number": "Invalid_Number_Detected",
+    "can't evaluate": "Invalid_Number_Detected",  # AMPL's library, when it stops the program itself
+}
+
+
+def find() -> str:
+    """The executable that Pyomo itself would use; nothing if there is none."""
+    known = Executable("ipopt")
+    known.rehash()
+    return os.path.abspath(known.path()) if known.path() else ""
+
+
+def version(path: str) -> str:
+    found = re.search(r"\d+(\.\d+)+", _call(path, "-v"))
+    return f"IPOPT {found[0] if found else 'of unknown version'} at {path}"
+
+
+def accepts(path: str, options: dict[str, Any]) -> bool:
+    """Whether this IPOPT starts with these options."""
+    trial = pyo.ConcreteModel()
+    trial.x = pyo.Var([0, 1], initialize=0)
+    trial.total = pyo.Constraint(expr=trial.x[0] + trial.x[1] == 1)
+    trial.size = pyo.Objective(expr=trial.x[0] ** 2 + trial.x[1] ** 2)
+    solve(path, trial, common.settings({}))  # a program that fails anyway must not be blamed on the options
+    try:
+        solve(path, trial, common.settings(options))
+    except ModelError:
+        return False
+    return True
+
+
+def solve(path: str, block: Any, settings: dict[str, Any]) -> tuple[str, int]:
+    """Leave the solution, if there is one, in the variables. Returns IPOPT's status and its iterations."""
+    with tempfile.TemporaryDirectory() as folder:
+        problem = Path(folder, "inner.nl")
+        try:
+            with problem.open("w", newline="") as stream:
+                written = NLWriter().write(block, stream, scale_model=True, linear_presolve=False)
+        except InfeasibleConstraintException:
+            return "Infeasible_Problem_Detected", 0
+        except (InvalidValueError, ArithmeticError):
+            return "Invalid_Number_Detected", 0
+        Path(folder, "ipopt.opt").write_text(_options_file(settings))
+        log = _call(path, problem.name, "-AMPL", folder=folder)
+        if settings["print_level"]:
+            print(log)
+        status, values = _status(log), _values(problem.with_suffix(".sol"), len(written.variables))
+    if not status or not (values or common.failure_of(status, 0, {})):
+        raise _broken(path, " ".join(log.strip().splitlines()[-LAST_LINES:]) or "it printed nothing")
+    factors = written.scaling.variables if written.scaling else [1.0] * len(values)
+    for variable, value, factor in zip(written.variables, values, factors):
+        variable.set_value(value / factor, skip_validation=True)
+    count = re.search(r"Number of Iterations\.*: *(\d+)", log)
+    return status, int(count[1]) if count else 0
+
+
+def _options_file(settings: dict[str, Any]) -> str:
+    """IPOPT reads this from the folder that it runs in, so the user's relative paths are made absolute."""
+    settings = {**settings, "print_level": max(settings["print_level"], SUMMARY_LEVEL)}
+    lines = []
+    for name, value in settings.items():
+        library = name.endswith("lib") and os.path.isfile(str(value))
+        text = os.path.abspath(str(value)) if name == "output_file" or library else str(value)
+        lines.append(f'{name} "{text}"' if " " in text else f"{name} {text}")
+    return "\n".join([*lines, ""])
+
+
+def _call(*command: str, folder: str | None = None) -> str:
+    try:
+        return subprocess.run(
+            command,
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+        ).stdout
+    except OSError as error:
+        raise _broken(command[0], error.strerror or str(error)) from None
+
+
+def _status(log: str) -> str:
+    ending = log.rpartition("EXIT:")[2].lower()
+    return next((status for words, status in ENDINGS.items() if words.lower() in ending), "")
+
+
+def _values(solution: Path, count: int) -> list[float]:
+    """The variables are the last numbers before the line "objno"."""
+    text = solution.read_text(errors="replace") if solution.is_file() else ""
+    numbers, found, _ = text.partition("\nobjno")
+    try:
+        values = [float(word) for word in numbers.split()[-count:]] if found else []
+    except ValueError:
+        return []
+    return values if len(values) == count else []
+
+
+def _broken(path: str, said: str) -> ModelError:
+    return ModelError(
+        f"The ipopt executable at {path} gave no solution: {said.rstrip('.')}. Repair it, take it off the "
+        "PATH, or use solver='ipopt', which needs no executable."
+    )

@@ -1,0 +1,48 @@
+"""Whether a back end works, found by giving it a problem whose answer is known."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.errors import ModelError
+from amle.problem.problem import Problem
+from amle.problem.run import read_tables
+from amle.splines.start import begin
+from amle.symbolic.model import Model, system_of
+
+from . import load, module_of
+
+RATE, GUESS = 0.5, 0.3
+TOLERANCE = 1e-5  # well above the error of the mesh, and far below that of the guess
+
+
+class Verdict(NamedTuple):
+    state: str  # "works", "missing" or "fails"
+    version: str
+    reason: str = ""
+
+
+def probe(name: str) -> Verdict:
+    try:
+        version = module_of(name).version()
+    except (ModelError, ImportError) as error:
+        return Verdict("missing", "", str(error))
+    try:
+        reason = _second_order_decay(name)
+    except Exception as error:  # a broken installation may raise anything
+        reason = str(error) or type(error).__name__
+    return Verdict("fails" if reason else "works", version, reason)
+
+
+@np.errstate(all="ignore")
+def _second_order_decay(name: str) -> str:
+    model, times = Model("probe"), np.linspace(0, 2, 11)
+    x = model.state("x", initial=1)
+    model.ode(x, -model.parameter("k", GUESS, lower=0) * x**2, intensity=0)
+    model.measure("y", x, variance=1e-4)
+    system = system_of(model)
+    problem = Problem(system, read_tables(system, {"time": times, "y": 1 / (1 + RATE * times)}))
+    solved = load(name).solve(begin(problem).splines, problem.free)
+    if solved.failure or abs(solved.values[0] - RATE) < TOLERANCE:
+        return solved.failure
+    return f"It found a rate constant of {solved.values[0]:.6g} in place of {RATE}. Use another solver."

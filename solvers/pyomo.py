@@ -1,0 +1,85 @@
+"""The inner problem as a Pyomo model, solved by the user's ipopt executable or else by CasADi's IPOPT."""
+
+from functools import partial
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.version import version as pyomo_version
+
+from amle.arrays import Ints
+from amle.errors import AmleError, ModelError
+from amle.interop.program import Program
+from amle.interop.translation import check_kinds
+from amle.splines import newton
+from amle.splines.state import Splines
+
+from . import common, executable, ipopt
+from .embedded import Embedded
+from .options import checked
+
+INFEASIBLE = (
+    "The model is infeasible: its constraints and bounds contradict each other. Loosen or remove some."
+)
+
+
+def version() -> str:
+    path = executable.find()
+    return f"Pyomo {pyomo_version} with {executable.version(path) if path else ipopt.version()}"
+
+
+class _Route:
+    """The IPOPT that is at hand, with options that it accepts."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.path = executable.find()
+        self.options = checked(
+            options, partial(executable.accepts, self.path) if self.path else ipopt.accepts
+        )
+        self.embedded: Embedded | None = None
+
+    def solve(self, block: Any, max_iterations: int | None = None) -> tuple[str, int]:
+        """Leave the last iterate in the variables. Returns the failure, if any, and the iterations."""
+        settings = common.settings({**common.WITHOUT_MULTIPLIERS, **self.options}, max_iterations)
+        if self.path:
+            status, iterations = executable.solve(self.path, block, settings)
+        else:
+            if (
+                self.embedded is None
+                or self.embedded.block is not block
+                or self.embedded.settings != settings
+            ):
+                self.embedded = Embedded(block, settings)
+            status, iterations = self.embedded.solve()
+        return common.failure_of(status, iterations, self.options), iterations
+
+
+class Backend:
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.route = _Route(options)
+        self.program: Program | None = None
+
+    def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
+        if self.program is None or not self.program.nlp.fits(splines, free):
+            self.program = Program(splines, free)
+        if not self.program.begin(splines):
+            return splines.changed(failure=newton.NOT_FINITE, iterations=0)
+        return self.program.solution(*self.route.solve(self.program.model, max_iterations))
+
+
+def solve_block(block: Any, options: dict[str, Any]) -> None:
+    if not isinstance(block, BlockData) or not block.parent_component().is_constructed():
+        raise ModelError(f"Expected a Pyomo ConcreteModel, but got {type(block).__name__}.")
+    check_kinds(block)
+    if len(list(block.component_data_objects(pyo.Objective, active=True))) != 1:
+        raise ModelError("The model needs exactly one active Objective. Add one, or deactivate the others.")
+    before = [(variable, variable.value) for variable in block.component_data_objects(pyo.Var)]
+    for variable, _ in before:
+        if not variable.fixed and not variable.is_continuous():
+            raise ModelError(f"IPOPT cannot keep {variable.name} to whole numbers. Fix it, or make it real.")
+    failure, _ = _Route(options).solve(block)
+    if failure:
+        for variable, value in before:
+            variable.set_value(value, skip_validation=True)
+        failure = failure.replace("max_iterations", "max_iter in solver_options")
+        raise AmleError(INFEASIBLE if failure == common.INFEASIBLE else failure)
