@@ -1,7 +1,7 @@
 """The growth benchmark as Gorji and Menhaj use it, with unit noise: a cubic sensor on a state that swings.
 
-Their forcing 8 cos(1.2 t) is the input here, so that a learned transition can use it. It acts on the step that
-ends at t, so a row's `u` is the cosine at the next row's time.
+Their forcing 8 cos(1.2 t) is the input here, so that a learned transition can use it. It acts on the step
+that ends at t, so a row's `u` is the cosine at the next row's time.
 """
 
 import numpy as np

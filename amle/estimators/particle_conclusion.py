@@ -27,10 +27,11 @@ def collapse(swarm: Swarm, passes: list[Expectation]) -> str:
             np.array([getattr(one, part)[track.index] for one in passes]) for part in ("sizes", "gains")
         )
         if not sizes[:, -1].all():
+            when = track.times[np.argmin(sizes.min(axis=0))]
             sentence = (
-                f"The particle filter collapsed at time {track.times[np.argmin(sizes.min(axis=0))]:.6g}: every "
-                "particle was out of bounds, or the model was not finite there. Change the guesses, widen the "
-                "states' bounds, or guard roots and logarithms with amle.fmax."
+                f"The particle filter collapsed at time {when:.6g}: every particle was out of bounds, or the "
+                "model was not finite there. Change the guesses, widen the states' bounds, or guard roots "
+                "and logarithms with amle.fmax."
             )
             return swarm.problem.label(sentence, track.index)
         quartiles = np.percentile(gains, [25, 75], axis=0)
@@ -40,8 +41,8 @@ def collapse(swarm: Swarm, passes: list[Expectation]) -> str:
             sentence = (
                 f"The particle filter collapsed at time {track.times[erratic][0]:.6g}{others}: none of its "
                 f"{swarm.particles:,} particles came near the measurement. If that is a spike, declare "
-                "noise=amle.StudentT(). Otherwise use more particles or better guesses, or method='laplace' if "
-                "the measurements are much more precise than the model."
+                "noise=amle.StudentT(). Otherwise use more particles or better guesses, or method='laplace' "
+                "if the measurements are much more precise than the model."
             )
             return swarm.problem.label(sentence, track.index)
     return ""
@@ -53,8 +54,8 @@ def health(swarm: Swarm, passes: list[Expectation]) -> list[str]:
     spread = float(np.subtract(*np.percentile(logliks, [75, 25]))) / 1.35
     if spread > ROUGH:
         found.append(
-            f"With {swarm.particles:,} particles the log-likelihood varies by {spread:.2g} from one filter to "
-            "the next, so it is too low and the estimates may be biased. Check them with about "
+            f"With {swarm.particles:,} particles the log-likelihood varies by {spread:.2g} from one filter "
+            "to the next, so it is too low and the estimates may be biased. Check them with about "
             f"{float(f'{swarm.particles * 2 * (spread / ROUGH) ** 2:.1g}'):,.0f} particles."
         )
     if (share := np.mean([own.mean() for one in passes for own in one.strayed])) > STRAYING:
@@ -106,6 +107,7 @@ def conclude(method: str, swarm: Swarm, ending: Ending, history: History, first_
     passes = [one.filters for one in ending.draws] if ending.lost is None else [ending.lost]
     failure = (collapse(swarm, passes) if passes else "") or ending.failure
     if failure or found is None:
+        failure = " ".join([failure, *(health(swarm, passes) if found and failure == ending.failure else ())])
         return without_errors(
             method, swarm, ending.values, found.loglik if found else np.nan, history, failure, ""
         )
@@ -169,11 +171,11 @@ def _withhold_unresolved(swarm: Swarm, found: Survey, uncertainty: Uncertainty) 
         uncertainty.withhold(
             names,
             "not resolved",
-            f"Little is known of {listing(names)}: in one direction the likelihood is flat to within its Monte "
-            "Carlo noise, so EM may have stalled anywhere along it. There are no standard errors, but they are "
-            f"at least {listing([f'{least[name]:.2g}' for name in names])}, and may be far more. The data may "
-            "not identify them, or a variance may belong at zero. Fix one with fix=, use more particles, or "
-            "try method='laplace'.",
+            f"Little is known of {listing(names)}: in one direction the likelihood is flat to within its "
+            "Monte Carlo noise, so EM may have stalled anywhere along it. There are no standard errors, but "
+            f"they are at least {listing([f'{least[name]:.2g}' for name in names])}, and may be far more. "
+            "The data may not identify them, or a variance may belong at zero. Fix one with fix=, use more "
+            "particles, or try method='laplace'.",
         )
 
 

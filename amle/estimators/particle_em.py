@@ -27,10 +27,11 @@ MAX_ITERATIONS = 300
 WINDOW = 5  # iterations whose mean likelihood is compared with that of the ones before
 LEAST_RISE = 0.5  # from one window to the next
 OFF_TRACK = 0.2  # the share of measured nodes with one particle left, at which EM has nothing to learn from
+WIDENED = 10.0  # on the cosine model with half its data missing, 29 of 30 climbs then end well instead of 7
 PILOTS = 4  # passes that aim the initial state's proposal before anything is judged
 SHORTCUT = (
-    "The diagonal shortcut does not maximise the likelihood, so its estimates are biased and have no standard "
-    "errors. It is there for comparison; leave smoother= out for a real fit."
+    "The diagonal shortcut does not maximise the likelihood, so its estimates are biased and have no "
+    "standard errors. It is there for comparison; leave smoother= out for a real fit."
 )
 
 
@@ -48,7 +49,7 @@ def estimate(
     history, limit = History(problem, controls), controls.max_iterations or MAX_ITERATIONS
     beginning = begin(problem)
     swarm, values = starting_point(beginning, particles, controls.seed, history)
-    last, failure = _climb(swarm, values, smoother, relax, history, limit)
+    swarm, last, failure = _best_climb(swarm, values, smoother, relax, history, limit)
     if failure:
         solution = conclusion.without_errors(
             "particle-em", swarm, last.values, last.expectation.loglik, history, failure, ""
@@ -82,6 +83,29 @@ def starting_point(beginning: Beginning, particles: int, seed: int, history: His
                 history.record(splines.values, loglik=loglik)
                 return other, nearer.values
     return swarm, splines.values
+
+
+def _best_climb(
+    swarm: Swarm, values: Floats, smoother: str, relax: bool, history: History, limit: int
+) -> tuple[Swarm, Iterate, str]:
+    """The higher of the climbs from `values`, and from there with each guessed disturbance made wider.
+
+    Particles with too little noise cannot reach the paths that the data need, and EM then explains the data
+    as measurement noise. A variance that was not guessed is generous already.
+    """
+    problem, wide = swarm.problem, values.copy()
+    guessed = [i for i in problem.indices("Q") if not np.isnan(problem.guess[i])]
+    wide[guessed] = np.minimum(WIDENED * values[guessed], problem.upper[guessed])
+    climbs, opening = [], list(history)
+    for start in (values, wide) if guessed else (values,):
+        own, rows = swarm.branch(), History(problem, history.controls)
+        rows += opening
+        last, failure = _climb(own, start, smoother, relax, rows, limit)
+        height = np.median([row["loglik"] for row in rows[-WINDOW:]]) + problem.log_prior(last.values)[0]
+        climbs.append((height if np.isfinite(last.height) else -np.inf, rows, own, last, failure))
+        opening = rows[:1]
+    _, history[:], swarm, last, failure = max(climbs, key=lambda climb: climb[0])
+    return swarm, last, failure
 
 
 def _climb(

@@ -4,6 +4,7 @@ An initial state with a flat or a wide prior is drawn from a heavy-tailed propos
 value, and weighted by prior / proposal. So a flat prior has density 1, as in the other methods.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from amle.filters import particle_smoothing as smoothing
 from amle.filters.particle import Cloud, bootstrap, floats_a_particle, moments
 from amle.problem.problem import Problem, Settings
 from amle.symbolic.quantities import count
+from amle.symbolic.system import System
 from amle.symbolic.tape import evaluate
 
 FEWEST_PARTICLES, MOST_PARTICLES = 10, 100_000
@@ -129,9 +131,15 @@ class Swarm:
         self.rng, self.densities = np.random.default_rng(seed), _densities(problem, values)
         self.n_paths = max(FEWEST_PATHS, particles // PARTICLES_A_PATH)
         self.tracks = [Track(problem, k, *start, spread) for k, start in enumerate(starts)]
+        for k in range(len(starts)):
+            _require_noise(problem.system, problem.settings(values, k))
         self.regrid(values)
-        for track in self.tracks:
-            self._require_noise(track, problem.settings(values, track.index))
+
+    def branch(self) -> "Swarm":
+        """A swarm that goes on from here by itself, drawing from the same stream of random numbers."""
+        other = copy.copy(self)
+        other.tracks = [copy.copy(track) for track in self.tracks]
+        return other
 
     def regrid(self, values: Floats, afresh: bool = True) -> None:
         for track in self.tracks:
@@ -140,7 +148,7 @@ class Swarm:
             if each * self.particles > MOST_BYTES:
                 raise ModelError(
                     f"{self.particles:,} particles at {len(track.times):,} times are over the limit of "
-                    f"{MOST_BYTES / 1e9:g} GB. Use at most {int(MOST_BYTES / each):,}, or split the experiment."
+                    f"{MOST_BYTES / 1e9:g} GB. Use at most {int(MOST_BYTES / each):,} particles."
                 )
 
     def follow(self, found: list[tuple[Floats, Floats]]) -> None:
@@ -148,11 +156,10 @@ class Swarm:
             track.follow(mean, variance)
 
     def filter(self, track: Track, settings: Settings) -> Cloud:
-        return bootstrap(
-            track.course, self.densities.law, self.densities.output, packed(settings),
-            settings.R.diagonal().copy(), settings.dof.copy(), *track.start(settings, self.particles, self.rng),
-            self.residual, self.rng,
-        )  # fmt: skip
+        R, dof = settings.R.diagonal().copy(), settings.dof.copy()
+        tapes = self.densities.law, self.densities.output
+        start = track.start(settings, self.particles, self.rng)
+        return bootstrap(track.course, *tapes, packed(settings), R, dof, *start, self.residual, self.rng)
 
     def expect(self, values: Floats, smoother: str) -> Expectation:
         found = Expectation(0.0, [], [], [], [], [], [])
@@ -164,7 +171,7 @@ class Swarm:
         return found._replace(loglik=float(sum(gains.sum() for gains in found.gains)))
 
     def pilot(self, values: Floats, passes: int) -> tuple[float, float]:
-        """Aim the proposals. Gives the log-likelihood, and the share of measured nodes left with one particle."""
+        """Aim the proposals. Gives the log-likelihood, and the share of measured nodes with one particle."""
         flat = any(self.problem.flat(track.index).any() for track in self.tracks)
         for _ in range(passes if flat else 1):
             found = self.expect(values, "backward")
@@ -244,22 +251,23 @@ class Swarm:
                 terms.append(Term(track.index, density, points, shares, where))
         return terms
 
-    def _require_noise(self, track: Track, settings: Settings) -> None:
-        system = self.problem.system
-        steps = np.ascontiguousarray(_spread_over(track.course.steps, track.path[:-1, None], 0)[:, 0])
-        roots = evaluate(self.densities.law, steps, packed(settings))[:, system.n :]
-        for i, name in enumerate(system.state_names if len(steps) else ()):
-            if not (roots[:, i * (i + 3) // 2] > 0).any() and settings.Q[i, i] == 0:
-                raise ModelError(
-                    f"No disturbance reaches state {name!r}, and a particle smoother needs one on every state. "
-                    "Give it a positive variance or intensity, or guess for one; or use method='laplace', "
-                    "which takes exact equations."
-                )
-        for j in np.flatnonzero(settings.R.diagonal() == 0):
-            raise ModelError(
-                f"The variance of {system.output_names[j]!r} is zero, and no particle can hit an exact "
-                "measurement. Give it a positive value or guess, or use method='laplace'."
-            )
+
+def _require_noise(system: System, settings: Settings) -> None:
+    """Within a step of a continuous model, noise spreads to the states that a noisy one drives."""
+    reached = settings.Q.diagonal() > 0
+    for _ in range(0 if system.discrete else system.n):
+        reached = reached | system.equations.state_pattern[:, reached].any(axis=1)
+    for i in np.flatnonzero(~reached):
+        raise ModelError(
+            f"No disturbance reaches state {system.state_names[i]!r}, and a particle smoother needs one on "
+            "every state. Give its noise a positive value or guess, or use method='laplace', which takes "
+            "exact equations."
+        )
+    for j in np.flatnonzero(settings.R.diagonal() == 0):
+        raise ModelError(
+            f"The variance of {system.output_names[j]!r} is zero, and no particle can hit an exact "
+            "measurement. Give it a positive value or guess, or use method='laplace'."
+        )
 
 
 def _spread_over(points: Floats, x: Floats, more: int) -> Floats:

@@ -2,7 +2,7 @@
 
 Plain EM covers only the observed share of the information in each step, and that share differs from one
 direction to another. So the last steps are over-relaxed by a matrix, as Louis proposed: they are Newton steps
-on the observed information. Filters are added at a point until its step stands clear of the Monte Carlo noise.
+on the observed information. Filters are added at a point until its step stands clear of their noise.
 The fit has converged when both the step and its noise are small fractions of a standard error.
 """
 
@@ -20,6 +20,7 @@ from amle.splines.boxes import box_step
 FIRST_FILTERS, ENOUGH_FILTERS, MOST_FILTERS = 6, 12, 192  # at one point; fewer misjudge their own noise
 MOST_WORK = 4e7  # particles times nodes, over the filters at one point
 CLOSE = 0.3  # standard errors: a step this short is taken on trust, as the last
+LAST_SHARE = 0.1  # of a variance, that the last step may change it by
 PRECISE = 0.1  # Monte Carlo error of an estimate, and of its standard error, over that standard error
 TOO_NOISY = 0.5  # the former, beyond which the fit has not converged
 FIRST_RADIUS, WIDEST_RADIUS = 2.0, 16.0  # of a step, in standard errors
@@ -109,7 +110,11 @@ def _examine(swarm: Swarm, values: Floats, least: float) -> Ending:
         step = box_step(found.information, -found.gradient, *_to_bounds(swarm, values))
         distance, noise = np.abs(step @ found.complete @ found.axes) * unit, found.slope_errors / unit
         low = found.loglik + problem.log_prior(values)[0] < least
-        if low or np.any(distance > CLOSE + 2 * noise) or np.any(found.curvatures < -found.floor - 0.05):
+        if (
+            low
+            or np.any(distance > _close(swarm, values, found) + 2 * noise)
+            or np.any(found.curvatures < -found.floor - 0.05)
+        ):
             return Ending(values, none, draws, found, ON_SLOPE)
         blur = found.curvature_errors / found.raised / 2
         sharp = len(draws) >= ENOUGH_FILTERS and seen.all() and max([0, *noise, *blur]) <= PRECISE
@@ -122,6 +127,13 @@ def _examine(swarm: Swarm, values: Floats, least: float) -> Ending:
     unseen = found.axes[:, ~seen]
     step -= unseen @ (step @ found.complete @ unseen)
     return Ending(values, (_taken(swarm, values, step) - values)[problem.free], draws, found, "")
+
+
+def _close(swarm: Swarm, values: Floats, found: Survey) -> Floats:
+    """The longest last step along each axis. The curvature changes with a variance, so none may move far."""
+    own = scales(swarm.problem)
+    shares = np.abs(found.axes[own]) / np.sqrt(found.raised) / values[swarm.problem.free[own], None]
+    return np.where(found.resolved, CLOSE / np.max(CLOSE * shares / LAST_SHARE, axis=0, initial=1.0), CLOSE)
 
 
 def _to_bounds(swarm: Swarm, values: Floats) -> tuple[Floats, Floats]:

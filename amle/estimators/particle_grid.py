@@ -34,10 +34,9 @@ def coarsest(run: Run) -> Floats:
 def course_of(run: Run, times: Floats) -> Course:
     node, states = np.searchsorted(times, run.times)[run.node], run.system.parts.states
     lower, upper = (np.array([getattr(x, side) for x in states], dtype=float) for side in ("lower", "upper"))
-    return Course(
-        np.ascontiguousarray(_steps(run, times)), np.ascontiguousarray(np.column_stack([run.measured_points, node == 0])),
-        np.searchsorted(node, np.arange(len(times) + 1)), run.output, run.y, lower, upper,
-    )  # fmt: skip
+    points = np.ascontiguousarray(np.column_stack([run.measured_points, node == 0]))
+    first = np.searchsorted(node, np.arange(len(times) + 1))
+    return Course(np.ascontiguousarray(_steps(run, times)), points, first, run.output, run.y, lower, upper)
 
 
 def along(times: Floats, known: Floats, path: Floats) -> Floats:
@@ -46,7 +45,8 @@ def along(times: Floats, known: Floats, path: Floats) -> Floats:
 
 
 def refined(
-    run: Run, densities: Densities, settings: Floats, times: Floats, known: Floats, path: Floats, slack: float = 1.0
+    run: Run, densities: Densities, settings: Floats, times: Floats, known: Floats, path: Floats,
+    slack: float = 1.0,
 ) -> Floats:  # fmt: skip
     """`times`, with the nodes that the states `path` at times `known` call for; `slack` widens the limits."""
     while not run.system.discrete and len(times) > 1:
@@ -55,8 +55,8 @@ def refined(
             break
         if len(times) + long.sum() > MOST_PER_ROW * len(run.times) + SPARE_NODES:
             raise ModelError(
-                f"Near time {times[:-1][long][0]:g} of {run.name} the equations are too stiff, or their noise "
-                "too small, for the particles' explicit steps. Check the guesses, or use method='laplace'."
+                f"Near time {times[:-1][long][0]:g} of {run.name} the equations are too stiff, or their "
+                "noise too small, for explicit steps. Check the guesses, or use method='laplace'."
             )
         times = np.union1d(times, (times[:-1] + times[1:])[long] / 2)
     return times

@@ -82,7 +82,7 @@ def whitening(information: Floats, moving: Mask) -> Floats:
 
 
 def _windows(blocks: Floats) -> Floats:
-    """For scores (samples, BLOCKS, p): each one's sum of products over blocks within each lag, (., LAGS, p, p)."""
+    """From scores (., BLOCKS, p), the sums of products over the blocks within each lag: (., LAGS, p, p)."""
     index = np.arange(BLOCKS)
     near = 1.0 * (np.abs(index - index[:, None]) <= np.array(LAGS)[:, None, None])
     return blocks.transpose(0, 2, 1)[:, None] @ (near @ blocks[:, None])
@@ -129,7 +129,7 @@ def _bend(swarm: Swarm, values: Floats, terms: list[Term], complete: Floats, gra
     size = np.where(values[free] != 0, np.abs(values[free]), np.inf)
     for k, axis in enumerate(root.T):
         # Near zero, a parameter's own size says nothing of the scale on which the model bends.
-        length, point = NUDGE * np.clip(np.min(size / np.abs(axis)), NUDGE, 1.0), values.copy()
+        length, point = NUDGE / np.clip(np.max(np.abs(axis) / size), 1.0, 1 / NUDGE), values.copy()
         point[free] += length * axis
         changes[k] = (here - pull(point, length * axis)) @ root / length
     back = complete @ root
@@ -154,7 +154,7 @@ def draw(swarm: Swarm, values: Floats) -> Draw | Expectation:
     gradient = scores[:, :few].sum(axis=(0, 2)).mean(axis=0) + problem.log_prior(values)[1][problem.free]
     finite = np.isfinite(complete).all()
     bend = _bend(swarm, values, terms, complete, gradient) if finite else complete
-    lagged = sum(_windows(own).mean(axis=0) for own in apart)
+    lagged = np.sum([_windows(own).mean(axis=0) for own in apart], axis=0)
     filters = found._replace(terms=[], paths=[])
     return Draw(found.loglik, complete, bend, blocks, lagged, states, initial, weights, filters)
 

@@ -1,12 +1,12 @@
 """Learning an unknown transition or output as a radial-basis network, after Gorji and Menhaj.
 
     E-step   a particle filter with residual resampling, then the most likely path xM through its particles
-    M-step   least squares: of xM[k+1] on each particle x[k], weighted by w[k] p(xM[k+1] | x[k]) (their Eq. 26);
-             and of y[k] on xM[k]
+    M-step   least squares: of xM[k+1] on each particle x[k], weighted by w[k] p(xM[k+1] | x[k])
+             as in their Eq. 26; and of y[k] on xM[k]
 
 The most likely path hides the noise, so variances estimated from it shrink without end. They, and any
-ordinary parameters, get particle EM's update from backward paths instead. It stops when neither the likelihood
-nor the networks' errors improve.
+ordinary parameters, get particle EM's update from backward paths instead. It stops when neither the
+likelihood nor the networks' errors improve.
 """
 
 from typing import NamedTuple
@@ -37,8 +37,8 @@ SLIGHT = 1e-3  # the chance of a parent that is left out of the least squares
 PATHS_USED = 20  # of the backward smoother's, for the least squares
 LAST_PASSES = 6
 NO_ERRORS = (
-    "rbf-em gives no standard errors, and its likelihood, AIC and state bands take the network as exact. Judge "
-    "it on other data, with filter() or predict(), and only over the states that it was trained on."
+    "rbf-em gives no standard errors, and its likelihood, AIC and state bands take the network as exact. "
+    "Judge it on other data, with filter() or predict(), and only over the states that it was trained on."
 )
 OWN_COORDINATES = (
     "Both a step and every output were learned, so the states are in coordinates of their own and have no "
@@ -46,7 +46,7 @@ OWN_COORDINATES = (
 )
 
 
-Errors = dict[tuple[bool, int], float]  # a mean square for each slot, by whether it is a state and its index
+Errors = dict[tuple[bool, int], float]  # a mean square for each slot, by whether it is a state and its place
 
 
 class Examples(NamedTuple):
@@ -79,11 +79,11 @@ def _start(blueprint: Blueprint, particles: int, seed: int) -> tuple[Swarm, Floa
     tracks = [Track(working, k, *start, scale) for k, start in enumerate(starts)]
     examples = [_from_paths(track, track.path[:, None], np.ones((len(track.run.y), 1))) for track in tracks]
     still = np.ptp(np.vstack([track.path for track in tracks]), axis=0) == 0
-    errors, white = {}, [(True, x.index) for x in blueprint.slots if x.is_state and still[x.index]]
+    errors, white = {}, [(True, x.place) for x in blueprint.slots if x.is_state and still[x.place]]
     for slot in blueprint.slots:
-        rows, key = _pooled(examples, slot), (slot.is_state, slot.index)
+        rows, key = _pooled(examples, slot), (slot.is_state, slot.place)
         network, errors[key] = _trained(slot, rows._replace(points=rows.points * (key not in white)), n, None)
-        values[slot.places] = network.flat()
+        values[slot.numbers] = network.flat()
     swarm = Swarm(working, values, starts, scale, particles, seed, residual=True)
     ladder = [errors | {key: scale[key[1]] ** 2 * WIDENS_BY**k for key in white} for k in range(WIDENINGS)]
     errors = (
@@ -122,7 +122,7 @@ def _iterate(
         for slot in blueprint.slots:
             kept = None if placing else blueprint.network(values, slot)
             network, error = _trained(slot, _pooled(examples, slot), working.system.n, kept)
-            values[slot.places], errors[slot.is_state, slot.index] = network.flat(), error
+            values[slot.numbers], errors[slot.is_state, slot.place] = network.flat(), error
         if len(working.free):
             values = maximise(working, values, found.terms)[0]
 
@@ -192,7 +192,7 @@ def _from_paths(track: Track, paths: Floats, precisions: Floats) -> list[Example
 
 
 def _pooled(examples: list[list[Examples]], slot: Slot) -> Examples:
-    own = [found[0 if slot.is_state else 1 + slot.index] for found in examples]
+    own = [found[0 if slot.is_state else 1 + slot.place] for found in examples]
     return Examples(*(np.concatenate(part) for part in zip(*own)))
 
 
@@ -203,7 +203,7 @@ def _trained(slot: Slot, rows: Examples, n: int, kept: rbf.Network | None) -> tu
         choices = rbf.placements(rows.points[even, :n], slot.bases)
     else:
         choices = [(kept.centres, kept.widths)]
-    targets = rows.targets[:, slot.index if slot.is_state else 0]
+    targets = rows.targets[:, slot.place if slot.is_state else 0]
     fits = [rbf.least_squares(*choice, rows.points, targets, rows.shares) for choice in choices]
     return min(fits, key=lambda fit: fit[1])
 

@@ -23,22 +23,22 @@ ROWS_A_WEIGHT = 2  # with fewer, the network would only thread the noise
 
 
 class Slot(NamedTuple):
-    """One Learned part: of state or output `index`, with its numbers at `places` among the values."""
+    """One Learned part: of state or output `place`, whose network is at `numbers` among the values."""
 
     is_state: bool
-    index: int
+    place: int
     name: str
     bases: int
-    places: Ints
+    numbers: Ints
 
 
 def _filled(parts: Declaration, slots: list[Slot], expressions: list[Any]) -> Declaration:
     states, outputs = list(parts.states), list(parts.outputs)
     for slot, expression in zip(slots, expressions):
         if slot.is_state:
-            states[slot.index] = replace(states[slot.index], equation=expression, learned=True)
+            states[slot.place] = replace(states[slot.place], equation=expression, learned=True)
         else:
-            outputs[slot.index] = replace(outputs[slot.index], expression=expression, learned=True)
+            outputs[slot.place] = replace(outputs[slot.place], expression=expression, learned=True)
     return replace(parts, states=tuple(states), outputs=tuple(outputs))
 
 
@@ -73,7 +73,7 @@ class Blueprint:
         self.own = np.delete(np.arange(len(self.working.names)), np.arange(start, end))
 
     def network(self, values: Any, slot: Slot) -> rbf.Network:
-        return rbf.shaped(values[slot.places], slot.bases, self.problem.system.n)
+        return rbf.shaped(values[slot.numbers], slot.bases, self.problem.system.n)
 
     def written_out(self, values: Floats) -> Problem:
         """The user's problem, with the networks of the working `values` in its equations."""
@@ -91,9 +91,9 @@ class Blueprint:
         spare = list(unseen)
         for slot in self.slots:
             if slot.is_state:
-                stand_ins.append(parts.states[slot.index].symbol)
+                stand_ins.append(parts.states[slot.place].symbol)
                 continue
-            y = np.concatenate([run.y[run.output == slot.index] for run in self.problem.runs])
+            y = np.concatenate([run.y[run.output == slot.place] for run in self.problem.runs])
             stand_ins.append(y.mean() + y.std() * (parts.states[spare.pop(0)].symbol if spare else ca.SX(0)))
         splines = begin(self.problem.with_system(System(_filled(parts, self.slots, stand_ins)))).splines
         values, starts = self.working.guess.copy(), []
@@ -116,7 +116,7 @@ class Blueprint:
         problem = self.problem
         weights = slot.bases + problem.system.n + len(problem.system.input_names) + 1
         rows = sum(
-            len(np.unique(run.node[slot.is_state | (run.output == slot.index)])) for run in problem.runs
+            len(np.unique(run.node[slot.is_state | (run.output == slot.place)])) for run in problem.runs
         )
         if rows < ROWS_A_WEIGHT * weights:
             raise DataError(

@@ -30,9 +30,8 @@ class Network(NamedTuple):
 
 def shaped(flat: Any, bases: int, n: int) -> Network:
     """The inverse of `Network.flat`."""
-    return Network(
-        *(flat[k * bases * n :][: bases * n].reshape(bases, n) for k in (0, 1)), flat[2 * bases * n :]
-    )
+    centres, widths = flat[: 2 * bases * n].reshape(2, bases, n)
+    return Network(centres, widths, flat[2 * bases * n :])
 
 
 def size(bases: int, n: int, inputs: int) -> int:

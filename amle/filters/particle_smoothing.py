@@ -6,7 +6,7 @@ Given particle j at node k + 1, the chance that particle i came before it is
 
 `pairwise` sums over all pairs: s[k, i] = sum_j s[k+1, j] B[j, i], in N^2 time but N memory a step.
 `backward` draws whole paths, each step by Metropolis moves that start from the true parent and leave B
-invariant, in time linear in N. `most_likely` finds the best path through the particles by Viterbi's recursion.
+invariant, in time linear in N. `most_likely` finds the best path through them by Viterbi's recursion.
 """
 
 import math
@@ -44,7 +44,9 @@ def _exp(x: float) -> float:
 
 
 @inlined
-def _from_each(laws: Floats, k: int, x: Floats, j: int, base: Floats, gaps: Floats, z: Floats, out: Floats) -> None:  # fmt: skip
+def _from_each(
+    laws: Floats, k: int, x: Floats, j: int, base: Floats, gaps: Floats, z: Floats, out: Floats
+) -> None:
     """out[i] = base[i] - |U (x[k+1, j] - mu)|^2 / 2 with the law of each i; `gaps` (n, N) gets x - mu."""
     n, N = gaps.shape
     for a in range(n):

@@ -11,12 +11,12 @@ from amle.symbolic.field import Field
 
 
 class Part(NamedTuple):
-    """A learned step or output: element `index` of `field`."""
+    """A learned step or output: element `place` of `field`."""
 
     name: str
     is_step: bool
     field: Field
-    index: int
+    place: int
     unit: str
 
 
@@ -48,7 +48,7 @@ def learned(solution: Solution, name: str) -> Callable[..., Any]:
             )
         columns = np.broadcast_arrays(*(np.asarray(given[key], dtype=float) for key in arguments), 0.0)
         points = np.stack(columns, axis=-1).reshape(-1, len(columns))
-        return part.field(points, theta)[:, part.index].reshape(columns[0].shape)[()]
+        return part.field(points, theta)[:, part.place].reshape(columns[0].shape)[()]
 
     function.__doc__ = (
         f"The function learned for {name}, of {', '.join(arguments)}: numbers or arrays, by name."

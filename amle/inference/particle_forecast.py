@@ -27,7 +27,8 @@ class _Filter:
     """One experiment at fixed values. Unless `measured`, only the first time's measurements are used."""
 
     def __init__(
-        self, problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any], measured: bool
+        self, problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any],
+        measured: bool,
     ) -> None:  # fmt: skip
         self.run, self.prior, self.measured = problem.runs[run], prior, measured
         self.settings, self.densities = problem.settings(values, run), densities_of(problem.system)
@@ -81,7 +82,7 @@ class _Filter:
         return x, logs
 
     def stretches(self) -> Iterator[tuple[int, Cloud, Floats]]:
-        """The filter in pieces that share their end nodes: each one's first node, cloud and first log weights."""
+        """The filter in pieces that share their end nodes: the first node, cloud and first log weights."""
         self.rng = np.random.default_rng(self.seed)
         (x, logs), last, length = self.first_particles(), len(self.times) - 1, max(HELD // self.particles, 1)
         for start in range(0, max(last, 1), length):
@@ -98,16 +99,17 @@ class _Filter:
         for start, cloud, logs in self.stretches():
             if not cloud.size[-1]:
                 raise ModelError(
-                    f"At time {self.times[start + cloud.size.argmin()]:.6g} of {self.run.name} every particle "
-                    "was out of bounds, or the model was not finite there. Check the inputs and initial=."
+                    f"At time {self.times[start + cloud.size.argmin()]:.6g} of {self.run.name} every "
+                    "particle was out of bounds, or the model was not finite. Check the inputs and initial=."
                 )
             alone.extend(self.times[start + np.flatnonzero(cloud.size < ALONE)])
             yield start, cloud, logs
         if alone:
             warnings.warn(
-                f"The particle filter collapsed at {len(set(alone))} of the times of {self.run.name}, first at "
-                f"{alone[0]:.6g}: the measurement was far from every particle, so the figures there and just "
-                "after are unreliable. Look for a spike or a wrong initial state, or fit with more particles.",
+                f"The particle filter collapsed at {len(set(alone))} of the times of {self.run.name}, first "
+                f"at {alone[0]:.6g}: the measurement was far from every particle, so the figures there and "
+                "just after are unreliable. Look for a spike or a wrong initial state, or fit with over "
+                f"{self.particles:,} particles.",
                 FitWarning,
                 stacklevel=2,
             )
@@ -126,7 +128,7 @@ class _Filter:
 def forecast(
     problem: Problem, values: Floats, run: int, prior: Prior, steps: int | None, options: Mapping[str, Any]
 ) -> Forecast:
-    """From the measurements up to `steps` of the run's times earlier; with None, from the first time's only."""
+    """From the measurements up to `steps` of the run's times earlier; with None, from the first only."""
     own, system = _Filter(problem, values, run, prior, options, steps is not None), problem.system
     rows, nothing = own.rows, slice(0, 0)
     found = Forecast(

@@ -16,9 +16,9 @@ def _evidence(solution: Solution, part: Part) -> tuple[Floats, Floats]:
     points, targets = [], []
     for run, path in zip(solution.problem.runs, solution.states):
         if part.is_step:
-            own, x, target = run.points(run.times[:-1]), path.mean[:-1], path.mean[1:, part.index]
+            own, x, target = run.points(run.times[:-1]), path.mean[:-1], path.mean[1:, part.place]
         else:
-            rows = run.output == part.index
+            rows = run.output == part.place
             own, x, target = run.measured_points[rows], path.mean[run.node[rows]], run.y[rows]
         own[:, : x.shape[1]] = x
         points.append(own)
@@ -34,12 +34,12 @@ def draw(solution: Solution) -> Figure:
     figure, axes = style.grid(len(parts), len(states), width=5.0 if len(states) == 1 else 3.6, height=3.2)
     for part, row in zip(parts, axes):
         points, targets = _evidence(solution, part)
-        residuals = targets - part.field(points, theta)[:, part.index]
+        residuals = targets - part.field(points, theta)[:, part.place]
         for i, (state, panel) in enumerate(zip(states, row)):
             x = np.append(points[:, i], np.linspace(points[:, i].min(), points[:, i].max(), POINTS))
             held = np.tile(np.median(points, axis=0), (len(x), 1))
             held[:, i] = x
-            curve = part.field(held, theta)[:, part.index]
+            curve = part.field(held, theta)[:, part.place]
             dots = curve[:-POINTS] + residuals
             panel.plot(
                 x[:-POINTS], dots, ".", color=style.GREY, alpha=0.4, markersize=4, label="smoothed data"

@@ -1,0 +1,208 @@
+"""particle-em as a user meets it. On a linear model `laplace` is exact, so it is the reference."""
+
+import cases
+import numpy as np
+import pandas as pd
+import pytest
+from amle.models import cosine
+
+import amle
+
+pytestmark = pytest.mark.filterwarnings("ignore::amle.FitWarning")
+
+
+def agree(model, data, **options):
+    exact, fit = amle.fit(model, data, "laplace"), amle.fit(model, data, "particle-em", **options)
+    assert fit.converged, fit.warnings
+    assert list(fit.estimates) == list(exact.estimates)
+    for name, error in exact.stderr.items():
+        if np.isnan(error):
+            assert np.isnan(fit.stderr[name]) and fit.estimates[name] == exact.estimates[name]
+        else:
+            assert fit.estimates[name] == pytest.approx(exact.estimates[name], abs=0.5 * error), name
+            # Only here does the uncertainty of a variance reach the states, so theirs is checked apart.
+            assert name.startswith("x0") or fit.stderr[name] == pytest.approx(error, rel=0.25), name
+    assert fit.loglik == pytest.approx(exact.loglik, abs=1.0)
+    return fit
+
+
+def driven(rows, seed=0, step=1.0):
+    return {"time": step * np.arange(rows), "u": np.random.default_rng(seed).standard_normal(rows)}
+
+
+@pytest.mark.parametrize("options", [{}, {"particles": 200}, {"relax": False}])
+def test_it_ends_at_the_exact_estimate_of_a_linear_model_with_gaps(longer, options):
+    fit = agree(longer.model(), longer.data, **options)
+    values, states = np.array(list(fit.estimates.values())[:4]), fit.states()
+    mean, P = longer.given(values)
+    slopes = np.array([longer.given(values + step)[0] - mean for step in 1e-6 * np.eye(4)]) / 1e-6
+    sd = np.sqrt(P.diagonal() + np.einsum("ak,ab,bk->k", slopes, fit.covariance.to_numpy()[:4, :4], slopes))
+    assert np.abs((states["x"] - mean) / sd).max() < 0.3
+    assert states["x_sd"].to_numpy() == pytest.approx(sd, rel=0.15)
+    assert fit.stderr["x0[x]"] == pytest.approx(states["x_sd"].iloc[0])
+    assert fit.history["loglik"].iloc[-1] == fit.loglik
+
+
+def test_near_a_variance_of_zero_a_standard_error_is_fair_or_is_withheld(linear):
+    exact = amle.fit(linear.model(), linear.data, "laplace")
+    fit = amle.fit(linear.model(), linear.data, "particle-em", particles=200)
+    for name in linear.truth:
+        assert fit.estimates[name] == pytest.approx(exact.estimates[name], abs=0.5 * exact.stderr[name])
+        withheld = np.isnan(fit.stderr[name]) and name in fit.warnings[0]
+        assert withheld or fit.stderr[name] == pytest.approx(exact.stderr[name], rel=0.25)
+
+
+def test_one_seed_gives_one_result(longer):
+    first, again, other = (amle.fit(longer.model(), longer.data, "particle-em", seed=s) for s in (3, 3, 4))
+    assert (first.estimates, first.stderr, first.loglik) == (again.estimates, again.stderr, again.loglik)
+    assert first.estimates != other.estimates
+
+
+def test_the_nile_with_its_flat_start(shared):
+    fit = agree(cases.nile(), shared / "nile.csv")
+    assert fit.loglik == pytest.approx(-632.5456, abs=0.3)
+
+
+def test_the_reactor_from_half_its_true_parameters(shared):
+    fit = amle.fit(cases.reactor(), shared / "cstr.csv", "particle-em")
+    estimates, errors, intensities = cases.CSTR_ANSWERS["laplace"]
+    assert fit.converged
+    for name, value, error in zip(cases.CSTR, estimates, errors):
+        assert fit.estimates[name] == pytest.approx(value, abs=0.5 * error)
+        assert fit.stderr[name] == pytest.approx(error, rel=0.2)
+    assert (fit.estimates["Q[CA]"], fit.estimates["Q[T]"]) == pytest.approx(intensities, rel=0.12)
+
+
+def test_a_continuous_model_with_irregular_rows_replicates_and_long_gaps():
+    times = np.cumsum(np.random.default_rng(0).exponential(0.4, 90) + 4 * (np.arange(90) % 30 == 29))
+    model = cases.decay(1.0, variance=None, initial=0.0)
+    data = amle.simulate(model, np.sort(np.append(times, times[::3])), {"Q[x]": 1.0, "R[y]": 0.1}, seed=0)
+    agree(model, data)
+
+
+def test_noise_reaches_an_exact_balance_through_another_state():
+    m = amle.Model("two tanks")
+    first, second = m.state("first", initial=0), m.state("second", initial=0)
+    m.ode(first, m.input("u") - m.parameter("k", 0.7, lower=0) * first)
+    m.ode(second, first - second, intensity=0)
+    m.measure("y", second, variance=0.02)
+    agree(m, amle.simulate(m, driven(60), {"k": 1.0, "Q[first]": 0.3}, seed=0))
+
+
+def test_several_experiments_with_a_prior_a_tied_variance_and_a_start_that_is_a_parameter():
+    m = amle.Model("tied", dt=1)
+    a, b = m.parameter("a", 0.5, prior=amle.Normal(0.7, 0.05)), m.parameter("b", 0.5, per_experiment=True)
+    s, gain = m.parameter("s", 1.0, lower=0), m.parameter("gain", 1.5)
+    x = m.state("x", initial=m.parameter("start", 1.0))
+    m.step(x, a * x + b * m.input("u"), variance=s**2)
+    m.measure("y", x, variance=s**2)
+    m.measure("z", gain * x, variance=1.0)
+    truth = {"a": 0.8, "b": 1.0, "s": 0.5, "start": 2.0, "gain": 1.0}
+    agree(m, amle.simulate(m, [driven(40, 1), driven(30, 2)], truth, seed=0))
+
+
+def test_a_discretised_model_with_an_estimate_on_its_bound():
+    model = cases.decay(0.2, variance=0.2, upper=0.25).discretize(0.5)
+    data = amle.simulate(cases.decay(1.0, 1.0, 0.2, 0.0), 0.5 * np.arange(80), seed=0)
+    fit = agree(model, data)
+    assert fit.estimates["k"] == 0.25 and "upper bound" in " ".join(fit.warnings)
+
+
+def test_parameters_that_only_act_as_a_product_get_no_standard_errors(linear):
+    m = amle.Model("product", dt=1)
+    x = m.state("x", initial=amle.Normal(0, 1))
+    m.step(x, m.parameter("a", 0.5) * x + m.parameter("b", 0.5) * m.parameter("c", 1.0) * m.input("u"))
+    m.measure("y", x)
+    fit = amle.fit(m, linear.data, "particle-em")
+    assert np.isnan([fit.stderr["b"], fit.stderr["c"]]).all() and fit.stderr["a"] > 0
+
+
+def test_a_state_whose_scale_is_free_gets_no_standard_errors(linear):
+    m = amle.Model("scale", dt=1)
+    x = m.state("x", initial=0)
+    m.step(x, m.parameter("a", 0.5) * x + m.parameter("b", 0.5) * m.input("u"))
+    m.measure("y", m.parameter("c", 1.0) * x)
+    fit = amle.fit(m, linear.data, "particle-em", particles=250)
+    assert np.isnan([fit.stderr[name] for name in ("b", "c", "Q[x]")]).all() and fit.warnings
+
+
+def test_an_initial_state_that_nothing_measures_gets_no_standard_error(linear):
+    m = linear.model()
+    m.disturbance("drift", intensity=0.1)
+    fit = amle.fit(m, linear.data, "particle-em")
+    assert np.isnan(fit.stderr["x0[drift]"]) and fit.warnings
+
+
+def test_the_cosine_model_from_the_papers_start():
+    fit = amle.fit(cosine.model(), amle.simulate(cosine.study(), seed=0), "particle-em", particles=150)
+    for name, value in cosine.TRUTH.items():
+        assert abs(fit.estimates[name]) == pytest.approx(value, abs=3 * fit.stderr[name])
+
+
+def test_the_diagonal_shortcut_says_that_it_is_biased(linear):
+    fit = amle.fit(linear.model(), linear.data, "particle-em", particles=100, smoother="diagonal")
+    assert "biased" in fit.warnings[0] and np.isnan(list(fit.stderr.values())).all()
+
+
+def test_student_noise_lists_the_spikes_and_ignores_them(linear):
+    dirty, rows = linear.data.copy(), linear.seen[5::10]
+    dirty.loc[rows, "y"] += 12 * (-1.0) ** np.arange(len(rows))
+    clean = amle.fit(linear.model(), linear.data, "laplace")
+    fit = amle.fit(linear.model(amle.StudentT()), dirty, "particle-em")
+    assert fit.outliers().index.tolist() == rows.tolist()
+    assert fit.estimates["nu[y]"] < 3
+    for name in "ab":
+        assert fit.estimates[name] == pytest.approx(clean.estimates[name], abs=1.5 * clean.stderr[name])
+
+
+def test_student_noise_is_scipys_when_the_state_is_known():
+    from scipy.stats import t
+
+    m = amle.Model("level", dt=1)
+    x = m.state("x", initial=0)
+    m.step(x, 0 * x, variance=1e-12)
+    m.measure("y", x + m.parameter("level", 0.5), noise=amle.StudentT())
+    y = 1 + 2 * np.random.default_rng(0).standard_t(3, 200)
+    dof, level, scale = t.fit(y)
+    fit = amle.fit(m, {"time": np.arange(200), "y": y}, "particle-em", particles=50)
+    assert list(fit.estimates.values()) == pytest.approx([level, scale**2, dof], rel=0.01)
+    assert fit.loglik == pytest.approx(t.logpdf(y, dof, level, scale).sum(), abs=0.01)
+
+
+def test_a_collapse_is_reported_with_its_time_and_a_remedy(linear):
+    dirty, row = linear.data.copy(), linear.seen[20]
+    dirty.loc[row, "y"] += 40
+    with pytest.warns(amle.FitWarning, match=f"collapsed at time {row}.*StudentT"):
+        fit = amle.fit(linear.model(), dirty, "particle-em", fix={"Q[x]": 0.3, "R[y]": 0.4})
+    assert not fit.converged and np.isnan(list(fit.stderr.values())).all()
+
+
+def test_losing_every_particle_is_reported():
+    m = amle.Model("draining", dt=1)
+    x = m.state("x", initial=5.5, lower=0)
+    m.step(x, x - 1, variance=1e-4)
+    m.measure("y", x)
+    fit = amle.fit(m, pd.DataFrame({"time": range(10), "y": np.linspace(5, 1, 10)}), "particle-em")
+    assert not fit.converged and "collapsed at time 6: every particle" in fit.warnings[0]
+
+
+def test_running_out_of_iterations_is_reported(linear):
+    fit = amle.fit(linear.model(), linear.data, "particle-em", max_iterations=2)
+    assert not fit.converged and "limit of 2 iterations" in fit.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"particles": 10**9}, "over the limit"),
+        ({"particles": 0}, "at least 10"),
+        ({"particles": 20_000, "smoother": "pairwise"}, "every pair"),
+        ({"smoother": "backwards"}, "Did you mean 'backward'"),
+        ({"relax": "no"}, "True or False"),
+        ({"fix": {"Q[x]": 0}}, "No disturbance reaches state 'x'"),
+        ({"fix": {"R[y]": 0}}, "variance of 'y' is zero"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(linear, options, words):
+    with pytest.raises(amle.ModelError, match=words):
+        amle.fit(linear.model(), linear.data, "particle-em", **options)

@@ -1,0 +1,104 @@
+"""The filter, the smoothers and the information, against exact answers."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from scipy.stats import norm
+
+from amle.estimators.particle_information import draw, survey
+from amle.estimators.rbf_em import best_path
+from amle.filters.particle import resample
+from amle.filters.particle_smoothing import most_likely, pairwise
+
+
+def rms(x):
+    return np.sqrt(np.mean(np.square(x)))
+
+
+def first_cloud(swarm, values):
+    settings = swarm.problem.settings(values, 0)
+    return settings, swarm.filter(swarm.tracks[0], settings)
+
+
+@pytest.mark.parametrize(("smoother", "sizes"), [("pairwise", (100, 1600)), ("backward", (400, 6400))])
+def test_likelihood_and_smoothed_moments_converge_to_the_exact_ones(linear, smoother, sizes):
+    (mean, P), errors = linear.given(linear.values), []
+    for particles in sizes:
+        swarm = linear.swarm(particles)
+        passes = [swarm.expect(linear.values, smoother) for _ in range(8)]
+        means, variances = np.array([one.moments[0] for one in passes])[..., 0].transpose(1, 0, 2)
+        logliks = np.array([one.loglik for one in passes]) - linear.loglik(linear.values)
+        errors.append(
+            [rms(logliks), rms((means - mean) / P.diagonal() ** 0.5), rms(variances / P.diagonal() - 1)]
+        )
+    few, many = np.array(errors)
+    assert np.all(many < few / 2)  # sixteen times the particles should give a quarter
+    assert np.all(many < [0.35, 0.06, 0.08])
+
+
+@pytest.mark.parametrize("residual", [False, True])
+def test_resampling_is_unbiased_and_keeps_whole_copies(residual):
+    rng, weights = np.random.default_rng(0), np.array([0.0, 0.47, 0.03, 0.25, 0.25, 0.0])
+    chosen, counts = np.empty(6, dtype=np.int32), []
+    for _ in range(4000):
+        resample(weights, residual, rng, chosen)
+        counts.append(np.bincount(chosen, minlength=6))
+    assert np.mean(counts, axis=0) == pytest.approx(6 * weights, abs=0.04)
+    assert np.all(np.min(counts, axis=0) >= np.floor(6 * weights))
+    assert not np.any(np.array(counts)[:, weights == 0])
+
+
+def test_a_missing_output_leaves_the_weights_alone(linear):
+    cloud = first_cloud(linear.swarm(50), linear.values)[1]
+    gaps = [k for k in np.flatnonzero(np.isnan(linear.y)) if k and not cloud.resampled[k - 1]]
+    assert gaps
+    assert cloud.weights[gaps] == pytest.approx(cloud.weights[np.array(gaps) - 1])
+    assert cloud.gains[np.isnan(linear.y)] == pytest.approx(0, abs=1e-12)
+
+
+def test_pairwise_smoother_is_the_dense_recursion(linear):
+    cloud = first_cloud(linear.swarm(30), linear.values)[1]
+    pairs, x, smoothed = pairwise(cloud), cloud.x[:, 0], cloud.weights[-1]
+    for k in range(len(x) - 2, -1, -1):
+        joint = cloud.weights[k] * norm.pdf(x[k + 1][:, None], 0.8 * x[k] + linear.data["u"][k], 0.3**0.5)
+        joint *= (smoothed / joint.sum(axis=1))[:, None]
+        smoothed = joint.sum(axis=0)
+        mean, variance = pairs.following[k]
+        assert pairs.weights[k] == pytest.approx(smoothed, abs=1e-6)
+        assert smoothed * mean == pytest.approx(x[k + 1] @ joint, abs=1e-5)
+        assert smoothed * (variance + mean**2) == pytest.approx(x[k + 1] ** 2 @ joint, abs=1e-4)
+
+
+def test_viterbi_finds_the_best_of_all_paths(linear):
+    cloud = first_cloud(linear.swarm(10), linear.values)[1]
+    cloud = cloud._replace(x=cloud.x[:4], weights=cloud.weights[:4], laws=cloud.laws[:3])
+    fits, x = np.random.default_rng(1).standard_normal((4, 10)), cloud.x[:, 0]
+    paths = np.array(list(itertools.product(range(10), repeat=4)))
+    states, u = x[range(4), paths], linear.data["u"].to_numpy()[:3]
+    heights = (
+        fits[range(4), paths].sum(axis=1)
+        - ((states[:, 1:] - 0.8 * states[:, :-1] - u) ** 2).sum(axis=1) / 0.6
+    )
+    assert most_likely(cloud, fits)[0].tolist() == paths[heights.argmax()].tolist()
+
+
+def test_the_most_likely_path_of_a_linear_model_is_its_smoothed_mean(linear):
+    swarm = linear.swarm(1500, residual=True)
+    path = best_path(swarm, swarm.tracks[0], *first_cloud(swarm, linear.values))[0]
+    assert rms(path[:, 0] - linear.given(linear.values)[0]) < 0.02
+
+
+def test_score_and_information_are_the_exact_likelihoods(linear):
+    best = minimize(lambda v: -linear.loglik(v), linear.values, bounds=[(0.01, 2)] * 4).x
+    h = 1e-3 * np.eye(4)
+    exact = -np.array([[sum(s * t * linear.loglik(best + s * i + t * j) for s in (1, -1) for t in (1, -1))
+                        for i in h] for j in h]) / 4e-6  # fmt: skip
+    swarm = linear.swarm(2000)
+    found = survey(swarm, best, [draw(swarm, best) for _ in range(24)])
+    curvatures = np.diag(found.axes.T @ exact @ found.axes)
+    assert np.all(np.abs(found.curvatures - curvatures) < 3.5 * found.curvature_errors)
+    assert found.curvature_errors.max() < 0.02
+    assert np.all(np.abs(found.gradient @ found.axes) < 3.5 * found.slope_errors)
+    assert found.slope_errors.max() < 0.03
