@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> int:
     print(*wrapped("A cooled stirred tank is simulated for 64 minutes, with disturbances and sensor noise, and "
                    "then fitted from half its true parameters."), "", sep="\n", flush=True)  # fmt: skip
     data = amle.simulate(cstr.study(), seed=args.seed)
-    fit = amle.fit(cstr.model(), data, "amle")
+    fit = amle.fit(cstr.model(), data)
     for sentence in (verdict(fit._solution), *facts(fit._solution), *fit.warnings):
         print(*wrapped(sentence), sep="\n")
     rows = [[name, figure(cstr.TRUTH[name]), *cells] for name, *cells in interval_cells(fit.intervals())]

@@ -148,7 +148,7 @@ def _conclude(search: Search) -> Solution:
     if search.failure:
         return conclude("amle", point, search.failure, None, np.nan, search.history)
     if not search.history:
-        search.history.record(point.values)
+        search.history.record(point.values, loglik=Laplace().loglik(point))
     likelihood, parameters = Laplace(), inner.free
     information = point.information(parameters, variances=False)[0]
     if point.smooth is not None:
@@ -217,5 +217,5 @@ def _self_check(point: Splines, information: Floats, slope: Floats) -> list[str]
         return []
     return [
         f"{BIASED}: the determinant that it neglects would move {problem.names[free[shift.argmax()]]} by "
-        f"{shift.max():.1f} standard errors. Use method='laplace'."
+        f"{shift.max():.2f} standard errors. Use method='laplace'."
     ]

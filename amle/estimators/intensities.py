@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import least_squares, linear_sum_assignment
 
 from amle.arrays import Floats, Ints
+from amle.estimators.likelihood import Laplace
 from amle.estimators.miss import Inner, Miss
 from amle.estimators.solution import History, out_of_iterations
 from amle.splines.state import Splines
@@ -84,7 +85,9 @@ class Search:
         if not point.failure:
             miss, names = miss or self.inner.miss(point), point.problem.system.output_names
             self.history.record(
-                point.values, **{f"miss[{x}]": y for x, y, n in zip(names, miss.miss, miss.count) if n}
+                point.values,
+                loglik=Laplace().loglik(point),
+                **{f"miss[{x}]": y for x, y, n in zip(names, miss.miss, miss.count) if n},
             )
 
     def _descend(self, *, balance: bool) -> None:

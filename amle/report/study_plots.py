@@ -79,8 +79,8 @@ def comparison(table: pd.DataFrame, intervals: Mapping[str, pd.DataFrame], names
                 panel.plot(row["estimate"], k, "o", color=BLUE, markersize=4)
                 panel.set_xlabel(label(name, row["unit"]))
         panel.locator_params(axis="x", nbins=4)
-    axes[-1].plot(table["seconds"].fillna(np.inf), range(len(methods)), "s", color=GREY)
-    axes[-1].set(xlabel="time [s]", xscale="log" if np.nan_to_num(table["seconds"]).max() > 0 else "linear")
+    axes[-1].barh(range(len(methods)), table["seconds"].fillna(0), height=0.5, color=GREY)
+    axes[-1].set_xlabel("time [s]")
     ticks = [
         method if status == "converged" else f"{method} ({status})"
         for method, status in table["status"].items()

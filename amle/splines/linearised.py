@@ -152,10 +152,11 @@ class Linearised:
         """The Gauss-Newton step that goes with these changes in the parameters and the initial mean."""
         by_defects, by_errors = self.sensitivities
         defects = self.steps.defects + mixed(by_defects, theta[:, None])[..., 0]
-        smoothed = self.chain.respond(
-            self.m0 + mean, -apply(self.steps.G, defects), self.errors + by_errors @ theta
-        )
-        return self.expand(smoothed, 0.0, defects)
+        return self.cancelling(defects, self.errors + by_errors @ theta, self.m0 + mean)
+
+    def cancelling(self, defects: Floats, errors: Floats, m0: Floats) -> Correction:
+        """The Gauss-Newton step for these residuals in place of the path's own."""
+        return self.expand(self.chain.respond(m0, -apply(self.steps.G, defects), errors), 0.0, defects)
 
     def columns(self, slopes: Settings, *, variances: bool) -> Floats:
         """The derivatives (M, q) of the standardised innovations along q directions in the settings.

@@ -5,6 +5,7 @@
 for the residuals r of `state.residuals`, with variances w that may be zero. The line search uses Huber's
 loss, whose corner lies beyond every multiplier: that is the objective itself where w is large, and an exact
 penalty where it is zero. Parameters also keep within a box that shrinks when the line search cuts a step.
+Near the end, or where Gauss-Newton labours, the paths' steps are corrected into Newton's.
 """
 
 from dataclasses import replace
@@ -14,6 +15,7 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.splines.boxes import box_step
+from amle.splines.curvature import newton_step
 from amle.splines.linearised import Correction
 from amle.splines.state import Residuals, Splines, residuals, variances
 
@@ -56,7 +58,7 @@ def solve(
 ) -> Splines:
     """The most likely paths and values at `free`. The result carries its linearisation, or its `failure`."""
     limit, current, reach = max_iterations or MAX_ITERATIONS, splines, 1.0
-    last_size, prices = np.inf, None
+    last_size, prices, laboured = np.inf, None, False
     for iteration in range(1, limit + 1):
         step = _step(current, free, reach)
         if step is None:
@@ -65,8 +67,13 @@ def solve(
         exact = current.problem.system.is_linear and not len(free) and step.size < 10
         if exact or step.size < tolerance or SETTLED > step.size >= last_size:
             return replace(_moved(current, step, 1.0), known=current.linear, iterations=iteration)
-        tired = not len(free) and iteration == (limit if tolerance <= TOLERANCE else ROUGH_ITERATIONS)
         shrinking = step.size < min(TRUSTED, 0.7 * last_size)
+        laboured |= 1 > step.size > 0.4 * last_size
+        if laboured or (not len(free) and 30 * tolerance < step.size < TRUSTED):
+            precision = min(0.1, max(step.size, 0.1 * tolerance / step.size))
+            pairs = zip(current.linear, step.corrections)
+            step = step._replace(corrections=[newton_step(*pair, precision) for pair in pairs])
+        tired = not len(free) and iteration == (limit if tolerance <= TOLERANCE else ROUGH_ITERATIONS)
         if (shrinking or current.problem.system.is_linear and not len(free)) and not tired:
             current, last_size = _moved(current, step, 1.0), step.size
             continue
@@ -168,22 +175,39 @@ def _search(splines: Splines, step: Step, prices: list[Residuals]) -> tuple[Spli
     """The point that the line search accepts, the share of the step taken, and the gain that was promised."""
     runs = range(len(splines.paths))
     widths = [variances(splines, run) for run in runs]  # held through the step, even if tied to a parameter
+    before = [residuals(splines, run) for run in runs]
+    after = [
+        [mu * w for mu, w in zip(_multipliers(splines, run, correction), widths[run])]
+        for run, correction in enumerate(step.corrections)
+    ]
+
+    def planned(cut: float) -> list[Residuals]:
+        return [Residuals(*(a + cut * (b - a) for a, b in zip(*pair))) for pair in zip(before, after)]
 
     def loss(values: Floats, found: list[Residuals]) -> float:
         return _huber(found, widths, prices) - splines.problem.log_prior(values)[0]
 
-    start = loss(splines.values, [residuals(splines, run) for run in runs])
-    planned = [
-        Residuals(*(mu * w for mu, w in zip(_multipliers(splines, run, correction), widths[run])))
-        for run, correction in enumerate(step.corrections)
-    ]
-    promise, cut = start - loss(step.values, planned), 1.0
-    rounding = 1e-11 * abs(start)
-    while cut > SHORTEST_CUT and promise > rounding:
+    start, cut = loss(splines.values, before), 1.0
+    slope = (start - loss(splines.values + 0.01 * (step.values - splines.values), planned(0.01))) / 0.01
+    while cut > SHORTEST_CUT and slope > 1e-10 * abs(start):
         trial = _moved(splines, step, cut)
-        gain = start - loss(trial.values, [residuals(trial, run) for run in runs])
-        if gain > 0.1 * cut * promise:
-            return trial, cut, promise
-        best = 0.5 * promise * cut / (promise * cut - gain)  # the least of the parabola through what is known
-        cut *= min(0.6, max(0.1, best)) if np.isfinite(gain) else 0.25
-    return splines, 0.0, promise
+        found = [residuals(trial, run) for run in runs]
+        gain = start - loss(trial.values, found)
+        if np.isfinite(gain) and gain < 0.25 * cut * slope:
+            bent = _bent(splines, trial, found, planned(cut))
+            better = start - loss(bent.values, [residuals(bent, run) for run in runs])
+            trial, gain = (bent, better) if better > gain else (trial, gain)
+        if gain > 0.05 * cut * slope:
+            return trial, cut, slope / 2
+        best = 0.5 * slope * cut / (slope * cut - gain)  # the least of the parabola through what is known
+        cut *= min(0.6, max(0.2, best)) if np.isfinite(gain) else 0.25
+    return splines, 0.0, slope / 2
+
+
+def _bent(splines: Splines, trial: Splines, found: list[Residuals], planned: list[Residuals]) -> Splines:
+    """A second-order correction: one more smoother pass takes back what the linearisation did not foresee."""
+    paths = []
+    for linear, path, actual, expected in zip(splines.linear, trial.paths, found, planned):
+        defects, errors, initial = (a - b for a, b in zip(actual, expected))
+        paths.append(path + linear.cancelling(defects.reshape(len(path), -1), errors, -initial).path)
+    return trial.changed(paths=paths)

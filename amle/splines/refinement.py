@@ -23,6 +23,7 @@ OF_SD = 1e4  # a state's error may also be this many times those shares of its p
 OF_VARIANCE = 1e-2  # ... and its variance may be off by this share
 MATERIAL = 0.05  # an error, in standard deviations, that is worth a warning
 ROUNDS = 40  # enough halvings to span twelve orders of magnitude
+STALLS = 4  # rounds in a row whose solve is unfinished, after which the error estimates mean nothing
 GROWTH = 60  # the most knots for each row of data, beyond the first few thousand
 
 
@@ -122,14 +123,15 @@ def refine(
     """
     if splines.problem.system.discrete:
         return splines
-    current = best = splines
+    current, best, stalls = splines, splines, 0
     for _ in range(ROUNDS):
         errors = [estimate_errors(linear, smoothing) for linear in current.linear]
         finer = cut(current, [_too_coarse(*pair, looseness) for pair in zip(errors, current.meshes)])
         if finer is current or sum(mesh.K for mesh in finer.meshes) > most:
             break
         current = solve(finer.changed(scale=scale_of(finer.paths, finer.scale)))
-        if current.failure and not best.failure:
+        stalls = stalls + 1 if current.shortfall > 1e-4 or current.failure else 0
+        if stalls > STALLS or (current.failure and not best.failure):
             break
         best = current
     return best
