@@ -18,7 +18,8 @@ DEFAULTS: dict[str, Any] = {
     "warm_start_bound_push": 1e-6,
     "warm_start_bound_frac": 1e-6,
     "warm_start_mult_bound_push": 1e-8,
-    "check_derivatives_for_naninf": "yes",
+    # CasADi and AMPL's library report a NaN as a failed evaluation, on which IPOPT's own check crashes.
+    "check_derivatives_for_naninf": "no",
 }
 
 # The same start for a route that passes no multipliers: IPOPT then finds them by least squares.

@@ -8,13 +8,13 @@ import numpy as np
 
 from amle.arrays import Ints
 from amle.errors import ModelError
-from amle.splines import newton
 from amle.splines.nlp import InnerNLP
 from amle.splines.state import Splines
 
 from . import common
 from .options import checked, doubtful
 
+CHECK_NAN = {"check_derivatives_for_naninf": "yes"}  # cyipopt passes a NaN on without remark
 STATUSES = {
     0: "Solve_Succeeded",
     1: "Solved_To_Acceptable_Level",
@@ -103,11 +103,9 @@ class Backend:
             self.nlp = InnerNLP(splines, free)
             self.warm = {"lagrange": self.nlp.multipliers}
         nlp, functions = self.nlp, _Functions(self.nlp)
-        if not nlp.starts_finite():
-            return splines.changed(failure=newton.NOT_FINITE, iterations=0)
         zeros = np.zeros(nlp.constraint_count)
         problem = _library().Problem(nlp.size, len(zeros), functions, nlp.lower, nlp.upper, zeros, zeros)
-        for name, value in common.settings(self.options, max_iterations).items():
+        for name, value in common.settings({**CHECK_NAN, **self.options}, max_iterations).items():
             problem.add_option(name, value)
         x, report = problem.solve(nlp.start, **self.warm)
         status = STATUSES.get(report["status"], str(report["status"]))

@@ -7,7 +7,6 @@ import casadi as ca
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.splines import newton
 from amle.splines.nlp import InnerNLP
 from amle.splines.state import Splines
 
@@ -79,8 +78,6 @@ class Backend:
             self.nlp, self.limit = InnerNLP(splines, free), max_iterations
             self._build(self.nlp, common.settings(self.options, max_iterations))
         nlp = self.nlp
-        if not nlp.starts_finite():
-            return splines.changed(failure=newton.NOT_FINITE, iterations=0)
         found = self.solver(x0=nlp.start, lbx=nlp.lower, ubx=nlp.upper, lbg=0, ubg=0, **self.warm)
         statistics = self.solver.stats()
         failure = common.failure_of(statistics["return_status"], statistics["iter_count"], self.options)

@@ -18,6 +18,9 @@ class Reduction:
     def __init__(self, symbols: Symbols, constraints: Constraints, derivatives: dict[Series, Series]) -> None:
         self.symbols, self.name = symbols, symbols.line.name
         in_use = {series for equation in constraints.always for series in symbols.used(equation.residual)}
+        for rate, state in reversed(derivatives.items()):  # a derivative that is a state is in use too
+            if rate in in_use:
+                in_use.add(state)
         self.derivative = {
             state: rate
             for rate, state in derivatives.items()

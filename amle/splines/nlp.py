@@ -147,10 +147,6 @@ class InnerNLP:
         )
         self.multipliers = self.start[self.noise :].copy()
 
-    def starts_finite(self) -> bool:
-        """Ask this before a warm start: IPOPT 3.14 crashes the process on a Jacobian with a NaN there."""
-        return bool(np.isfinite(self.jacobian(self.start)).all() and np.isfinite(self.start).all())
-
     def unpack(self, x: Floats) -> Splines:
         """The paths and values that `x` stands for."""
         if self._last is None or not np.array_equal(x, self._last[0]):

@@ -3,14 +3,14 @@
 import io
 
 import casadi as ca
+import cases
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from amle.solvers import solve_pyomo
 
 import amle
-import cases
 from amle.interop.writing import Writer
-from amle.solvers import solve_pyomo
 from amle.symbolic.model import system_of
 from amle.symbolic.tape import NAME_OF
 

@@ -5,13 +5,13 @@ import os
 import subprocess
 import sys
 
+import cases
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 import amle
-import cases
 from amle.symbolic.model import system_of
 
 pytestmark = pytest.mark.filterwarnings("error::amle.FitWarning")

@@ -2,12 +2,12 @@
 
 from functools import cache
 
+import cases
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
 import amle
-import cases
 from amle.problem.problem import Problem
 from amle.problem.run import read_tables
 from amle.splines.mesh import knot_states
@@ -28,17 +28,17 @@ def falling(seed=0, rate=0.5, **more):
     return {"time": TIMES, "y": 2 / (1 + 2 * rate * TIMES) + noise(seed), **more}
 
 
-def second_order(initial=None, intensity=1e-3, tails=None, state=None, **options):
+def second_order(initial=None, intensity=1e-3, tails=None, **options):
     m = amle.Model()
-    x = m.state("x", initial=initial(m) if callable(initial) else initial, **(state or {}))
+    x = m.state("x", initial=initial(m) if callable(initial) else initial)
     m.ode(x, -m.parameter("k", 0.3, **options) * x**2, intensity=intensity)
     m.measure("y", x, variance=0.05**2, noise=tails)
     return m
 
 
-def discrete():
+def discrete(**bounds):
     m = amle.Model(dt=0.25)
-    x = m.state("x")
+    x = m.state("x", **bounds)
     m.step(x, x / (1 + 0.25 * m.parameter("k", 0.3) * x), variance=1e-3)
     m.measure("y", x, variance=0.05**2)
     return m
@@ -47,7 +47,12 @@ def discrete():
 def guarded():
     """Each term has a NaN or an infinite slope where the model does not use it."""
     m = amle.Model()
-    x, u, k, b = m.state("x"), m.input("u"), m.parameter("k", 0.3), m.parameter("b", 1.0)
+    x, u, k, b = (
+        m.state("x"),
+        m.input("u"),
+        m.parameter("k", 0.3),
+        m.parameter("b", 1.0, prior=amle.Normal(1, 0.1)),
+    )
     weir = amle.sqrt(amle.fmax(x - 3, 0)) + amle.where(x > 4, k * amle.log(x - 4), 0)
     m.ode(x, -k * x**2 + 0.1 * u**b - weir + amle.where(u > 0, 0.01 * x / u, 0), intensity=1e-3)
     m.measure("y", x, variance=0.05**2)
@@ -73,8 +78,8 @@ FEATURES = {
     "held start": (second_order(), falling(), {"fix": {"x0[x]": 1.9}}),
     "no free parameter": (second_order(), falling(), {"fix": {"k": 0.45}}),
     "bounded parameter": (second_order(upper=0.4), falling(), {}),
-    "bounded state": (second_order(state={"lower": 0.5}), falling(), {}),
-    "bounded start": (second_order(amle.Unknown(upper=1.9)), falling(), {}),
+    "bounded state": (discrete(lower=0.5), falling(), {}),
+    "bounded start": (discrete(initial=amle.Unknown(upper=1.9)), falling(), {}),
     "student-t": (second_order(tails=amle.StudentT(3)), SPIKED, {}),
     "experiments": (second_order(per_experiment=True), [falling(), falling(1, 0.8)], {}),
     "one instant": (second_order(2), [falling(), {"time": [0.0], "y": [2.02]}], {}),
@@ -84,7 +89,7 @@ FEATURES = {
     "discretised": (second_order().discretize(0.25), falling(), {}),
     "guards": (guarded(), falling(u=2.0 * (TIMES > 2)), {}),
     "laplace": (second_order(amle.Normal(1.8, 0.03)), falling(), {"method": "laplace"}),
-    "laplace at a bound": (second_order(state={"lower": 0.5}), falling(), {"method": "laplace"}),
+    "laplace at a bound": (discrete(lower=0.5), falling(), {"method": "laplace"}),
     "exact measurements": (exact_measurements(), falling(), {"method": "laplace"}),
 }
 

@@ -3,13 +3,13 @@
 import argparse
 import sys
 
+import cases
 import numpy as np
 import pytest
+from amle.solvers import install, ipopt
 
 import amle
-import cases
 from amle.cli import solvers as command
-from amle.solvers import install, ipopt
 
 pytestmark = pytest.mark.filterwarnings("ignore::amle.FitWarning")
 
