@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from amle.splines import newton
+from amle.splines.state import Splines, residuals
 
 MAX_ITERATIONS = 300
 
@@ -35,6 +38,11 @@ INFEASIBLE = (
     "The inner problem is infeasible: no path obeys the equations, the known initial states and the bounds "
     "together. Widen the bounds on the states, or allow a disturbance where the intensity is zero."
 )
+BESIDE_NAN = (
+    "It stopped beside states at which the model is NaN or infinite, so guard roots and logarithms with "
+    "amle.fmax, or bound the states."
+)
+BESIDE = 1e-3  # of a state's scale: steps that are cut short by a NaN end much nearer than this
 OUT_OF_TIME = "The inner problem ran out of time. Raise the time limit in solver_options."
 
 
@@ -66,3 +74,16 @@ def failure_of(status: str, iterations: int, options: dict[str, Any]) -> str:
         "Invalid_Number_Detected": newton.NOT_FINITE,
         "Diverging_Iterates": "The inner problem ran off to infinity. Bound the parameters, or fix some.",
     }.get(status, f"IPOPT stopped with the status {status}. {newton.NO_PROGRESS}")
+
+
+def diagnosed(solved: Splines) -> Splines:
+    """A solver that backs away from a NaN only seems slow or stuck. Say so if one is next to the path."""
+    if solved.failure in ("", newton.NOT_FINITE, INFEASIBLE):
+        return solved
+    for shift in (-BESIDE * solved.scale, BESIDE * solved.scale):
+        moved = solved.changed(paths=[path + shift for path in solved.paths])
+        if not all(
+            np.isfinite(part).all() for run in range(len(moved.paths)) for part in residuals(moved, run)
+        ):
+            return solved.changed(failure=f"{solved.failure} {BESIDE_NAN}")
+    return solved

@@ -38,7 +38,7 @@ def _library() -> ModuleType:
     except ImportError as error:
         state = "is not installed" if error.name == "cyipopt" else f"does not load ({error})"
         raise ModelError(
-            f"cyipopt {state}. Run 'amle solvers --install cyipopt', or use solver='ipopt', which needs nothing."
+            f"cyipopt {state}. Run 'amle solvers --install cyipopt', or use solver='ipopt' instead."
         ) from None
     return cyipopt
 
@@ -112,4 +112,4 @@ class Backend:
         failure = common.failure_of(status, functions.iterations, self.options)
         if not failure:
             self.warm = {"lagrange": report["mult_g"], "zl": report["mult_x_L"], "zu": report["mult_x_U"]}
-        return nlp.solution(x, failure, functions.iterations)
+        return common.diagnosed(nlp.solution(x, failure, functions.iterations))

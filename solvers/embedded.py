@@ -41,7 +41,7 @@ class _Symbols(Translator):
 
 
 class Embedded:
-    """Translates the model once. Values, bounds, mutable Params and scaling factors are read at each solve."""
+    """Translates the model once. Values, bounds, mutable Params and scales are read at each solve."""
 
     def __init__(self, block: Any, settings: dict[str, Any]) -> None:
         self.block, self.settings, symbols = block, settings, _Symbols()

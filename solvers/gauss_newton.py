@@ -35,7 +35,8 @@ class Backend:
         if splines.smooth is None and limit != 0:
             solved = newton.solve(splines, free, limit)
             if solved.failure == newton.OUT_OF_ITERATIONS.format(solved.iterations):
-                return solved.changed(failure=common.out_of_iterations(solved.iterations, self.options))
+                failure = common.out_of_iterations(solved.iterations, self.options)
+                return common.diagnosed(solved.changed(failure=failure))
             if solved.clearance().min() >= 0 and not (solved.failure and splines.problem.has_state_bounds):
-                return solved
+                return common.diagnosed(solved)
         return self.ipopt.solve(splines, free, max_iterations)

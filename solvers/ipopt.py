@@ -70,6 +70,7 @@ class Backend:
         self.options = checked(options, accepts)
         self.nlp: InnerNLP | None = None
         self.limit: int | None = None
+        self.warm: dict[str, Any] = {}
 
     def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
         if self.nlp is not None and self.nlp.fits(splines, free) and self.limit == max_iterations:
@@ -83,7 +84,7 @@ class Backend:
         failure = common.failure_of(statistics["return_status"], statistics["iter_count"], self.options)
         if not failure:
             self.warm = {"lam_g0": found["lam_g"], "lam_x0": found["lam_x"]}
-        return nlp.solution(found["x"].full().ravel(), failure, statistics["iter_count"])
+        return common.diagnosed(nlp.solution(found["x"].full().ravel(), failure, statistics["iter_count"]))
 
     def _build(self, nlp: InnerNLP, settings: dict[str, Any]) -> None:
         size, count, dense = nlp.size, nlp.constraint_count, ca.Sparsity.dense
@@ -114,7 +115,7 @@ class Backend:
         program = {"x": x, "f": self.functions["f"](x), "g": self.functions["g"](x)}
         derivatives = {name: self.functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
         self.solver = ca.nlpsol("inner", "ipopt", program, {**QUIET, **derivatives, "ipopt": settings})
-        self.warm: dict[str, Any] = {"lam_g0": nlp.multipliers}
+        self.warm = {"lam_g0": nlp.multipliers}
 
 
 def _pattern(height: int, width: int, rows: Ints, columns: Ints) -> ca.Sparsity:

@@ -1,4 +1,4 @@
-"""The user's `solver_options`. Only IPOPT knows which are valid, so each route asks its own before solving."""
+"""The user's `solver_options`. Only IPOPT knows which are valid, so each route asks its own first."""
 
 import math
 import re

@@ -64,7 +64,7 @@ class Backend:
             self.program = Program(splines, free)
         if not self.program.begin(splines):
             return splines.changed(failure=newton.NOT_FINITE, iterations=0)
-        return self.program.solution(*self.route.solve(self.program.model, max_iterations))
+        return common.diagnosed(self.program.solution(*self.route.solve(self.program.model, max_iterations)))
 
 
 def solve_block(block: Any, options: dict[str, Any]) -> None:

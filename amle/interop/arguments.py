@@ -87,7 +87,7 @@ def listed(line: Timeline, items: Any, option: str) -> list[Series]:
 
 
 def by_name(given: Any, option: str, names: Mapping[str, str]) -> dict[str, Any]:
-    """`given` for each name. `names` maps each to the name of its family, which stands for all its members."""
+    """`given` for each name. `names` maps each to its family's name, which stands for all the members."""
     if given is not None and not isinstance(given, Mapping):
         raise ModelError(f"{option}= must be a dict with keys from: {', '.join(names)}.")
     for key in given or {}:

@@ -20,7 +20,6 @@ class Clock(IndexTemplate):
     """A time after the start. It answers the tests by which rules treat the ends apart, as in `t == 0`."""
 
     __slots__ = ()
-    __hash__ = None
 
     def _is_start(self, other: Any) -> bool:
         return isinstance(other, Real) and other == self._set.first()

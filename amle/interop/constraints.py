@@ -102,7 +102,7 @@ class Constraints:
             read(side)
         if later := sorted(times - {None, self.line.start}):
             raise ModelError(
-                f"It holds at time {later[0]:g} only, and so is neither an equation of the model nor an initial "
+                f"It holds at time {later[0]:g} only, so it is neither a model equation nor an initial "
                 "condition. Write it as a rule over time, or deactivate it."
             )
         self.written.append((name, relation))

@@ -202,6 +202,6 @@ def _left_out(block: Any, reduction: Reduction, builder: _Builder) -> list[str]:
     if reduction.initials and line.start != 0:
         sentences.append(
             f"The initial conditions hold at {line.times.name} = {line.start:g}, and amle applies them where "
-            f"an experiment starts. Unless the first row has that time, use amle.read(..., start={line.start:g})."
+            f"an experiment starts. If the first row is later, use amle.read(..., start={line.start:g})."
         )
     return sentences

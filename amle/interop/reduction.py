@@ -74,7 +74,7 @@ class Reduction:
         for state, rate in self.derivative.items():
             if state in self.symbols.listed:
                 raise ModelError(
-                    f"{self.name(state)} is a state, since its derivative {self.name(rate)} is used. Take it out "
+                    f"{self.name(state)} is a state, since {self.name(rate)} is used. Take it out "
                     "of parameters= and inputs=; an initial value that is not fixed is estimated anyway."
                 )
             if later := self._fixed_times(state, 1):

@@ -38,7 +38,7 @@ class Reader(Translator):
 
 
 class Symbols:
-    """`listed` are the parameters and the inputs. `of` holds a symbol for each quantity met that has no value."""
+    """`listed` are the parameters and the inputs. `of` has a symbol for each quantity with no value."""
 
     def __init__(self, line: Timeline, listed: Iterable[Series]) -> None:
         self.line, self.listed, self.time = line, set(listed), ca.SX.sym("t")

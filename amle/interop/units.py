@@ -1,8 +1,8 @@
 """Pyomo's units: the labels that they give, and a check that a model does not mix them.
 
 Pyomo converts nothing by itself, so litres added to cubic metres give a wrong number. Models are often only
-partly annotated, so a term with a bare number or an unannotated component may have any dimension. Two terms of
-one dimension must still have one scale.
+partly annotated, so a term with a bare number or an unannotated component may have any dimension. Two terms
+of one dimension must still have one scale.
 """
 
 import math
@@ -73,10 +73,10 @@ def time_unit(line: Timeline, written: Sequence[tuple[str, Any]], states: dict[S
     conflicts = [_conflict(walk, written) for walk in walks]
     if all(conflicts):
         raise ModelError(
-            f"{conflicts[0]} This takes time to be in {candidates[0]:~}. Convert the rates to one unit of time, "
+            f"{conflicts[0]} This takes time to be in {candidates[0]:~}. Convert the rates to one such unit, "
             "and give each DerivativeVar units=."
         )
-    # A bare factor may be a conversion by hand, so only fully annotated terms say what the unit of time is.
+    # A bare factor may be a conversion by hand, so only fully annotated terms settle the unit of time.
     possible = [unit for unit in candidates if not _conflict(_Cautious(line, states, unit), written)]
     names = [ours for name, ours in TIME_UNITS.items() if _ratio(registry.Unit(name), possible[0]) == 1]
     return names[0] if len(possible) == 1 and names else None
@@ -152,7 +152,9 @@ class _Walk:
             return _product(_ONE if isinstance(top, Real) and abs(top) == 1 else self(top), self(bottom), -1)
         parts = [self(child) for child in node.args]
         if isinstance(node, nodes.PowExpression):
-            return _product(_ONE, parts[0], node.args[1]) if isinstance(node.args[1], Real) else _UNKNOWN
+            return (
+                _product(_ONE, parts[0], float(node.args[1])) if isinstance(node.args[1], Real) else _UNKNOWN
+            )
         if isinstance(node, nodes.Expr_ifExpression):
             return _common(parts[1:])
         if isinstance(node, nodes.UnaryFunctionExpression):

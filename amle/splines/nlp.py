@@ -27,13 +27,13 @@ ON_BOUND = 1e-4  # in units of x: IPOPT's barrier keeps a parameter this far fro
 class _Sites(NamedTuple):
     """Points at which a field enters the residuals: residual `row[s, a]` gains `factor[s] * g[a]`.
 
-    Variable b of [x, theta] at site s is sum(weight[s, b] * variables[index[s, b]]).
+    Variable b of [x, theta] at site s is sum(weight[s, b] * variables[column[s, b]]).
     """
 
     field: Field
     row: Ints  # (sites, size); -1 where an element is not used
     factor: Floats
-    index: Ints  # (sites, n + p, d + 1)
+    column: Ints  # (sites, n + p, d + 1)
     weight: Floats
 
     @property
@@ -85,9 +85,9 @@ class InnerNLP:
         for sites in (sites for run in self._sites for sites in run):
             a, b = sites.pattern
             weights = sites.factor[:, None, None] * sites.weight[:, b]
-            jacobian.add(sites.row[:, a, None], sites.index[:, b], weights, weights.shape[:2])
+            jacobian.add(sites.row[:, a, None], sites.column[:, b], weights, weights.shape[:2])
             a, b = sites.field.curvature_pattern
-            left, right = sites.index[:, a, :, None], sites.index[:, b, None, :]
+            left, right = sites.column[:, a, :, None], sites.column[:, b, None, :]
             weights = sites.weight[:, a, :, None] * sites.weight[:, b, None, :]
             weights = weights * ((a != b)[:, None, None] | (left <= right))
             hessian.add(np.minimum(left, right), np.maximum(left, right), weights, weights.shape[:2])
@@ -217,7 +217,8 @@ class InnerNLP:
             both = np.concatenate(
                 [sites.field.slopes(points, theta)[1], sites.field.sensitivities(points, theta)], 2
             )
-            entries.append(both[(slice(None), *sites.pattern)].ravel())
+            a, b = sites.pattern
+            entries.append(both[:, a, b].ravel())
         return self._jacobian @ np.concatenate([*entries, -self.sd, np.ones(2 * len(self.meshes))])
 
     def _located(self, splines: Splines) -> list[tuple[_Sites, Floats, Floats]]:

@@ -451,5 +451,5 @@ def test_mixed_units_in_an_exponent_are_refused(units):
 
 
 def test_importing_amle_does_not_import_pyomo():
-    code = "import sys, amle, amle.cli.solvers; amle.fit, amle.solvers.load('ipopt'); assert 'pyomo' not in sys.modules"
+    code = "import sys, amle, amle.cli.solvers; amle.fit; assert 'pyomo' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

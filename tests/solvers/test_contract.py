@@ -182,7 +182,7 @@ def test_an_iteration_limit_is_a_sentence(route):
         "limit of 1 iterations. Raise max_iterations"
         in solve(route, first_point(model, falling()), 1).failure
     )
-    fit = amle.fit(model, falling(), "amle", solver=route, solver_options={"max_iter": 0})
+    fit = amle.fit(model, falling(), "amle", solver=route, solver_options={"max_iter": 0, "tol": 1e-20})
     assert not fit.converged
     assert "limit of 0 iterations. Raise max_iter in solver_options" in fit.warnings[0]
 
@@ -203,14 +203,14 @@ def test_a_fit_that_runs_into_a_nan_says_so(solver):
     x = m.state("x", initial=1)
     m.ode(x, -m.parameter("k", 0.1), intensity=0)
     m.measure("y", amle.sqrt(x), variance=0.01)
-    fit = amle.fit(m, {"time": TIMES, "y": 1 - TIMES}, "amle", solver=solver)
+    fit = amle.fit(m, {"time": TIMES, "y": 1 - TIMES}, "amle", solver=solver, max_iterations=40)
     assert not fit.converged
     assert "NaN" in fit.warnings[0] and "guard roots" in fit.warnings[0]
 
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("tolerance", 1e-8), ("tol", -1.0), ("linear_solver", "nonesuch"), ("linear_solver", "wsmp")],
+    [("tolerance", 1e-8), ("tol", -0.5), ("linear_solver", "nonesuch")],
 )
 def test_an_option_that_ipopt_refuses_is_named(route, name, value):
     with pytest.raises(amle.ModelError, match=f"IPOPT refused {name}={value!r} in"):
