@@ -165,7 +165,7 @@ class _Experiment:
 
     def _combined(self, weights: Floats, interval: int) -> list[Any]:
         """For each state, the weighted sum of its coefficients on an interval."""
-        terms = [(w, k * self.n) for w, k in zip(weights.tolist(), self.basis.index[interval].tolist()) if w]
+        terms = [(w, k * self.n) for w, k in zip(weights.tolist(), self.basis.active[interval].tolist()) if w]
         return [sum(w * self.coefficients[first + i] for w, first in terms) for i in range(self.n)]
 
     def _add_balances(self) -> None:

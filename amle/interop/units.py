@@ -73,7 +73,7 @@ def time_unit(line: Timeline, written: Sequence[tuple[str, Any]], states: dict[S
     conflicts = [_conflict(walk, written) for walk in walks]
     if all(conflicts):
         raise ModelError(
-            f"{conflicts[0]} This takes time to be in {candidates[0]:~}. Convert the rates to one unit, "
+            f"{conflicts[0]} This takes time in {candidates[0]:~}. Convert the rates to one unit, "
             "and give each DerivativeVar units=."
         )
     # A bare factor may be a conversion by hand, so only fully annotated terms settle the unit of time.

@@ -13,26 +13,26 @@ from amle.splines.mesh import Mesh
 
 
 class Basis(NamedTuple):
-    """On interval k of a mesh, the path is `local[k] @ coefficients[index[k]]`."""
+    """On interval k of a mesh, the path is `local[k] @ coefficients[active[k]]`."""
 
-    index: Ints  # (K, d+1)
+    active: Ints  # (K, d+1)
     local: Floats  # (K, d+1, d+1)
     knots: Ints  # which coefficient each knot's state bounds apply to; (0,) for a smooth basis
 
     @property
     def size(self) -> int:
-        return int(self.index[-1, -1]) + 1
+        return int(self.active[-1, -1]) + 1
 
     def path(self, coefficients: Floats) -> Floats:
         """(K, d+1, n) from (size, n)."""
-        return self.local @ coefficients[self.index]
+        return self.local @ coefficients[self.active]
 
     def coefficients(self, path: Floats) -> Floats:
         """The coefficients (size, n) whose path is nearest to `path`."""
         if len(self.knots):
             return np.concatenate([path[:1, 0], path[:, 1:].reshape(-1, path.shape[2])])
-        K, width = self.index.shape
-        rows, columns = np.arange(K * width).repeat(width), self.index.repeat(width, axis=0).ravel()
+        K, width = self.active.shape
+        rows, columns = np.arange(K * width).repeat(width), self.active.repeat(width, axis=0).ravel()
         matrix = sparse.csc_array((self.local.ravel(), (rows, columns)))
         return spsolve(matrix.T @ matrix, matrix.T @ path.reshape(K * width, -1)).reshape(self.size, -1)
 

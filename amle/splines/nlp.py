@@ -94,7 +94,7 @@ class InnerNLP:
         every = np.arange(self.constraint_count)
         jacobian.add(every, self.noise + every, np.ones(len(every)), every.shape)
         for run, (mesh, basis) in enumerate(zip(self.meshes, self.bases)):
-            columns = self.columns[run] + basis.index[:, None, None, :] * n + np.arange(n)[:, None]
+            columns = self.columns[run] + basis.active[:, None, None, :] * n + np.arange(n)[:, None]
             jacobian.add(
                 self._sites[run][0].row.reshape(mesh.K, mesh.d, n, 1),
                 columns,
@@ -237,7 +237,7 @@ class InnerNLP:
         def sites(field: Field, row: Ints, factor: Floats, interval: Ints, weights: Floats) -> _Sites:
             index = np.zeros((len(row), n + system.p, mesh.d + 1), dtype=np.int64)
             weight = np.zeros(index.shape)
-            index[:, :n] = self.columns[run] + basis.index[interval, None] * n + np.arange(n)[:, None]
+            index[:, :n] = self.columns[run] + basis.active[interval, None] * n + np.arange(n)[:, None]
             weight[:, :n] = weights[:, None]
             for parameter, place in np.argwhere(copies):
                 index[:, n + parameter, 0], weight[:, n + parameter, 0] = self.columns[-1] + place, 1.0
