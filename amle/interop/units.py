@@ -66,7 +66,7 @@ def time_unit(line: Timeline, written: Sequence[tuple[str, Any]], states: dict[S
     for name, unit in declared.items():
         if _ratio(unit, candidates[0]) != 1:
             raise ModelError(
-                f"The derivative {name} is per {unit:~}, but {next(iter(declared))} is per {candidates[0]:~}. "
+                f"{name} is per {unit:~}, but {next(iter(declared))} is per {candidates[0]:~}. "
                 "Give every derivative the unit of its state over one unit of time."
             )
     walks = [_Walk(line, states, unit) for unit in candidates]
