@@ -11,15 +11,16 @@ from amle.models import coolant_cstr
 
 import amle
 
+PARTICLES = 2000  # the default 500 sometimes lose the temperature after a long gap
 NAMES = ["theta1", "theta2", "theta3", "q", "r"]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", amle.FitWarning)
     rows = {}
     for missing in (0, 0.5):
-        for seed in range(int(sys.argv[1]) if sys.argv[1:] else 3):
+        for seed in range(int(sys.argv[1]) if sys.argv[1:] else 2):
             data = amle.simulate(coolant_cstr.study(missing=missing), seed=seed)
-            fit = amle.fit(coolant_cstr.model(), data, "particle-em", seed=seed)
+            fit = amle.fit(coolant_cstr.model(), data, "particle-em", particles=PARTICLES, seed=seed)
             errors = {name: 100 * (fit.estimates[name] / coolant_cstr.TRUTH[name] - 1) for name in NAMES}
             warned = any("theta3" in sentence for sentence in fit.warnings)
             rest = {

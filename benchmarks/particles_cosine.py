@@ -14,7 +14,7 @@ from amle.models import cosine
 
 import amle
 
-SEEDS, PARTICLES, STARTS = range(20), 150, 8
+SEEDS, PARTICLES, STARTS = range(20), 150, 4
 NAMES = list(cosine.TRUTH)
 
 

@@ -29,7 +29,7 @@ def by_the_true_model(data: pd.DataFrame) -> np.ndarray:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", amle.FitWarning)
     table = {}
-    for seed in range(int(sys.argv[1]) if sys.argv[1:] else 3):
+    for seed in range(int(sys.argv[1]) if sys.argv[1:] else 2):
         training = amle.simulate(growth.study(), seed=2 * seed)
         fresh = amle.simulate(growth.study(2000), seed=2 * seed + 1, states=True)
         states = {"true model": by_the_true_model(fresh)}

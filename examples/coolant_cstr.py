@@ -14,13 +14,14 @@ from amle.models import coolant_cstr
 import amle
 
 warnings.simplefilter("ignore", amle.FitWarning)  # they are printed below
-rows, shares = (1000, (0, 0.1, 0.25, 0.5)) if "--full" in sys.argv else (120, (0.25,))
+rows, particles, shares = (1000, 2000, (0, 0.1, 0.25, 0.5)) if "--full" in sys.argv else (100, 500, (0.25,))
 names = ["theta1", "theta2", "theta3", "q", "r"]
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 table = {"truth": pd.Series(coolant_cstr.TRUTH)[names]}
 for missing in shares:
     data = amle.simulate(coolant_cstr.study(rows, missing), seed=0)
-    fit, label = amle.fit(coolant_cstr.model(), data, method="particle-em"), f"{missing:.0%} missing"
+    fit = amle.fit(coolant_cstr.model(), data, method="particle-em", particles=particles)
+    label = f"{missing:.0%} missing"
     table[label] = pd.Series(fit.estimates)[names]
     print(f"{label}:", *fit.warnings, sep="\n  ")
     # The likelihood at the guesses is far below the rest, so its curve begins after them.

@@ -28,7 +28,7 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constraine
 left.plot(spiked["time"], spiked["y"], ".", color="grey", label="measured")
 left.plot(outliers.index, outliers["value"], "o", fillstyle="none", color="red", label="listed as outlier")
 left.set(xlabel="time", ylabel="y", title="Spiked data")
-left.legend()
+left.legend(loc="lower right")
 robust.history[list(cosine.TRUTH)].plot(ax=right, ylabel="estimate", title="Convergence with Student-t noise")
 right.hlines(list(cosine.TRUTH.values()), 0, len(robust.history), "grey", "dotted")
 figure.savefig("outliers.png")

@@ -13,10 +13,8 @@ from amle.estimators.uncertainty import Uncertainty, assess, listing
 ERRATIC = 2.0  # the sd, from filter to filter, of one node's log-likelihood when the data are out of reach
 ROUGH = 2.0  # the sd of the whole log-likelihood from which its bias of half the variance matters
 STRAYING = 0.01  # the mean share of particles lost at a node that is worth a warning
-HIDDEN, IMPLICATED = (
-    10.0,
-    0.5,
-)  # no standard error if curvatures this much lower would add this share of variance
+HIDDEN = 10.0  # how far below its floor a curvature that cannot be told from zero is taken to be
+IMPLICATED = 0.5  # the share of variance which that may add before a standard error is withheld
 ADRIFT = 1e4  # growth of an initial state's proposal that shows that nothing holds it
 
 
@@ -160,9 +158,9 @@ def pooled(ending: Ending, run: int) -> tuple[Floats, Floats, Floats, Floats]:
 def _withhold_unresolved(swarm: Swarm, found: Survey, uncertainty: Uncertainty) -> None:
     """A curvature that was not resolved may be far below the floor that stands in for it."""
     problem, parts = swarm.problem, found.axes**2 / found.raised
-    doubtful = HIDDEN * parts[:, ~found.resolved].sum(axis=1) > IMPLICATED * parts[:, found.resolved].sum(
-        axis=1
-    )
+    lowest = np.maximum(found.curvatures - 2 * found.curvature_errors, found.raised / HIDDEN)
+    lacking = parts @ np.where(found.resolved, 0.0, found.raised / lowest - 1)
+    doubtful = lacking > IMPLICATED * parts.sum(axis=1)
     least = {
         problem.names[i]: np.sqrt(part.sum()) for i, part in zip(problem.free[doubtful], parts[doubtful])
     }
@@ -171,11 +169,11 @@ def _withhold_unresolved(swarm: Swarm, found: Survey, uncertainty: Uncertainty) 
         uncertainty.withhold(
             names,
             "not resolved",
-            f"Little is known of {listing(names)}: in one direction the likelihood is flat to within its "
-            "Monte Carlo noise, so EM may have stalled anywhere along it. There are no standard errors, but "
-            f"they are at least {listing([f'{least[name]:.2g}' for name in names])}, and may be far more. "
-            "The data may not identify them, or a variance may belong at zero. Fix one with fix=, use more "
-            "particles, or try method='laplace'.",
+            "In one direction the likelihood is flat to within its Monte Carlo noise, so EM may have "
+            f"stalled anywhere along it, and there is no standard error for {listing(names)}: only that it "
+            f"is at least {listing([f'{least[name]:.2g}' for name in names])}, and may be far more. The "
+            "data may say little there, or a variance may belong at zero. Use more particles, fix= a value, "
+            "or try method='laplace'.",
         )
 
 

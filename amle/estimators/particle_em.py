@@ -101,6 +101,7 @@ def _best_climb(
         own, rows = swarm.branch(), History(problem, history.controls)
         rows += opening
         last, failure = _climb(own, start, smoother, relax, rows, limit)
+        last.expectation.terms.clear()
         height = np.median([row["loglik"] for row in rows[-WINDOW:]]) + problem.log_prior(last.values)[0]
         climbs.append((height if np.isfinite(last.height) else -np.inf, rows, own, last, failure))
         opening = rows[:1]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amle.arrays import Floats, Ints
+from amle.arrays import Floats, Ints, Mask
 from amle.errors import ModelError
 from amle.estimators import particle_grid as grid
 from amle.estimators.particle_densities import Densities, Density, densities_of, flattened, packed
@@ -23,7 +23,7 @@ from amle.symbolic.tape import evaluate
 FEWEST_PARTICLES, MOST_PARTICLES = 10, 100_000
 MOST_FOR_PAIRS = 5_000  # for the smoothers whose time grows as the square
 MOST_BYTES = 2e9  # of one experiment's particles
-FEWEST_PATHS, PARTICLES_A_PATH = 50, 4  # more paths than this from one filter mostly repeat each other
+FEWEST_PATHS, PARTICLES_A_PATH = 120, 4  # about where more paths and more filters buy the same precision
 SLIGHT = 1e-7  # a smoothed weight that is left out of the M-step
 ALONE = 2.0  # an effective size below this leaves one particle to stand for the whole law
 WIDER = 1.3  # the proposal's scale over the smoothed sd
@@ -174,7 +174,7 @@ class Swarm:
         """Aim the proposals. Gives the log-likelihood, and the share of measured nodes with one particle."""
         flat = any(self.problem.flat(track.index).any() for track in self.tracks)
         for _ in range(passes if flat else 1):
-            found = self.expect(values, "backward")
+            found = self.expect(values, "backward")._replace(terms=[])
             if not np.isfinite(found.loglik):
                 return -np.inf, 1.0
             for track, (mean, variance) in zip(self.tracks, found.moments):
@@ -231,25 +231,33 @@ class Swarm:
     ) -> list[Term]:  # fmt: skip
         """`x` (nodes, P, n) has `weights`; each step from `before` to `after` has one of `chances`."""
         course, nodes, n = track.course, track.nodes, x.shape[2]
-        steps = _spread_over(course.steps, before, n + n * (n + 1) // 2)
-        steps[..., course.steps.shape[1] :][..., : after.shape[2]] = after
-        parts = [(self.densities.step, steps, chances, np.arange(len(steps)))]
+        terms = []
+
+        def add(density: Density, rows: Floats, states: Floats, shares: Floats, where: Ints) -> Mask:
+            """Each of `rows` with each of its `states` that has any weight to speak of."""
+            kept = shares >= SLIGHT
+            points = rows.repeat(kept.sum(axis=1), axis=0)
+            _put(points[:, : states.shape[2]], states, kept)
+            terms.append(Term(track.index, density, points, shares[kept], where))
+            return kept
+
+        steps = np.hstack([course.steps, np.zeros((len(before), n + n * (n + 1) // 2))])
+        kept = add(self.densities.step, steps, before, chances, np.arange(len(steps)))
+        _put(terms[0].points[:, course.steps.shape[1] :], after, kept)
         for j, density in enumerate(self.densities.measurements):
             own = course.output == j
-            points = _spread_over(np.column_stack([course.points, course.y])[own], x[nodes[own]], 0)
-            parts.append((density, points, weights[nodes[own]], nodes[own]))
+            rows = np.column_stack([course.points, course.y])[own]
+            add(density, rows, x[nodes[own]], weights[nodes[own]], nodes[own])
         for i in np.flatnonzero(settings.variance > 0):
-            parts.append(
-                (self.densities.initials[i], x[:1, :, i : i + 1], weights[:1], np.zeros(1, dtype=int))
-            )
-        terms = []
-        for density, points, shares, where in parts:
-            if len(density.columns) and len(where):
-                points, shares = np.ascontiguousarray(points).reshape(shares.size, -1), shares.ravel()
-                if shares.min() < SLIGHT:
-                    points, shares = points[shares >= SLIGHT], shares[shares >= SLIGHT]
-                terms.append(Term(track.index, density, points, shares, where))
-        return terms
+            start = x[:1, :, i : i + 1]
+            add(self.densities.initials[i], np.zeros((1, 1)), start, weights[:1], np.zeros(1, dtype=int))
+        return [term for term in terms if len(term.density.columns) and len(term.nodes)]
+
+
+def _put(columns: Floats, parts: Floats, kept: Mask) -> None:
+    """Copy the `kept` rows of `parts` (K, P, .), one column at a time to save memory."""
+    for a in range(parts.shape[2]):
+        columns[:, a] = parts[..., a][kept]
 
 
 def _require_noise(system: System, settings: Settings) -> None:
@@ -270,16 +278,10 @@ def _require_noise(system: System, settings: Settings) -> None:
         )
 
 
-def _spread_over(points: Floats, x: Floats, more: int) -> Floats:
-    """Each of `points` (K, .) for each of its states in `x` (K, P, n), with `more` columns of zeros."""
-    spread = np.repeat(np.hstack([points, np.zeros((len(points), more))])[:, None], x.shape[1], axis=1)
-    spread[..., : x.shape[2]] = x
-    return spread
-
-
 def outputs_at(densities: Densities, settings: Floats, points: Floats, x: Floats) -> Floats:
     """Every output (K, P, m) at each of `points` (K, .), for each of its states in `x` (K, P, n)."""
-    every = _spread_over(points, x, 0).reshape(-1, points.shape[1])
+    every = points.repeat(x.shape[1], axis=0)
+    every[:, : x.shape[2]] = x.reshape(-1, x.shape[2])
     return evaluate(densities.output, every, settings).reshape(*x.shape[:2], densities.system.m)
 
 

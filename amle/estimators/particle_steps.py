@@ -147,10 +147,12 @@ def iterates(swarm: Swarm, values: Floats, smoother: str, relaxed: bool) -> Iter
             return
         swarm.follow(current.expectation.moments)
         plain, information = maximise(problem, current.values, current.expectation.terms)
+        current.expectation.terms.clear()  # they are most of the memory, and the next pass needs as much
         least = current.height - noise_of(current.expectation, swarm.particles)
         values, pace, made = current.values, min(current.pace * QUICKENS, FASTEST_PACE), made + 1
         swarm.regrid(plain, afresh=made % REGRID_EVERY == 0)
         if relaxed:
             current = at(_stretched(problem, values, plain, information, pace), pace)
         if not (relaxed and current.height >= least):
+            current.expectation.terms.clear()
             current = at(plain, 1.0)

@@ -9,7 +9,6 @@ Given particle j at node k + 1, the chance that particle i came before it is
 invariant, in time linear in N. `most_likely` finds the best path through them by Viterbi's recursion.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from amle.compiling import inlined, kernel
 from amle.filters.particle import Cloud
 
 MOVES = 4  # Metropolis moves a step: enough to part most paths that share a parent
+DIGITS = 2.0**18  # a draw's leading digits choose a particle; those after these decide the move
 NEGLIGIBLE = 1e-9  # a smoothed weight that is not worth a pass over the parents
 DEPTH = 40.0  # exp(-DEPTH) is taken as zero
 FAINT = 1e-8  # a sum of terms below this may have lost some that matter
@@ -63,18 +63,6 @@ def _from_each(
         else:
             for i in range(N):
                 out[i] -= 0.5 * z[i] * z[i]
-
-
-@inlined
-def _from_one(laws: Floats, k: int, x: Floats, j: int, i: int) -> float:
-    n = x.shape[1]
-    total = laws[k, laws.shape[1] - 1, i]
-    for a in range(n):
-        z = 0.0
-        for b in range(a + 1):
-            z += laws[k, n + a * (a + 1) // 2 + b, i] * (x[k + 1, b, j] - laws[k, b, i])
-        total -= 0.5 * z * z
-    return total
 
 
 @inlined
@@ -141,38 +129,76 @@ def pairwise(cloud: Cloud) -> Pairs:
 
 
 @kernel
-def backward(cloud: Cloud, count: int, rng: np.random.Generator) -> Floats:
-    """`count` paths (K + 1, count, n) from the smoothing distribution."""
-    x, laws = cloud.x, cloud.laws
-    K, n, N = len(laws), x.shape[1], x.shape[2]
-    paths, at = np.empty((K + 1, count, n)), np.zeros(count, dtype=np.int64)
-    reached, guide = np.empty(N), np.empty(N, dtype=np.int64)
-    for k in range(K, -1, -1):
-        total, last, i = 0.0, 0, 0
-        for e in range(N):
-            total += cloud.weights[k, e]
-            reached[e] = total * N
-            last = e if cloud.weights[k, e] > 0 else last
-        for e in range(N):  # where the search for a draw in [e, e + 1) may begin
-            while reached[i] <= e and i < last:
-                i += 1
-            guide[e] = i
+def _alias(weights: Floats, stay: Floats, other: Ints) -> None:
+    """Walker's table: a uniform choice i stands with chance stay[i], and otherwise becomes other[i]."""
+    N, heaviest = len(weights), _largest(weights)
+    queue, light, heavy = np.empty(N, dtype=np.int64), 0, N
+    for i in range(N):
+        stay[i], other[i] = weights[i] * N, heaviest
+        below = stay[i] < 1
+        queue[light if below else heavy - 1] = i
+        light, heavy = light + below, heavy - (not below)
+    for place in range(N):  # a heavy one that has given its excess away joins the light ones behind it
+        if place >= heavy or heavy == N:
+            break
+        i, j = queue[place], queue[heavy]
+        other[i] = j
+        stay[j] -= 1 - stay[i]
+        heavy += stay[j] < 1
+
+
+@kernel
+def _densities(law: Floats, at: Ints, following: Floats, z: Floats, out: Floats) -> None:
+    """The log density of each path's next state in `following` (n, paths), from its particle in `at`."""
+    n, count = following.shape
+    for path in range(count):
+        out[path] = law[law.shape[0] - 1, at[path]]
+    for a in range(n):
         for path in range(count):
-            j, here, height = at[path], 0, 0.0
-            if k < K:
-                here = cloud.parents[k, j]
-                height = _from_one(laws, k, x, j, here)
-            for _ in range(MOVES if k < K else 1):
-                mark = rng.random() * N
-                i = guide[int(mark)]
-                while reached[i] <= mark and i < last:
-                    i += 1
-                proposed = _from_one(laws, k, x, j, i) if k < K else 0.0
-                if proposed >= height or rng.random() < math.exp(proposed - height):
-                    here, height = i, proposed
-            at[path] = here
-            for a in range(n):
-                paths[k, path, a] = x[k, a, here]
+            z[path] = 0.0
+        for b in range(a + 1):
+            row = n + a * (a + 1) // 2 + b
+            for path in range(count):
+                z[path] += law[row, at[path]] * (following[b, path] - law[b, at[path]])
+        for path in range(count):
+            out[path] -= 0.5 * z[path] * z[path]
+
+
+@kernel
+def backward(cloud: Cloud, count: int, rng: np.random.Generator) -> Floats:
+    """`count` paths (K + 1, count, n) from the smoothing distribution. They move side by side."""
+    x, laws, parents = cloud.x, cloud.laws, cloud.parents
+    K, n, N = len(laws), x.shape[1], x.shape[2]
+    paths, following = np.empty((K + 1, count, n)), np.empty((n, count))
+    at, offered = np.zeros(count, dtype=np.uint32), np.zeros(count, dtype=np.uint32)
+    height, proposed, luck, z = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    stay, other = np.empty(N), np.empty(N, dtype=np.int64)
+    for k in range(K, -1, -1):
+        _alias(cloud.weights[k], stay, other)
+        if k < K:
+            for path in range(count):
+                at[path] = parents[k, at[path]]
+            _densities(laws[k], at, following, z, height)
+        for _ in range(MOVES if k < K else 1):
+            for path in range(count):
+                z[path] = rng.random() * N
+            for path in range(count):  # one draw has digits enough for the choice, the coin and the move
+                i = np.uint32(z[path])
+                coin = z[path] - i
+                offered[path] = other[i] + (coin < stay[i]) * (np.int64(i) - other[i])
+                luck[path] = coin * DIGITS - np.int64(coin * DIGITS)
+            if k == K:
+                at, offered = offered, at
+                break
+            _densities(laws[k], offered, following, z, proposed)
+            for path in range(count):
+                rise = proposed[path] - height[path]
+                taken = luck[path] < _exp(rise if rise < 0 else 0.0)
+                at[path] = offered[path] if taken else at[path]
+                height[path] = proposed[path] if taken else height[path]
+        for a in range(n):
+            for path in range(count):
+                paths[k, path, a] = following[a, path] = x[k, a, at[path]]
     return paths
 
 

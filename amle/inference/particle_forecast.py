@@ -20,6 +20,7 @@ LEAST_PARTICLES = 2000  # one pass is cheap, and this many put a mean within a f
 HELD = 500_000  # particles times nodes in memory at once
 AIMS, NARROWS_BY = 8, 4.0  # passes that aim the first particles, and the most that each narrows them by
 REGRIDS = 6
+SEED = 0  # one fit on one table always gives the same figures
 SUREST = 1e-15  # a chance nearer to 0 or 1 than this is lost to rounding
 
 
@@ -32,8 +33,8 @@ class _Filter:
     ) -> None:  # fmt: skip
         self.run, self.prior, self.measured = problem.runs[run], prior, measured
         self.settings, self.densities = problem.settings(values, run), densities_of(problem.system)
-        self.particles, self.seed = max(options.get("particles", 0), LEAST_PARTICLES), options.get("seed", 0)
-        self.packed, self.rng = packed(self.settings), np.random.default_rng(self.seed)
+        self.particles = max(options.get("particles", 0), LEAST_PARTICLES)
+        self.packed, self.rng = packed(self.settings), np.random.default_rng(SEED)
         self.times = grid.coarsest(self.run)
         self._lay(self.times, np.tile(prior.mean, (len(self.times), 1)), 1.0)
         for _ in range(0 if problem.system.discrete else REGRIDS):
@@ -83,7 +84,7 @@ class _Filter:
 
     def stretches(self) -> Iterator[tuple[int, Cloud, Floats]]:
         """The filter in pieces that share their end nodes: the first node, cloud and first log weights."""
-        self.rng = np.random.default_rng(self.seed)
+        self.rng = np.random.default_rng(SEED)
         (x, logs), last, length = self.first_particles(), len(self.times) - 1, max(HELD // self.particles, 1)
         for start in range(0, max(last, 1), length):
             used = self.course.first[start + 1] if start else 0

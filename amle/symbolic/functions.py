@@ -26,6 +26,6 @@ fmin = _either(ca.fmin, np.fmin, "fmin(a, b): the smaller of the two.")
 fmax = _either(ca.fmax, np.fmax, "fmax(a, b): the larger of the two.")
 where = _either(
     ca.if_else,
-    lambda test, a, b: np.where(test, a, b)[()],
+    lambda test, a, b: np.asarray(np.where(test, a, b))[()],
     "where(test, a, b): a where the test holds, and b elsewhere.",
 )

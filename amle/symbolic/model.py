@@ -21,6 +21,9 @@ _NAN_REMEDY = (
     "This is what math.exp, math.sqrt, float() and the like make of a symbol. "
     "Use amle.exp, amle.sqrt and the others instead."
 )
+_LEARNED_AND_DISCRETISED = (
+    "A discretised model cannot have a Learned output. Fit the continuous model, which rbf-em also takes."
+)
 
 
 class Model:
@@ -97,10 +100,10 @@ class Model:
         elif initial is None or isinstance(initial, Unknown):
             initial = _unknown(initial, what, low, high)
         else:
-            initial = self._constant(initial, what, inputs=True)
-            if initial.is_constant() and not low <= float(initial) <= high:
+            initial = known = self._constant(initial, what, inputs=True)
+            if known.is_constant() and not low <= float(known) <= high:
                 raise ModelError(
-                    f"State {name!r} starts at {float(initial):g}, outside its bounds [{low:g}, {high:g}]. "
+                    f"State {name!r} starts at {float(known):g}, outside its bounds [{low:g}, {high:g}]. "
                     "Correct the initial value, or widen the bounds."
                 )
         self._change(
@@ -148,12 +151,14 @@ class Model:
     ) -> None:
         """The data's column `name` measures `expression`, with noise of the given variance."""
         _check_name(name)
-        if any(part.name == name for part in (*self._parts.outputs, *self._parts.inputs)):
+        if name in [x.name for x in self._parts.outputs] + [x.name for x in self._parts.inputs]:
             raise ModelError(f"Column {name!r} is already used by this model. Give each column one role.")
         if noise is not None and not isinstance(noise, StudentT):
             raise ModelError(f"The noise of {name!r} must be amle.StudentT() or omitted, not {noise!r}.")
         if not isinstance(expression, Learned):
             expression = self._expression(expression, f"output {name!r}")
+        elif self._parts.substeps is not None:
+            raise ModelError(_LEARNED_AND_DISCRETISED)
         states = () if isinstance(expression, Learned) else self._parts.states
         units = (state.unit for state in states if ca.is_equal(state.symbol, expression))
         variance = self._variance(variance, f"the variance of {name!r}")
@@ -167,6 +172,8 @@ class Model:
         """
         if self._parts.dt is not None:
             raise ModelError(f"Model {self.name!r} is already discrete, with dt = {self._parts.dt:g}.")
+        if self._parts.unlearned:
+            raise ModelError(_LEARNED_AND_DISCRETISED)
         dt = _step(dt)
         states = tuple(
             replace(state, noise=_times(state.noise, dt)) for state in system_of(self).parts.states
@@ -230,7 +237,7 @@ class Model:
 
     def _constant(self, value: Expression, what: str, inputs: bool = False) -> ca.SX:
         expression = self._expression(value, what)
-        varying = [*self._parts.states, *(() if inputs else self._parts.inputs)]
+        varying: list[State | Input] = [*self._parts.states, *(() if inputs else self._parts.inputs)]
         for symbol in [self._parts.time, *(part.symbol for part in varying)]:
             if any(ca.is_equal(symbol, used) for used in ca.symvar(expression)):
                 raise ModelError(f"Only parameters may appear in {what}, but it uses {symbol.name()!r}.")

@@ -105,6 +105,9 @@ def test_mistakes_are_refused():
         amle.fit(growth.model(10), data, "rbf-em")
     with pytest.raises(amle.ModelError, match="A rate cannot be Learned"):
         continuous.ode(continuous.state("x"), amle.Learned())
+    continuous.measure("y", amle.Learned())
+    with pytest.raises(amle.ModelError, match="Fit the continuous model"):
+        continuous.discretize(1.0)
     with pytest.raises(amle.ModelError, match="whole number"):
         amle.Learned(2.5)
 
