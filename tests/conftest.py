@@ -2,7 +2,10 @@ import os
 from pathlib import Path
 
 import pytest
+from amle.models import cstr
 from hypothesis import settings
+
+import amle
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -15,3 +18,13 @@ def shared():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("no reference data in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def reactor_data():
+    return amle.simulate(cstr.study(), seed=1)
+
+
+@pytest.fixture(scope="session")
+def reactor_fit(reactor_data):
+    return amle.fit(cstr.model(), reactor_data, "laplace")

@@ -13,7 +13,7 @@ import numpy as np
 import amle
 from amle.arrays import Floats
 from amle.errors import ModelError
-from amle.estimators.conclusion import conclude
+from amle.estimators.conclusion import conclude, information_near
 from amle.estimators.intensities import Search
 from amle.estimators.likelihood import Laplace
 from amle.estimators.miss import Inner
@@ -72,6 +72,8 @@ def estimate(
         )
     if trace not in ("joint", "per-state"):
         raise ModelError(f"trace= must be 'joint' or 'per-state', not {trace!r}.")
+    if problem.system.is_robust and (knots is not None or trace != "joint"):
+        raise ModelError("knots= and trace= cannot honour Student-t noise. Leave them out.")
     parts, intensities = count(subdivide, "subdivide", most=1000), problem.indices("Q")
     breaks = None if knots is None else [_knots(problem, knots, run) for run in range(len(problem.runs))]
     # With no intensity to find there is no outer loop, and the limit falls on the inner one.
@@ -156,7 +158,15 @@ def _conclude(search: Search) -> Solution:
         free_point = likelihood.solve(point.changed(smooth=None))
         point = point if free_point.failure else free_point
     slope = likelihood.gradient(point)
-    uncertainty = assess(problem, point.values, parameters, information, slope[parameters])
+    uncertainty = assess(
+        problem,
+        point.values,
+        parameters,
+        information,
+        slope[parameters],
+        None,
+        information_near(likelihood, point, parameters),
+    )
     _add_noise_terms(search, point, slope, uncertainty)
     solution = conclude("amle", point, "", uncertainty, likelihood.loglik(point), search.history)
     solution.warnings = _self_check(point, information, slope) + solution.warnings
@@ -176,7 +186,11 @@ def _add_noise_terms(search: Search, point: Splines, slope: Floats, uncertainty:
             uncertainty.edges |= other.edges
             uncertainty.warnings += other.warnings
     for i, j in search.unmet.items():
-        if values[i] == 0:
+        fall, curvature = uncertainty.edges.get(problem.names[i], (0.0, 0.0))
+        if -fall > 2 * np.sqrt(curvature):
+            sentence = f"the likelihood rises steeply as {problem.names[i]} leaves its bound"
+            uncertainty.warnings.insert(0, f"{BIASED}: {sentence}. Use method='laplace'.")
+        elif values[i] == 0:
             uncertainty.warnings.append(
                 f"Even with {problem.names[i]} at zero, the residuals of {system.output_names[j]} are smaller "
                 "than its stated variance, which is probably too large. Let it be estimated."
@@ -185,7 +199,7 @@ def _add_noise_terms(search: Search, point: Splines, slope: Floats, uncertainty:
         return
     # A balance is twice the likelihood's slope in log R, over the degrees of freedom.
     gram, m = np.zeros((system.m, system.m)), system.m
-    for linear in point.linear:
+    for linear in (point.changed() if system.is_robust else point).linear:
         slopes = Settings(*(np.zeros((*part.shape, m)) for part in linear.settings))
         slopes.R[np.arange(m), np.arange(m), np.arange(m)] = linear.settings.R.diagonal()
         columns = linear.columns(slopes, variances=True)

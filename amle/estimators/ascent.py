@@ -21,10 +21,18 @@ from amle.splines.state import Splines
 CONVERGED = 5e-7
 NEARLY = 0.05  # from here the meshes are checked; also the most that a rough likelihood may leave ungained
 INEXACT = 1e-4  # of a step's promise: the error that is allowed in evaluating it
+# With Student-t noise the gradient is not quite the likelihood's, so steps that promise less than this are
+# judged by the slopes at their two ends.
+SHORT = 2.0
 MAX_ITERATIONS = 300
 ADAPTATIONS = 6
 WIDEST_FACTOR = 10.0  # by which one step may change a positive quantity
 SECANTS, LOCAL = 12, 50.0  # how many steps correct the curvature, and their longest squared length
+PATIENCE = 40
+ROUGH = (
+    "The model cannot be solved at many values near these. Guard roots and logarithms with amle.fmax, bound "
+    "the parameters, or try other guesses."
+)
 STUCK = "No step improves the likelihood, yet its slope is not zero. Try other guesses, or starts=."
 
 
@@ -72,6 +80,7 @@ class Climber:
     def __init__(self, likelihood: Likelihood, free: Ints) -> None:
         self.likelihood, self.free = likelihood, free
         self.radius = np.inf
+        self.mishaps = 0  # trial points whose inner problem was not solved
         self._secants: list[tuple[Floats, ...]] = []
         self._last: tuple[Floats, Floats] | None = None
 
@@ -122,7 +131,11 @@ class Climber:
             values = point.values.copy()
             values[self.free] = self._chart.values_at(step)
             trial = self.likelihood.at(values, point, min(INEXACT * promise, 1e-2))
+            self.mishaps += bool(trial.failure) or trial.shortfall > 1e-2
             ratio = (self.likelihood.objective(trial) - height) / promise
+            if point.problem.system.is_robust and promise < SHORT and np.isfinite(ratio):
+                slopes = self.likelihood.gradient(trial)[self.free] * self._chart.stretch(values[self.free])
+                ratio = (self._gradient + slopes) @ step / 2 / promise
             self.radius = (
                 max(self.radius, 3 * length) if ratio > 0.5 else length if ratio > 0.1 else length / 3
             )
@@ -150,9 +163,13 @@ def maximise(
     *,
     tolerance: float = CONVERGED,
     adaptations: int = ADAPTATIONS,
+    patience: int = PATIENCE,
     between: Callable[[Splines], Splines] | None = None,
 ) -> Ascent:
-    """Climb from a solved `point`. `between` may improve the point before each step."""
+    """Climb from a solved `point`. `between` may improve the point before each step.
+
+    It gives up after more than `patience` trial points that could not be solved.
+    """
     limit = history.controls.max_iterations or MAX_ITERATIONS
     climber, checked = Climber(likelihood, free), -np.inf
     if likelihood.objective(point) == -np.inf:
@@ -172,6 +189,8 @@ def maximise(
         if promise >= tolerance and (promise >= NEARLY or height < checked + 0.5 or not adaptations):
             if len(history) > limit:
                 return Ascent(point, out_of_iterations(limit))
+            if climber.mishaps > patience:
+                return Ascent(point, ROUGH)
             higher = climber.climb(point, height)
         if higher is not None:
             point = higher

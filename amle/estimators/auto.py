@@ -23,6 +23,7 @@ def estimate(
     shared: dict[str, Any] = {"solver_options": solver_options, "subdivide": subdivide}
     shared |= {"solver": solver} if solver else {}
     why = approximate.obstacle(problem) or _hidden_noise(problem)
+    why = why or "the noise is Student-t" * problem.system.is_robust
     if knots is not None or trace != "joint":
         if why:
             raise ModelError(

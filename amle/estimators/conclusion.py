@@ -1,6 +1,6 @@
 """Turning the last point of a Gaussian method into a Solution: states, covariance and warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import chdtr, chdtrc
@@ -11,6 +11,7 @@ from amle.estimators.likelihood import Likelihood
 from amle.estimators.solution import History, Solution, StatePath, not_converged
 from amle.estimators.uncertainty import Uncertainty, assess, listing
 from amle.problem.problem import Settings
+from amle.splines import robust
 from amle.splines.state import BOUND_SLACK, Splines
 
 # How improbable a sum of squares must be before the stated variance is doubted.
@@ -21,13 +22,29 @@ NOT_A_MAXIMUM = (
 )
 
 
-def curvature_at(likelihood: Likelihood, point: Splines, free: Ints, *, observed: bool = True) -> Uncertainty:
+def information_near(likelihood: Likelihood, point: Splines, free: Ints) -> Callable[[Floats], Floats]:
+    def information_at(values: Floats) -> Floats:
+        near = likelihood.at(values, point, 1e-3)
+        return np.full((len(free), len(free)), np.nan) if near.failure else likelihood.information(near, free)
+
+    return information_at
+
+
+def curvature_at(likelihood: Likelihood, point: Splines, free: Ints) -> Uncertainty:
     def gradient_at(values: Floats) -> Floats:
         near = likelihood.at(values, point)
         return np.full(len(values), np.nan) if near.failure else likelihood.gradient(near)
 
     information, gradient = likelihood.information(point, free), likelihood.gradient(point)[free]
-    return assess(point.problem, point.values, free, information, gradient, gradient_at if observed else None)
+    return assess(
+        point.problem,
+        point.values,
+        free,
+        information,
+        gradient,
+        gradient_at,
+        information_near(likelihood, point, free),
+    )
 
 
 def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history: History) -> Solution:
@@ -115,9 +132,14 @@ def conclude(
     starts = [states[item.run or 0].mean[0, item.place[0]] for item in initials]
     return Solution(
         problem, method, point.values, not failure, names, np.append(point.values[free], starts), covariance,
-        float(loglik), states, list(point.weights), uncertainty.warnings, uncertainty.notes, uncertainty.edges,
+        float(loglik), states, _weights(point), uncertainty.warnings, uncertainty.notes, uncertainty.edges,
         list(history), splines=None if failure else point,
     )  # fmt: skip
+
+
+def _weights(point: Splines) -> list[Floats]:
+    heavy = point.problem.system.is_robust and not point.failure
+    return [robust.tails(linear).precisions for linear in point.linear] if heavy else list(point.weights)
 
 
 def _unsure(point: Splines, run: int) -> StatePath:
@@ -162,7 +184,9 @@ def _bound_warnings(point: Splines) -> list[str]:
 def _misfit_warnings(point: Splines, root: Floats) -> list[str]:
     """Test each stated variance: the residuals' sum of squares is about chi-squared."""
     problem, found = point.problem, []
-    tied = problem.slopes(point.settings[0], 0).R[..., problem.free].any(axis=(1, 2))
+    tied = problem.slopes(point.settings[0], 0).R[..., problem.free].any(axis=(1, 2)) | (
+        point.settings[0].dof > 0
+    )
     if point.linear[0].extra or tied.all():
         return found
     squares = sum(x.by_output(x.R * x.chain.smoothed.u**2) for x in point.linear)

@@ -16,7 +16,7 @@ NO_ROOT = 1e-3
 # The search keeps within these factors of the generous intensities; to reach the lower one is to reach zero.
 LOWEST, HIGHEST = 1e-9, 1e6
 MAX_ITERATIONS = 100
-NUDGE = 1e-3  # in log Q, for the Jacobian
+NUDGE = 3e-3  # in log Q, for the Jacobian
 
 
 class _Stop(Exception):

@@ -7,8 +7,9 @@ import numpy as np
 
 import amle
 from amle.arrays import Ints
-from amle.estimators.ascent import Ascent, Climb, maximise
+from amle.estimators.ascent import NEARLY, ROUGH, Ascent, Climb, maximise
 from amle.estimators.conclusion import conclude_ascent
+from amle.estimators.kalman import ExtendedKalman
 from amle.estimators.likelihood import Laplace, Likelihood
 from amle.estimators.solution import Controls, History, Solution
 from amle.problem.problem import Problem
@@ -30,9 +31,9 @@ def estimate(
     parts = count(subdivide, "subdivide", most=1000)
     # State bounds are ignored until the end, since they seldom hold the final path and are slow to honour.
     likelihood = Laplace()
-    ascent = climb_from_starts(likelihood, problem, history)
+    ascent = climb_from_starts(likelihood, problem, history, _with_detour)
     held_back = ascent.point.clearance().min() < 0 or (ascent.failure and problem.has_state_bounds)
-    if solver != "gauss-newton" or held_back:
+    if solver != "gauss-newton" or solver_options or held_back:
         likelihood = Laplace(backend)
         ascent = maximise(likelihood, likelihood.solve(ascent.point.changed()), problem.free, history)
     if parts > 1 and not ascent.failure and not problem.system.discrete:
@@ -40,6 +41,23 @@ def estimate(
             likelihood, likelihood.solve(subdivided(ascent.point, parts)), problem.free, history
         )
     return conclude_ascent("laplace", likelihood, ascent, history)
+
+
+def _with_detour(likelihood: Likelihood, point: Splines, free: Ints, history: History) -> Ascent:
+    """Where the most likely path keeps catching on a kink, climb the filter's likelihood, which needs none."""
+    ascent = maximise(likelihood, point, free, history, patience=1)
+    if ascent.failure != ROUGH:
+        return ascent
+    kalman = ExtendedKalman()
+    start = kalman.solve(ascent.point.changed())
+    detour = maximise(
+        kalman, start, free, History(point.problem, history.controls), tolerance=NEARLY, adaptations=0
+    ).point
+    if not detour.failure:
+        paths = [linear.path + linear.correction.path for linear in detour.linear]
+        back = likelihood.solve(detour.changed(paths=paths, origins=None), 1e-3)
+        ascent = max(ascent, Ascent(back, ""), key=lambda x: likelihood.objective(x.point))
+    return maximise(likelihood, ascent.point, free, history)
 
 
 def starting_points(likelihood: Likelihood, problem: Problem, limit: int | None) -> Iterator[Splines]:

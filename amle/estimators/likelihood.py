@@ -79,7 +79,9 @@ class Laplace(Likelihood):
         return mesh_warnings(point) + [kink] * (point.shortfall > newton.STALLED)
 
     def loglik(self, point: Splines) -> float:
-        heavy = sum(robust.bound(x)[0] for x in point.linear) if point.problem.system.is_robust else 0.0
+        heavy = (
+            sum(robust.tails(x).loglik.sum() for x in point.linear) if point.problem.system.is_robust else 0.0
+        )
         return super().loglik(point) + heavy - point.shortfall
 
     def data_gradient(self, point: Splines) -> Floats:
@@ -87,17 +89,16 @@ class Laplace(Likelihood):
         if self.solver is not None and not problem.system.is_linear and point.touching().any():
             return self._differenced(point)
         for run, linear in enumerate(point.linear):
-            adjoint = laplace_gradient(linear)
-            if problem.system.is_robust:
-                adjoint = adjoint._replace(dof=robust.bound(linear)[1])
+            adjoint = robust.gradient(linear) if problem.system.is_robust else laplace_gradient(linear)
             total += problem.gradient(linear.settings, run, adjoint)
         return total
 
     def information(self, point: Splines, free: Ints) -> Floats:
+        point = point.changed() if point.problem.system.is_robust else point  # with weights, not sites
         information = super().information(point, free)
         for run, linear in enumerate(point.linear if point.problem.system.is_robust else ()):
             slopes = point.problem.slopes(linear.settings, run).dof[:, free]
-            information += slopes.T * robust.bound(linear)[2] @ slopes
+            information += slopes.T * robust.dof_information(linear) @ slopes
         return information
 
     def _differenced(self, point: Splines) -> Floats:

@@ -19,7 +19,7 @@ from amle.splines.nlp import InnerNLP
 from amle.splines.state import Solver, Splines, residuals
 
 WEIGHT_TOLERANCE = (
-    1e-4  # of Student-t weights and their degrees of freedom, each change of which costs a solve
+    1e-5  # of Student-t weights and their degrees of freedom, each change of which costs a solve
 )
 
 
@@ -52,12 +52,19 @@ class Inner:
 
     def solve(self, splines: Splines) -> Splines:
         solved, problem = self._reweighted(splines), splines.problem
-        for _ in range(robust.PASSES if len(tails := problem.indices("nu")) else 0):
+        before: tuple[Floats, Floats] | None = None
+        for _ in range(robust.PASSES // 10 if len(tails := problem.indices("nu")) else 0):
             if solved.failure:
                 break
             values, outputs = solved.values.copy(), [problem.quantities[i].place[0] for i in tails]
-            slope, information = sum(np.array(robust.bound(x)[1:])[:, outputs] for x in solved.linear)
-            step = np.nan_to_num(slope / information / values[tails]).clip(-0.5, 0.5)
+            slope = (
+                values[tails] * sum(x.by_output(robust.tails(x).dof_slope) for x in solved.linear)[outputs]
+            )
+            curvature = values[tails] ** 2 * sum(robust.dof_information(x) for x in solved.linear)[outputs]
+            if before is not None:  # the secant, in log nu
+                secant = (before[1] - slope) / np.log(values[tails] / before[0])
+                curvature = np.where(secant > 0.1 * curvature, secant, curvature)
+            before, step = (values[tails], slope), np.nan_to_num(slope / curvature).clip(-0.7, 0.7)
             values[tails] = (values[tails] * np.exp(step)).clip(problem.lower[tails], problem.upper[tails])
             if np.allclose(values, solved.values, rtol=WEIGHT_TOLERANCE, atol=0):
                 break
@@ -74,6 +81,12 @@ class Inner:
 
     def miss(self, splines: Splines) -> Miss:
         runs, m = range(len(splines.meshes)), splines.problem.system.m
+        if splines.problem.system.is_robust:
+            totals = np.zeros((3, m))
+            for linear, sound in map(robust.trimmed, splines.linear):  # the stated variance is theirs to meet
+                parts = linear.R * linear.chain.smoothed.u**2, linear.R * linear.chain.slack, 1.0
+                totals += [linear.by_output(sound * part) for part in parts]
+            return Miss(*totals)
         if self.is_banded(splines):
             try:
                 freedom = [1 - leverage for leverage in self.banded(splines).leverages(self.per_state)]

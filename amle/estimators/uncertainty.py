@@ -11,6 +11,7 @@ from amle.problem.problem import Problem
 # Of the information scaled to a unit diagonal. Exact singularity leaves about 1e-15.
 SINGULAR = 1e-11
 INVOLVED = 1e-4  # the least share of a singular direction that implicates a parameter
+ASIDE = 0.2  # how far, relatively, the values are moved for a second look at a singularity
 # Of the observed curvature over the information's. Differences resolve about a tenth of this.
 FLAT = 5e-3
 STEPS = (1e-3, 0.3)  # in standard errors: the usual step, and one that averages over a rough likelihood
@@ -50,25 +51,34 @@ def assess(
     information: Floats,
     gradient: Floats,
     gradient_at: Callable[[Floats], Floats] | None = None,
+    information_at: Callable[[Floats], Floats] | None = None,
 ) -> Uncertainty:
     """The uncertainty of the values at `free`, given the information and the gradient in those.
 
     With `gradient_at`, which gives the gradient in all the values, the Hessian is differenced from it in
-    coordinates that whiten the information. Without, the information stands for the Hessian.
+    coordinates that whiten the information. Without, the information stands for the Hessian. `information_at`
+    gives the information at other values, which shows all the values that a singularity involves.
     """
     result = Uncertainty(np.zeros((len(values), 0)), np.zeros((len(values), 0)))
     bounded, idle = on_bounds(problem, values, free), ~(information.diagonal() > 0)
     for i in free[idle]:
         _report_idle(problem, i, result)
     inner = np.flatnonzero(~bounded & ~idle)
-    size = np.sqrt(information.diagonal()[inner])
-    curvatures, axes = np.linalg.eigh(information[inner[:, None], inner] / size / size[:, None])
+    size, curvatures, axes = _spectrum(information, inner)
     seen = curvatures > SINGULAR
     directions = np.zeros((len(values), len(inner)))
     directions[free[inner]] = axes / size[:, None] / np.sqrt(np.where(seen, curvatures, 1.0))
     result.root, result.blind = directions[:, seen], directions[:, ~seen]
     involved = np.zeros(len(values), dtype=bool)
     involved[free[inner]] = np.linalg.norm(axes[:, ~seen], axis=1) > INVOLVED
+    if information_at is not None and not seen.all():
+        # A curve of equally good values can turn where the fit ends, and there one of them looks determined.
+        moved = values.copy()
+        moved[free[inner]] *= 1 + ASIDE * np.cos(1 + 2 * np.arange(len(inner)))
+        elsewhere = information_at(moved.clip(problem.lower, problem.upper))
+        if np.isfinite(elsewhere).all() and elsewhere.diagonal()[inner].all():
+            _, curvatures, axes = _spectrum(elsewhere, inner)
+            involved[free[inner]] |= np.linalg.norm(axes[:, curvatures <= SINGULAR], axis=1) > INVOLVED
     for k in np.flatnonzero(bounded & ~idle):
         left = information[k, k] - np.sum((information[k] @ result.root[free]) ** 2)
         _report_bound(problem, values, free[k], gradient[k], max(left, 0.0), result)
@@ -77,6 +87,11 @@ def assess(
     if involved.any():
         _report_singular(problem, free[inner], np.flatnonzero(involved), result)
     return result
+
+
+def _spectrum(information: Floats, inner: Ints) -> tuple[Floats, Floats, Floats]:
+    size = np.sqrt(information.diagonal()[inner])
+    return size, *np.linalg.eigh(information[inner[:, None], inner] / size / size[:, None])
 
 
 def _observe(
@@ -112,7 +127,8 @@ def _observe(
             continue
         curvatures, axes = np.linalg.eigh(hessian + hessian.T)
         curvatures /= 2
-        if np.abs(hessian - hessian.T).max() < LOPSIDED * max(1.0, curvatures[-1]) and curvatures[0] > -FLAT:
+        allowed = LOPSIDED * (10 if problem.system.is_robust else 1)  # its gradient is only nearly one
+        if np.abs(hessian - hessian.T).max() < allowed * max(1.0, curvatures[-1]) and curvatures[0] > -FLAT:
             break
     else:
         result.warnings.append(

@@ -22,7 +22,11 @@ def innovations(solution: Solution) -> list[Floats]:
     """For each run's measurements; NaN for those that only serve to find unknown initial states."""
     problem, values = solution.problem, solution.values
     if solution.method not in PARTICLE_METHODS:
-        return [linear.chain.innovations() for linear in point_of(solution, "residuals").linear]
+        point = point_of(solution, "residuals")
+        point = (
+            point.changed() if problem.system.is_robust else point
+        )  # with the measured values, not the sites
+        return [linear.chain.innovations() for linear in point.linear]
     from amle.inference.particle_forecast import innovations as by_particles
 
     require_convergence(solution, "residuals")

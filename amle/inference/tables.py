@@ -7,9 +7,7 @@ import pandas as pd
 
 from amle.arrays import Floats
 from amle.estimators.solution import Solution, StatePath
-
-# An outlier has a weight below this: with 4 degrees of freedom, an error of over 5.4 scale units.
-OUTLIER_WEIGHT = 0.15
+from amle.splines.robust import OUTLIER_WEIGHT
 
 
 def labelled(matrix: Floats, names: Sequence[str]) -> pd.DataFrame:

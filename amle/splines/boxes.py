@@ -5,7 +5,9 @@ from scipy.optimize import lsq_linear
 
 from amle.arrays import Floats
 
-RIDGE = 1e-12  # relative to the diagonal: stills a direction that the data cannot see, and no other
+# Relative to the diagonal: a direction with less curvature than the first is given the second, or else
+# rounding would send the step far along it.
+UNSEEN, STILL = 1e-12, 1e-3
 
 
 def box_step(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats, damping: float = 0.0) -> Floats:
@@ -16,7 +18,7 @@ def box_step(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats, da
         return step
     size = np.sqrt(hessian.diagonal()[live])
     curvatures, axes = np.linalg.eigh(hessian[live[:, None], live] / size / size[:, None])
-    curvatures = np.abs(curvatures) + RIDGE + damping
+    curvatures = np.where(np.abs(curvatures) < UNSEEN, STILL, np.abs(curvatures)) + damping
     along = -(gradient[live] / size) @ axes
     scaled, low, high = axes @ (along / curvatures), lower[live] * size, upper[live] * size
     if np.any(scaled < low) or np.any(scaled > high):

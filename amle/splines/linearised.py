@@ -85,12 +85,15 @@ class Linearised:
         self.own = np.arange(len(self.output)), self.output  # picks each measurement's own output
         outputs, H = self.system.output.slopes(self.points, settings.theta)
         self.errors, self.H = outputs[self.own] - mesh.run.y, H[self.own]
+        self.shifts = np.zeros(len(weights))
         self._filter(settings, weights)
 
-    def reweighed(self, settings: Settings, weights: Floats) -> "Linearised":
-        """The same linearisation with other variances."""
+    def reweighed(self, settings: Settings, weights: Floats, shifts: Floats | None = None) -> "Linearised":
+        """The same linearisation with other variances, and with `shifts` added to the measured values."""
         other = copy.copy(self)
         other.__dict__.pop("correction", None)
+        if shifts is not None:
+            other.errors, other.shifts = self.errors + self.shifts - shifts, shifts
         other._filter(settings, weights)
         return other
 

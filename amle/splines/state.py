@@ -32,6 +32,7 @@ class Splines:
     origins: Sequence[Floats] | None = (
         None  # for a filter's paths: where each run's flat initial states start
     )
+    sites: Sequence[tuple[Floats, Floats]] | None = None  # of Student-t noise, to start the next search from
     added_noise: Floats | None = None  # (n,) intensities that loosen the equations during a start
     failure: str = ""  # a sentence with a remedy, if the last solve failed
     iterations: int = 0

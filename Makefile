@@ -1,0 +1,36 @@
+# Each target sets up what it needs in .venv. The README gives the same steps without make.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test bench
+
+demo: .venv/installed
+	$(BIN)/python -m amle demo
+
+test: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy amle models solvers
+	$(BIN)/lint-imports
+	$(BIN)/python -m tests.warm_up
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -q
+
+# The peers live in an environment of their own, since `particles` needs NumPy 1.
+bench: .venv/installed .venv-peers/installed
+	@Rscript -e 'library(TMB)' 2>/dev/null || { echo "TMB is missing. On Debian: apt-get install r-cran-tmb r-cran-rcppeigen"; exit 1; }
+	$(BIN)/python benchmarks/peers.py .venv-peers/bin/python $(DATA)
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install -q -e '.[dev]'
+	$(BIN)/python -m amle solvers --install cyipopt || [ -z "$$CI" ]
+	touch $@
+
+.venv-peers/installed:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install -q particles pykalman
+	touch $@
