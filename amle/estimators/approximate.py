@@ -14,7 +14,7 @@ import amle
 from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.estimators.conclusion import conclude, information_near
-from amle.estimators.intensities import Search
+from amle.estimators.intensities import ROUGH, Search
 from amle.estimators.likelihood import Laplace
 from amle.estimators.miss import Inner
 from amle.estimators.solution import Controls, History, Solution
@@ -89,7 +89,14 @@ def estimate(
         # Smooth splines have too few coefficients to obey an exact equation at every stage point.
         point = with_knots(point, breaks).changed(smooth=None if exact else breaks)
     history = History(problem, controls)
-    search = Search(inner, inner.solve(point.changed()), history, generous, intensities, _measured(problem))
+    search = Search(
+        inner,
+        inner.solve(point.changed(accuracy=ROUGH * bool(len(intensities)))),
+        history,
+        generous,
+        intensities,
+        _measured(problem),
+    )
     search.failure = search.point.failure
     search.run()
     for _ in range(4):
@@ -149,6 +156,9 @@ def _conclude(search: Search) -> Solution:
     point, inner, problem = search.point, search.inner, search.point.problem
     if search.failure:
         return conclude("amle", point, search.failure, None, np.nan, search.history)
+    if len(search.history) > 1 and point.smooth is None:  # the search's last solve may have been rough
+        exact = inner.solve(point.changed(accuracy=1e-5))
+        point = point if exact.failure else exact
     if not search.history:
         search.history.record(point.values, loglik=Laplace().loglik(point))
     likelihood, parameters = Laplace(), inner.free

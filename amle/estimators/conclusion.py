@@ -88,11 +88,7 @@ def smoothed_states(point: Splines, run: int, root: Floats, blind: Floats) -> tu
         sd[
             linear.chain.undetermined(np.pad(point.scale, (0, linear.extra), constant_values=np.inf))[:, :n]
         ] = np.inf
-    held = (
-        point.problem.has_state_bounds and not linear.jumps.any() and point.clearance().min() >= -BOUND_SLACK
-    )
-    held = held and point.touching().any()
-    return linear.states + (0 if held else linear.chain.smoothed.x[:, :n]), sd, shared
+    return linear.states + (0 if point.is_held else linear.chain.smoothed.x[:, :n]), sd, shared
 
 
 def conclude(

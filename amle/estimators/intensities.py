@@ -16,6 +16,7 @@ NO_ROOT = 1e-3
 # The search keeps within these factors of the generous intensities; to reach the lower one is to reach zero.
 LOWEST, HIGHEST = 1e-9, 1e6
 MAX_ITERATIONS = 100
+ROUGH = 1e-2  # the accuracy of an inner solve, while the root is far
 NUDGE = 3e-3  # in log Q, for the Jacobian
 
 
@@ -98,6 +99,7 @@ class Search:
         upper = np.log(np.minimum(problem.upper, HIGHEST * self.generous)[free] / origin).clip(min=0)
         if not balance:  # the miss itself would run away upwards
             upper = upper.clip(max=np.log(100))
+        square = len(free) == len(self.outputs)
         trial = start, self.inner.miss(start)
 
         def measure(miss: Miss) -> Floats:
@@ -108,7 +110,8 @@ class Search:
             if np.abs(x).max() > 1e-8:
                 values = self.point.values.copy()
                 values[free] = origin * np.exp(x)
-                point = self.inner.solve(self.point.changed(values=values))
+                accuracy = min(0.1 * np.abs(trial[1].balance[self.outputs]).max() ** 2, ROUGH) * square
+                point = self.inner.solve(self.point.changed(values=values, accuracy=accuracy))
                 if point.failure:
                     return np.full(len(self.outputs), np.nan)
                 trial = point, self.inner.miss(point)

@@ -18,9 +18,7 @@ from amle.splines.boxes import box_step
 from amle.splines.nlp import InnerNLP
 from amle.splines.state import Solver, Splines, residuals
 
-WEIGHT_TOLERANCE = (
-    1e-5  # of Student-t weights and their degrees of freedom, each change of which costs a solve
-)
+WEIGHT_TOLERANCE = 1e-5  # of Student-t weights and degrees of freedom; each change costs a solve
 
 
 class Miss(NamedTuple):

@@ -58,6 +58,7 @@ def solve(
 ) -> Splines:
     """The most likely paths and values at `free`. The result carries its linearisation, or its `failure`."""
     limit, current, reach = max_iterations or MAX_ITERATIONS, splines, 1.0
+    tolerance = max(tolerance, splines.accuracy)
     last_size, prices, laboured = np.inf, None, False
     for iteration in range(1, limit + 1):
         step = _step(current, free, reach)
@@ -68,7 +69,7 @@ def solve(
         if exact or step.size < tolerance or SETTLED > step.size >= last_size:
             return replace(_moved(current, step, 1.0), known=current.linear, iterations=iteration)
         shrinking = step.size < min(TRUSTED, 0.7 * last_size)
-        laboured |= 1 > step.size > 0.4 * last_size
+        laboured |= 1 > step.size > (0.6 if len(free) else 0.4) * last_size
         if laboured or (not len(free) and 30 * tolerance < step.size < TRUSTED):
             precision = min(0.1, max(step.size, 0.1 * tolerance / step.size))
             pairs = zip(current.linear, step.corrections)

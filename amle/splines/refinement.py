@@ -13,6 +13,7 @@ import numpy as np
 
 from amle.arrays import Floats, Mask
 from amle.filters.batched import apply, apply_transposed, outer, product
+from amle.filters.collocation import bernstein
 from amle.splines.linearised import Linearised, Transitions
 from amle.splines.mesh import Mesh, halves, most_knots
 from amle.splines.state import Splines, scale_of
@@ -38,16 +39,23 @@ def _trace(X: Floats, Y: Floats) -> Floats:
     return np.abs(np.einsum("kab,kba->k", X, Y))
 
 
-def estimate_errors(linear: Linearised, smoothing: bool) -> Errors:
-    """Errors of the smoothed path or, without `smoothing`, of a filter's path."""
+def estimate_errors(linear: Linearised, smoothing: bool, held: bool = False) -> Errors:
+    """Errors of the smoothed path or, without `smoothing`, of a filter's path.
+
+    A path that is `held` by bounds is not the smoother's, so both meshes take a free step from it.
+    """
     mesh, n, chain, settings = linear.mesh, linear.n, linear.chain, linear.settings
-    path = linear.path + linear.correction.path if smoothing else linear.path
+    path = linear.path + linear.correction.path if smoothing and not held else linear.path
     fine = Transitions(_halved(mesh), settings.theta, halves(path), linear.scale)
     r, N, P = chain.smoothed.r[1:, :n], chain.N[1:, :n, :n], chain.filtered[:-1, :n, :n]
     W, second = fine.noise(settings.Q), np.ascontiguousarray(fine.A[1::2])
     pull = r * smoothing
     middle = fine.b[::2] + apply(W[::2], apply_transposed(second, pull))
     end = apply(second, middle) + fine.b[1::2] + apply(W[1::2], pull)
+    if smoothing and held:
+        noise = linear.disturbance(linear.correction.multipliers).reshape(mesh.K, -1)
+        free = apply(linear.steps.inverse, noise - linear.steps.defects).reshape(mesh.K, mesh.d, n)
+        middle, end = middle - bernstein(mesh.d, np.array(0.5))[1:] @ free, end - free[:, -1]
     A = product(second, fine.A[::2])
     dA, dW = A - linear.steps.A, outer(product(second, W[::2]), second) + W[1::2] - linear.W
     NdW, PdA = product(N, dW), outer(P, dA)
@@ -125,7 +133,7 @@ def refine(
         return splines
     current, best, stalls = splines, splines, 0
     for _ in range(ROUNDS):
-        errors = [estimate_errors(linear, smoothing) for linear in current.linear]
+        errors = [estimate_errors(linear, smoothing, current.is_held) for linear in current.linear]
         finer = cut(current, [_too_coarse(*pair, looseness) for pair in zip(errors, current.meshes)])
         if finer is current or sum(mesh.K for mesh in finer.meshes) > most:
             break
@@ -141,7 +149,7 @@ def mesh_warnings(splines: Splines, smoothing: bool = True) -> list[str]:
     """A sentence for each experiment whose knots could not be made fine enough to be harmless."""
     found = []
     for run, linear in enumerate([] if splines.problem.system.discrete else splines.linear):
-        seen = estimate_errors(linear, smoothing).seen
+        seen = estimate_errors(linear, smoothing, splines.is_held).seen
         if np.linalg.norm(seen) > MATERIAL:
             sentence = (
                 f"The knots could not be made fine enough near time {linear.mesh.knots[np.argmax(seen)]:.6g}: "

@@ -36,12 +36,13 @@ class Splines:
     added_noise: Floats | None = None  # (n,) intensities that loosen the equations during a start
     failure: str = ""  # a sentence with a remedy, if the last solve failed
     iterations: int = 0
+    accuracy: float = 0.0  # in standard deviations, where the next solve need not be exact
     shortfall: float = 0.0  # of the inner objective, where a kink kept the last solve from its minimum
     known: list[Linearised] = field(default_factory=list)  # the linearisation, where it is at hand
 
     def changed(self, **changes: Any) -> "Splines":
         """A copy that forgets the last solve."""
-        return replace(self, **{"failure": "", "shortfall": 0.0, "known": [], **changes})
+        return replace(self, **{"failure": "", "shortfall": 0.0, "accuracy": 0.0, "known": [], **changes})
 
     @cached_property
     def settings(self) -> list[Settings]:
@@ -98,6 +99,11 @@ class Splines:
             (lower, upper), states = self.state_bounds(run), knot_states(path)
             least = np.minimum(least, np.minimum(states - lower, upper - states).min(axis=0) / self.scale)
         return least
+
+    @property
+    def is_held(self) -> bool:
+        """Whether a solver kept the paths within bounds that they would otherwise leave."""
+        return self.origins is None and bool(self.touching().any()) and self.clearance().min() >= -BOUND_SLACK
 
     def touching(self) -> Mask:
         """Which states are held by a bound somewhere. One that merely starts on it, or decays to it, is not."""

@@ -1,0 +1,79 @@
+"""Time and memory as the data and the model grow: python benchmarks/scaling.py [CASE...]
+
+Each case runs in a process of its own, after a small fit that loads the compiled kernels.
+"""
+
+import subprocess
+import sys
+
+from timing import best_of, peak_megabytes
+
+
+def reactor(method, minutes):
+    from amle.models import cstr
+
+    import amle
+
+    model = cstr.model()
+    amle.fit(model, amle.simulate(cstr.study(), seed=0), method)
+    # One hour in fifty ignites. That needs a finer mesh, so a cooler coolant keeps the cases alike.
+    design = cstr.design(minutes).assign(Tcin=lambda table: table["Tcin"].clip(upper=337))
+    return model, amle.simulate(cstr.study(), design, seed=1), method
+
+
+def train():
+    """Ten tanks in series, each with a concentration and a measured temperature; all noise is unknown."""
+    import numpy as np
+
+    import amle
+
+    m, truth = amle.Model("train"), {}
+    upstream = m.input("C0"), m.input("T0")
+    for i in range(10):
+        C, T = m.state(f"C{i + 1}", initial=amle.Normal(1.0, 0.2)), m.state(f"T{i + 1}", guess=350)
+        rate = m.parameter(f"k{i + 1}", 0.05, lower=0) * amle.exp(3000 * (1 / 350 - 1 / T)) * C
+        m.ode(C, upstream[0] - C - rate)
+        m.ode(T, upstream[1] - T + 0.5 * (350 - T) + 40 * rate)
+        m.measure(f"T{i + 1}", T)
+        truth |= {
+            f"k{i + 1}": 0.08 + 0.01 * i,
+            f"Q[C{i + 1}]": 1e-3,
+            f"Q[T{i + 1}]": 0.1,
+            f"R[T{i + 1}]": 0.04,
+        }
+        upstream = C, T
+    levels = np.random.default_rng(0).choice([-1, 1], (2, 25)).repeat(40, axis=1)
+    design = {"time": 0.25 * np.arange(1000), "C0": 2 + 0.5 * levels[0], "T0": 350 + 5 * levels[1]}
+    return m, amle.simulate(m, design, truth, seed=0), "laplace"
+
+
+CASES = {
+    "amle-1x": lambda: reactor("amle", 64),
+    "amle-10x": lambda: reactor("amle", 640),
+    "laplace-1e3": lambda: reactor("laplace", 250),
+    "laplace-1e4": lambda: reactor("laplace", 2500),
+    "laplace-1e5": lambda: reactor("laplace", 25000),
+    "train": train,
+}
+
+
+def measure(name):
+    import amle
+
+    model, data, method = CASES[name]()
+    seconds, fit = best_of(
+        3 if len(data) < 5000 and name != "train" else 1, lambda: amle.fit(model, data, method)
+    )
+    iterations = len(fit.history) - 1
+    print(
+        f"{name:12} {len(data):7} rows  {seconds:7.2f} s  {iterations:3} iterations  "
+        f"{seconds / iterations:7.3f} s each  {peak_megabytes():5.0f} MB  converged: {fit.converged}"
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 2:
+        measure(sys.argv[1])
+    else:
+        for case in sys.argv[1:] or CASES:
+            subprocess.run([sys.executable, __file__, case], check=True)
