@@ -30,7 +30,7 @@ OFF_TRACK = 0.2  # the share of measured nodes with one particle left, at which 
 WIDENED = 10.0  # on the cosine model with half its data missing, 29 of 30 climbs then end well instead of 7
 PILOTS = 4  # passes that aim the initial state's proposal before anything is judged
 SHORTCUT = (
-    "The diagonal shortcut does not maximise the likelihood, so its estimates are biased and have no "
+    "The diagonal shortcut keeps only N of the N^2 pairs, so its estimates are biased and have no "
     "standard errors. It is there for comparison; leave smoother= out for a real fit."
 )
 

@@ -199,11 +199,14 @@ class Swarm:
             found.moments.append((paths.mean(axis=1), paths.var(axis=1)))
             found.terms.extend(self.terms_of(track, settings, paths))
             return True
-        pairs, x = smoothing.pairwise(cloud), cloud.x.transpose(0, 2, 1)
+        # The paper's resampling shuffles the particles, so its pairs (i, i) are pairs at random.
+        shifts = self.rng.integers(self.particles, size=len(cloud.laws)) if smoother == "diagonal" else None
+        pairs, x = smoothing.pairwise(cloud, shifts), cloud.x.transpose(0, 2, 1)
         steps = x[:-1], pairs.following.transpose(0, 2, 1), pairs.weights[:-1]
-        if smoother == "diagonal":
-            parents = np.take_along_axis(x[:-1], cloud.parents[..., None], axis=1)
-            steps = parents, x[1:], pairs.diagonal / pairs.diagonal.sum(axis=1, keepdims=True)
+        if shifts is not None:
+            partners = (np.arange(self.particles) + shifts[:, None]) % self.particles
+            chances = np.nan_to_num(pairs.diagonal / pairs.diagonal.sum(axis=1, keepdims=True))
+            steps = np.take_along_axis(x[:-1], partners[..., None], axis=1), x[1:], chances
         found.moments.append(moments(cloud.x, pairs.weights))
         found.terms.extend(self._terms(track, settings, x, pairs.weights, *steps))
         return True

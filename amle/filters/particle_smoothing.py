@@ -29,7 +29,7 @@ class Pairs(NamedTuple):
 
     weights: Floats  # (K + 1, N)
     following: Floats  # (K, n + n (n + 1) / 2, N): the mean, and the lower triangle of the covariance
-    diagonal: Floats  # (K, N) w[k, i] s[k+1, j] p(j | i) / sum, for each j and its own parent i alone
+    diagonal: Floats  # (K, N) s[k+1, j] B[j, i] for each j and the one particle i = j + shift
 
 
 @inlined
@@ -74,7 +74,7 @@ def _largest(values: Floats) -> int:
 
 
 @kernel
-def _pairwise(cloud: Cloud, pairs: Pairs) -> None:
+def _pairwise(cloud: Cloud, shifts: Ints, pairs: Pairs) -> None:
     x, laws, smoothed, sums = cloud.x, cloud.laws, pairs.weights, pairs.following
     K, n, N = len(laws), x.shape[1], x.shape[2]
     base, logs, terms, gaps = np.empty(N), np.empty(N), np.empty(N), np.empty((n, N))
@@ -99,9 +99,7 @@ def _pairwise(cloud: Cloud, pairs: Pairs) -> None:
             for i in range(N):
                 terms[i] *= share
                 smoothed[k, i] += terms[i]
-            parent = cloud.parents[k, j]
-            # After resampling, a parent's weight is that of any one of its copies.
-            pairs.diagonal[k, j] = terms[parent] / (cloud.weights[k, parent] * N if cloud.resampled[k] else 1)
+            pairs.diagonal[k, j] = terms[(j + shifts[k]) % N]
             for a in range(n):
                 for i in range(N):
                     sums[k, a, i] += terms[i] * gaps[a, i]
@@ -119,12 +117,12 @@ def _pairwise(cloud: Cloud, pairs: Pairs) -> None:
                 sums[k, a, i] += laws[k, a, i]
 
 
-def pairwise(cloud: Cloud) -> Pairs:
-    """The forward-backward smoother."""
+def pairwise(cloud: Cloud, shifts: Ints | None = None) -> Pairs:
+    """The forward-backward smoother. `shifts` (K,) choose which diagonal of each step's pairs is kept."""
     K, width, N = cloud.laws.shape
     pairs = Pairs(np.zeros((K + 1, N)), np.zeros((K, width - 1, N)), np.zeros((K, N)))
     pairs.weights[K] = cloud.weights[K]
-    _pairwise(cloud, pairs)
+    _pairwise(cloud, np.zeros(K, dtype=np.int64) if shifts is None else shifts, pairs)
     return pairs
 
 

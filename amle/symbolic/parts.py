@@ -62,6 +62,7 @@ class Declaration:
     time_unit: str | None = None
     dt: float | None = None
     substeps: int | None = None
+    span: tuple[float, float] | None = None  # of an imported model's time, at whose start it is initialised
     inputs: tuple[Input, ...] = ()
     parameters: tuple[Parameter, ...] = ()
     states: tuple[State, ...] = ()
