@@ -1,7 +1,8 @@
 """Models of the reference data sets, and the answers that they should give."""
 
-import amle
 from amle.models import cstr
+
+import amle
 
 CSTR = ("a", "b", "ER", "kref")
 # Estimates, standard errors and intensities on cstr.csv, from fits that share no code with this package.

@@ -20,6 +20,7 @@ class Table:
     source: str = "the table"
     rows: Ints | None = None
     notes: list[str] = field(default_factory=list)
+    start_given: bool = field(default=False, kw_only=True)  # by the user, rather than by the first row
 
     def where(self, index: int) -> str:
         """The place of a row, for a message."""

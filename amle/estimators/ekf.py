@@ -32,11 +32,18 @@ def by_filter(
             "leave noise= out of the model."
         )
     full = _with_covariances(problem) if covariance == "full" else problem
-    likelihood, history = ExtendedKalman(initial == "flat"), History(problem, controls)
+    likelihood, history = (
+        ExtendedKalman(initial == "flat", monotone=method == "extended-em"),
+        History(problem, controls),
+    )
     ascent = climb_from_starts(likelihood, problem, history, climb)
     if len(full.names) == len(problem.names):
         return conclude_ascent(method, likelihood, ascent, history)
-    factored, added = Factored(full), full.names[len(problem.names) :]
+    strength = np.zeros(len(problem.names))  # how many standard errors each value is from zero
+    if not ascent.failure:
+        resolution = np.sqrt(likelihood.information(ascent.point, problem.free).diagonal())
+        strength[problem.free] = ascent.point.values[problem.free] * resolution
+    factored, added = Factored(full, strength), full.names[len(problem.names) :]
     history[:] = [{**row, **dict.fromkeys(added, 0.0)} for row in history]
     history.problem, history.convert = full, factored.to_natural
     point = ascent.point.changed(problem=factored, values=np.pad(ascent.point.values, (0, len(added))))

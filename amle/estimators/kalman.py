@@ -16,10 +16,13 @@ LOST = 12.0  # an innovation of this many standard deviations is no chance event
 
 
 class ExtendedKalman(Likelihood):
-    """Unknown initial states are `integrated` over a flat prior, or else taken at their best values."""
+    """Unknown initial states are `integrated` over a flat prior, or else taken at their best values.
 
-    def __init__(self, integrated: bool = True) -> None:
-        self.integrated = integrated
+    If `monotone`, the filter's start is not fine-tuned where that would lower the likelihood.
+    """
+
+    def __init__(self, integrated: bool = True, monotone: bool = False) -> None:
+        self.integrated, self.monotone = integrated, monotone
 
     def filter_run(self, point: Splines, run: int) -> tuple[Linearised, Mask]:
         problem, settings, flat = point.problem, point.settings[run], point.problem.flat(run)
@@ -79,7 +82,7 @@ class ExtendedKalman(Likelihood):
             moved = self.solve(
                 point.changed(origins=[x.start.origin + s for x, s in zip(point.linear, shifts)])
             )
-            if self.objective(moved) < self.objective(point) - (5 if distance > 1 else 0):
+            if self.objective(moved) < self.objective(point) - (0 if self.monotone and distance < 1 else 5):
                 break
             point = moved
         return point

@@ -22,7 +22,7 @@ from scipy.special import digamma, gammaln, polygamma
 from amle.arrays import Floats, Ints
 from amle.problem.problem import Settings
 from amle.symbolic.system import System
-from amle.symbolic.tape import OUTPUT, Tape, record
+from amle.symbolic.tape import Tape, record
 
 STAGES = 4  # Runge-Kutta steps between two nodes; an even number, since Simpson's rule shares them
 INSIDE = 1e-9  # keeps the end stages on this step's side of a switch in time
@@ -51,21 +51,6 @@ def packed(settings: Settings) -> Floats:
         information = (polygamma(1, half) - polygamma(1, shape)) / 4
         information -= (nu + 5) / (2 * nu * (nu + 1) * (nu + 3))
     return np.concatenate([flattened(settings), constant, slope, np.sqrt(information)])
-
-
-def _recorded(point: ca.SX, settings: ca.SX, outputs: ca.SX, *, guarded: bool = False) -> Tape:
-    """A tape in which no instruction overwrites its own operand, since such a loop is not vectorised."""
-    tape = record(point, settings, outputs, guarded=guarded)
-    code, place, spare = tape.code.tolist(), list(range(tape.registers)), tape.registers
-    for row in code:
-        operation, to, a, b = row
-        if operation >= OUTPUT:
-            row[2:] = place[a], place[b]
-        if operation > OUTPUT and to in (a, b):
-            place[to], spare = spare, place[to]
-        if operation != OUTPUT:
-            row[1] = place[to]
-    return tape._replace(code=np.array(code, dtype=np.int32).reshape(-1, 4), registers=tape.registers + 1)
 
 
 def _triangle(matrix: ca.SX) -> ca.SX:
@@ -118,8 +103,8 @@ class Densities:
         self._L, self._U = _factors(W)
         self._log_det = ca.sum1(ca.log(ca.diag(self._U)))
         law = ca.vertcat(self._mu, _triangle(self._L), _triangle(self._U), self._log_det)
-        self.law = _recorded(self._step, self._settings, law)
-        self.output = _recorded(self._point, self._settings, ca.densify(self._h))
+        self.law = record(self._step, self._settings, law)
+        self.output = record(self._point, self._settings, ca.densify(self._h))
 
     @cached_property
     def step(self) -> Density:
@@ -183,8 +168,8 @@ class Densities:
         rows, columns = (sorted(set(part)) for part in A.sparsity().get_triplet())
         both = ca.horzcat(A[rows, columns], r[rows]) if rows else ca.SX(0, 1)
         return Density(
-            _recorded(point, self._settings, value),
-            _recorded(point, self._settings, ca.vec(both.T), guarded=True),
+            record(point, self._settings, value),
+            record(point, self._settings, ca.vec(both.T), guarded=True),
             self._active[columns],
         )
 

@@ -37,7 +37,7 @@ SLIGHT = 1e-3  # the chance of a parent that is left out of the least squares
 PATHS_USED = 20  # of the backward smoother's, for the least squares
 LAST_PASSES = 6
 NO_ERRORS = (
-    "rbf-em gives no standard errors, and its likelihood, AIC and state bands take the network as exact. "
+    "rbf-em gives no standard errors, and its likelihood and state bands take the network as exact. "
     "Judge it on other data, with filter() or predict(), and only over the states that it was trained on."
 )
 OWN_COORDINATES = (

@@ -37,7 +37,9 @@ def degrees_of_freedom(solution: Solution) -> int:
 
 
 def information_criteria(solution: Solution) -> tuple[float, float]:
-    """AIC and BIC."""
+    """AIC and BIC. A learned function has none, since its weights are not among the free values."""
+    if solution.method == "rbf-em":
+        return np.nan, np.nan
     size, deviance = degrees_of_freedom(solution), -2 * solution.loglik
     return deviance + 2 * size, deviance + size * float(np.log(solution.problem.n_observations))
 

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -16,7 +17,7 @@ from amle.interop.constraints import Constraints, within
 from amle.interop.outputs import read_output
 from amle.interop.reduction import Reduction
 from amle.interop.symbols import Symbols, param_value
-from amle.symbolic.model import Model
+from amle.symbolic.model import Model, model_of
 from amle.symbolic.quantities import Unknown
 
 
@@ -58,7 +59,8 @@ def from_pyomo(
     builder.check_used([*estimated, *driven])
     for sentence in _left_out(block, reduction, builder):
         warnings.warn(sentence, FitWarning, stacklevel=2)
-    return builder.model
+    span = (float(line.start), float(line.times.last())) if reduction.initials else None
+    return model_of(replace(builder.model._parts, span=span))
 
 
 def _title(block: Any) -> str:
@@ -198,10 +200,5 @@ def _left_out(block: Any, reduction: Reduction, builder: _Builder) -> list[str]:
     if goals := [goal.name for goal in block.component_objects(pyo.Objective, active=True)]:
         sentences.append(
             f"The objective {', '.join(goals)} is not used, since amle fits by likelihood. Deactivate it."
-        )
-    if reduction.initials and line.start != 0:
-        sentences.append(
-            f"The initial conditions hold at {line.times.name} = {line.start:g}, and amle applies them where "
-            f"an experiment starts. If the first row is later, use amle.read(..., start={line.start:g})."
         )
     return sentences

@@ -1,5 +1,7 @@
 """Full covariances in coordinates where any point within simple bounds is positive semi-definite."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from amle.arrays import Floats, Ints
@@ -7,28 +9,41 @@ from amle.problem.problem import Problem, Settings
 
 
 class Factored(Problem):
-    """`natural`, with each covariance as L D L': D stands in the variances' places, and L in the others."""
+    """`natural`, with each covariance as L D L': D stands in the variances' places, and L in the others.
 
-    def __init__(self, natural: Problem) -> None:
+    Variances are eliminated in order of `strength`, one for each value. A zero in D leaves the entries of L
+    below it undefined, so the variances that may well end at zero must come last.
+    """
+
+    def __init__(self, natural: Problem, strength: Floats) -> None:
         self.__dict__.update(natural.__dict__)
-        self.natural = natural
+        self.natural, self._orders = natural, {}
+        for kind, size in (("Q", natural.system.n), ("R", natural.system.m)):
+            own = np.zeros(size)
+            for item, value in zip(natural.quantities, strength):
+                if item.kind == kind and item.is_variance:
+                    own[item.place[0]] = value
+            self._orders[kind] = np.argsort(-own, kind="stable")
+
+    def _each(self, function: Callable[..., Floats], *settings: Settings) -> Settings:
+        """The last of `settings`, with `function` applied to the reordered Q and R of all."""
+        changes = {}
+        for kind, order in self._orders.items():
+            found, back = function(*(getattr(x, kind)[order][:, order] for x in settings)), np.argsort(order)
+            changes[kind] = np.ascontiguousarray(found[back][:, back])
+        return settings[-1]._replace(**changes)
 
     def settings(self, values: Floats, run: int) -> Settings:
-        packed = super().settings(values, run)
-        return packed._replace(Q=_multiply(packed.Q), R=_multiply(packed.R))
+        return self._each(_multiply, super().settings(values, run))
 
     def slopes(self, settings: Settings, run: int) -> Settings:
-        packed = super().slopes(settings, run)
-        return packed._replace(
-            Q=_derive(_factor(settings.Q), packed.Q), R=_derive(_factor(settings.R), packed.R)
-        )
+        return self._each(_derive, self._each(_factor, settings), super().slopes(settings, run))
 
     def to_natural(self, values: Floats) -> Floats:
         return self._read(self.settings(values, 0), values)
 
     def from_natural(self, values: Floats) -> Floats:
-        settings = self.natural.settings(values, 0)
-        return self._read(settings._replace(Q=_factor(settings.Q), R=_factor(settings.R)), values)
+        return self._read(self._each(_factor, self.natural.settings(values, 0)), values)
 
     def singular(self, values: Floats) -> list[Ints]:
         """The free entries of each matrix that has a zero in D."""

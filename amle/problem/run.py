@@ -1,6 +1,7 @@
 """One experiment, arranged for a model: its times, inputs and measurements."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -112,7 +113,20 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     for name in system.output_names if measured else ():
         if not any(name in table.columns for table in tables):
             raise _no_column("output", name, experiments, tables)
-    return tables
+    return [_from_declared_start(table, system.parts.span) for table in tables]
+
+
+def _from_declared_start(table: Table, span: tuple[float, float] | None) -> Table:
+    """A model that states when its initial conditions hold starts there, unless the data say otherwise."""
+    if span is None or table.start_given or table.start == span[0]:
+        return table
+    if span[0] < table.start <= span[1]:
+        return replace(table, start=span[0])
+    note = (
+        f"The model's initial conditions hold at time {span[0]:g}, but {table.source} begins outside the "
+        f"model's time span, at {table.start:g}, and they were applied there. Use start={span[0]:g} if that is wrong."
+    )
+    return replace(table, notes=[*table.notes, note])
 
 
 def _no_column(role: str, name: str, experiments: Sequence[Experiment], tables: Sequence[Table]) -> DataError:

@@ -77,9 +77,10 @@ def columns(header: Sequence[str], rows: Sequence[Sequence[str]], numbers: Seque
             cell.rjust(w) if k in numbers else cell.ljust(w) for k, (cell, w) in enumerate(zip(row, widths))
         ]
         head, tail = "  ".join(cells[: max(numbers) + 1]), "  ".join(cells[max(numbers) + 1 :]).rstrip()
-        if len(head) + 2 + len(tail) <= WIDTH:
-            lines.append(f"{head}  {tail}".rstrip())
-        elif len(head) + 2 + len(tail := "  ".join(filter(None, row[max(numbers) + 1 :]))) <= WIDTH:
+        if (
+            len(head) + 2 + len(tail) <= WIDTH
+            or len(head) + 2 + len(tail := "  ".join(filter(None, row[max(numbers) + 1 :]))) <= WIDTH
+        ):
             lines.append(f"{head}  {tail}".rstrip())
         else:
             lines += [head.rstrip(), *wrapped(tail, "    ")]

@@ -22,7 +22,7 @@ class Mesh:
 
     def __init__(self, run: Run, knots: Floats, *, checked: bool = True) -> None:
         self.run, self.knots, self.K = run, knots, len(knots) - 1
-        if checked and self.K > most_knots(run):
+        if checked and most_knots(run) < self.K:
             raise ModelError(
                 f"{self.K:,} knots are over the limit of {most_knots(run):,} for a model of "
                 f"{run.system.n} states. Use fewer knots or rows."

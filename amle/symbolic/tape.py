@@ -41,9 +41,7 @@ class Tape(NamedTuple):
 def operation_name(operation: int) -> str:
     """The name of a CasADi operation that tapes and saved models can hold."""
     if operation not in NAME_OF:
-        name = next(
-            (key[3:].lower() for key in dir(ca) if key[:3] == "OP_" and getattr(ca, key) == operation)
-        )
+        name = next(key[3:].lower() for key in dir(ca) if key[:3] == "OP_" and getattr(ca, key) == operation)
         raise ModelError(
             f"The model uses CasADi's {name!r} operation, which amle cannot evaluate. "
             "Write it with arithmetic, exp, log, fmin, fmax and where."
@@ -76,8 +74,22 @@ def record(point: ca.SX, parameters: ca.SX, outputs: ca.SX, *, guarded: bool = F
             if guarded:
                 ours = {MUL: GUARDED_MUL, DIV: GUARDED_DIV}.get(ours, ours)
             code.append((ours, into[0], source[0], source[-1]))
-    instructions = np.array(code, dtype=np.int32).reshape(-1, 4)
-    return Tape(instructions, np.array(constants, dtype=float), max(function.sz_w(), 1), outputs.numel())
+    instructions = _without_overlap(np.array(code, dtype=np.int32).reshape(-1, 4), function.sz_w())
+    return Tape(instructions, np.array(constants, dtype=float), function.sz_w() + 1, outputs.numel())
+
+
+def _without_overlap(code: Ints, registers: int) -> Ints:
+    """Rename registers, with one spare, so that no instruction overwrites its operand and fails to vectorise."""
+    rows, place, spare = code.tolist(), list(range(registers)), registers
+    for row in rows:
+        operation, to, a, b = row
+        if operation >= OUTPUT:
+            row[2:] = place[a], place[b]
+        if operation > OUTPUT and to in (a, b):
+            place[to], spare = spare, place[to]
+        if operation != OUTPUT:
+            row[1] = place[to]
+    return np.array(rows, dtype=np.int32).reshape(-1, 4)
 
 
 @inlined

@@ -290,11 +290,12 @@ def test_noise_may_be_known_unknown_or_tied():
 def test_time_keeps_its_own_origin():
     m = decay(lambda m, t: m.dx[t] == m.k * t, times=(5, 9))
     m.x[5].fix(1)
-    with pytest.warns(amle.FitWarning, match=r"start=5"):
-        model = convert(m, variance={"y": 1e-4}, intensity={"x": 0})
+    model = convert(m, variance={"y": 1e-4}, intensity={"x": 0})
     times = np.arange(6.0, 10)
-    data = amle.Experiment({"time": times, "y": 1 + (times**2 - 25) + 0.01 * (-1) ** times}, start=5)
+    data = {"time": times, "y": 1 + (times**2 - 25) + 0.01 * (-1) ** times}
     assert amle.fit(model, data).estimates["k"] == pytest.approx(2, abs=1e-3)
+    assert amle.fit(model, amle.Experiment(data, start=6)).states().index[0] == 6
+    assert "start=5" in " ".join(amle.fit(model, {**data, "time": times + 100}).warnings)
 
 
 def test_what_is_not_carried_over_is_named():

@@ -1,0 +1,121 @@
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+from shutil import copytree, ignore_patterns
+
+import pandas as pd
+import pytest
+
+import amle
+from amle.cli.main import main
+
+ROOT = Path(__file__).parents[2]
+TANK = """
+import amle
+print("noise from the model file")
+m = amle.Model("tank", time_unit="min")
+x = m.state("x", initial=1)
+m.ode(x, -m.parameter("k", 0.2) * x, intensity=0)
+m.measure("y", x, variance=1e-4)
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("tank.py").write_text(TANK)
+    Path("plan.csv").write_text("time\n0\n1\n2\n4\n")
+
+
+def run(capsys, line):
+    return main(line.split()), *capsys.readouterr()
+
+
+def test_the_demo(capsys):
+    status, out, _ = run(capsys, "demo")
+    assert status == 0 and "truth  estimate" in out and "8.3301" in out
+    assert all(Path(line.split()[-1]).is_file() for line in out.splitlines()[-4:])
+
+
+def test_simulate_check_and_fit_a_users_file(capsys):
+    assert run(capsys, "simulate tank.py --design plan.csv --truth k=0.5 --out data.xlsx")[0] == 0
+    pd.read_excel("data.xlsx").set_axis(["t [min]", "conc"], axis=1).to_csv(
+        "lab.csv", sep=";", decimal=",", index=False
+    )
+    status, out, _ = run(capsys, "check tank.py lab.csv --column y=conc")
+    assert status == 0 and "y <- column 'conc': 4 values" in out and "To estimate from 4 measurements" in out
+    status, out, err = run(
+        capsys, "fit tank.py:m lab.csv --column y=conc --json --out a/fit.json --intervals profile"
+    )
+    result = json.loads(out)
+    assert status == 0 and result["format"] == 1 and result["converged"] and "noise from" in err
+    assert result["estimates"]["k"]["lower"] < 0.5 < result["estimates"]["k"]["upper"]
+    assert amle.load("a/fit.json").estimates["k"] == result["estimates"]["k"]["value"]
+
+
+def test_no_convergence_exits_3(capsys):
+    run(capsys, "simulate cstr --out data.csv")
+    status, out, _ = run(capsys, "fit cstr data.csv --method amle --max-iterations 1")
+    assert status == 3 and out.startswith("NOT CONVERGED")
+
+
+def test_the_studies(capsys):
+    run(capsys, "simulate cstr --out data.csv")
+    status, out, _ = run(capsys, "compare cstr data.csv --methods laplace,ekf --json --out c.png")
+    assert status == 0 and [row["status"] for row in json.loads(out)["table"]] == ["converged"] * 2
+    status, out, _ = run(capsys, "sweep cstr data.csv --grid Q[T]=2,8 --out s.csv")
+    assert status == 0 and pd.read_csv("s.csv")["value"].tolist() == [2, 8]
+    status, out, _ = run(capsys, "montecarlo tank.py --design plan.csv --runs 3 --jobs 1 --out mc --json")
+    assert status == 0 and json.loads(out)["converged"] == 3 and Path("mc/scatter.png").is_file()
+
+
+@pytest.mark.parametrize(("line", "words"), [
+    ("fit cstt plan.csv", "Did you mean 'cstr'"),
+    ("fit none.py plan.csv", "no model file"),
+    ("fit tank.py:n plan.csv", "has no 'n'"),
+    ("fit bad.py plan.csv", "bad.py, line 6: There is a NaN"),
+    ("fit tank.py none.csv", "none.csv"),
+    ("fit tank.py plan.csv", "no column for the model's output 'y'"),
+    ("fit tank.py plan.csv --out fit.doc", "Use one of"),
+    ("fit tank.py plan.csv --out plan.csv", "would overwrite the data"),
+    ("fit tank.py plan.csv --method ekf --solver ipopt", "no option 'solver'"),
+    ("simulate tank.py --out x.csv", "needs a design"),
+])  # fmt: skip
+def test_a_mistake_exits_2_with_one_message(capsys, line, words):
+    Path("bad.py").write_text(TANK.replace("* x,", "* __import__('math').exp(x),"))
+    status, out, err = run(capsys, line)
+    assert (status, out) == (2, "") and words in err
+
+
+def test_help_imports_nothing_heavy():
+    code = (
+        "import sys, amle.cli.main as m; m.parser(); print({'numpy', 'casadi', 'pyomo'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "set()"
+
+
+def test_the_wheel_installs_one_name_and_leaves_a_users_models_alone(tmp_path):
+    source = copytree(
+        ROOT, tmp_path / "source", ignore=ignore_patterns(".*", "__pycache__", "build", "*.egg-info")
+    )
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", source],
+        check=True,
+        capture_output=True,
+    )
+    with zipfile.ZipFile(next(Path("dist").iterdir())) as wheel:
+        wheel.extractall("site")
+        shipped = {name for name in wheel.namelist() if "dist-info" not in name and name.endswith(".py")}
+    sources = [
+        path.relative_to(ROOT) for top in ("amle", "models", "solvers") for path in (ROOT / top).rglob("*.py")
+    ]
+    assert shipped == {"amle/" + path.as_posix().removeprefix("amle/") for path in sources}
+    Path("models.py").write_text("mine = True")
+    code = "import amle, models; from amle.models import cstr; cstr.model(); print(models.mine, amle.models.__file__)"
+    out = subprocess.check_output(
+        [sys.executable, "-c", code], env={**os.environ, "PYTHONPATH": str(tmp_path / "site")}, text=True
+    )
+    assert out.split() == ["True", str(tmp_path / "site/amle/models/__init__.py")]

@@ -1,0 +1,88 @@
+import cases
+import numpy as np
+import pytest
+from amle.models import cstr
+
+import amle
+
+KNOWN = {"k": 0.5, "Q[x]": 0.3}
+
+
+@pytest.fixture(scope="module")
+def known():
+    """An Ornstein-Uhlenbeck process with nothing to estimate, and its filter worked out by hand."""
+    model = cases.decay(initial=amle.Normal(1, 0.5))
+    data = amle.simulate(model, np.arange(20.0), KNOWN, seed=0)
+    A, W = np.exp(-0.5), 0.3 * (1 - np.exp(-1))
+    rows, mean, P = [], 1.0, 0.25
+    for y in data["y"]:
+        gain = P / (P + 0.04)
+        rows.append((mean, P, mean + gain * (y - mean), P * (1 - gain)))
+        mean, P = A * rows[-1][2], A * A * rows[-1][3] + W
+    return amle.fit(model, data, fix=KNOWN), data, A, W, *np.array(rows).T
+
+
+def test_filter_residuals_and_predictions_are_the_textbooks(known):
+    fit, data, A, W, ahead, ahead_variance, mean, variance = known
+    close = {"rtol": 1e-4, "atol": 1e-5}
+    np.testing.assert_allclose(fit.filter(data), np.c_[mean, np.sqrt(variance)], **close)
+    np.testing.assert_allclose(
+        fit.residuals()["y"], (data["y"] - ahead) / np.sqrt(ahead_variance + 0.04), **close
+    )
+    np.testing.assert_allclose(
+        fit.predict(data, 1)[["y", "y_sd"]], np.c_[ahead, np.sqrt(ahead_variance + 0.04)], **close
+    )
+    two = np.c_[A**2 * mean, np.sqrt(A**4 * variance + A**2 * W + W + 0.04)]
+    np.testing.assert_allclose(fit.predict(data, 2)[["y", "y_sd"]][2:], two[:-2], **close)
+    np.testing.assert_allclose(fit.predict(data)["y"], mean[0] * A ** np.arange(20), **close)
+    assert fit.predict({"time": [0, 2]}, initial={"x": 3})["y"].iloc[1] == pytest.approx(3 * A**2, rel=1e-4)
+
+
+def test_states_between_rows_have_the_bridges_variance():
+    fit = amle.fit(cases.nile(2.0, 0), {"time": [0, 4], "volume": [1, 5]})
+    assert fit.states([1]).iloc[0].tolist() == pytest.approx([2, np.sqrt(2 * 1 * 3 / 4)])
+    with pytest.raises(amle.DataError, match="outside the data"):
+        fit.states([5])
+
+
+def test_bands_cover_fresh_data():
+    truth = {"k": 0.5, "Q[x]": 0.3, "x0[x]": 0}
+    data, fresh = (amle.simulate(cases.decay(), np.arange(4000.0), truth, seed=seed) for seed in (0, 1))
+    fit, y = amle.fit(cases.decay(), data, "laplace"), fresh["y"].to_numpy()
+    for steps in (1, 3, None):
+        band = fit.predict(fresh, steps)
+        assert 0.93 < np.mean((band["y_lower"] < y) & (y < band["y_upper"])) < 0.97
+
+
+def test_residual_tests_tell_a_right_model_from_a_wrong_one(reactor_fit, reactor_data):
+    assert reactor_fit.residual_tests()["passed"].all()
+    wrong = amle.fit(cstr.model(), reactor_data, "laplace", fix={"Q[CA]": 0, "Q[T]": 0}).residual_tests()
+    assert "intervals too narrow" in " ".join(wrong.loc[~wrong["passed"], "verdict"])
+
+
+@pytest.mark.parametrize("test", ["whiteness", "normality"])
+def test_each_residual_test_finds_its_own_fault(test):
+    times = np.arange(300.0)
+    y = np.sin(times / 9) + np.random.default_rng(0).normal(size=300)
+    y = y if test == "whiteness" else np.random.default_rng(0).exponential(size=300)
+    found = amle.fit(cases.nile(0), {"time": times, "volume": y}).residual_tests()
+    assert found.loc[~found["passed"], "test"].tolist() == [test]
+
+
+def test_a_heat_leak_shows_in_its_own_balance():
+    design = cstr.design()
+    leaking = design["time"].between(20, 30, inclusive="left")
+    data = amle.simulate(cstr.study(), design.assign(T0=design["T0"] - 8 * leaking), seed=0)
+    found = amle.fit(cstr.model(), data.assign(T0=design["T0"]), "laplace").disturbances()[["CA", "T"]]
+    during = (found.index >= 20) & (found.index < 30)
+    excursion = (found[during].mean() - found[~during].mean()) / found[~during].std()
+    assert excursion["T"] < -1.5 and abs(excursion["CA"]) < 0.75
+
+
+def test_estimability_measures_relative_errors(reactor_fit):
+    table = reactor_fit.estimability()
+    last = table.index[-1]
+    assert table["estimable"].all() and table["independent"].is_monotonic_decreasing
+    assert 1 / table.loc[last, "independent"] == pytest.approx(
+        reactor_fit.stderr[last] / reactor_fit.estimates[last], rel=0.05
+    )

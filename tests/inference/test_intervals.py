@@ -1,0 +1,101 @@
+import cases
+import exact
+import numpy as np
+import pandas as pd
+import pytest
+from amle.models import cstr
+from scipy.optimize import brentq, minimize_scalar
+from scipy.stats import chi2
+
+import amle
+
+
+@pytest.fixture(scope="module")
+def line():
+    """A straight line with a known variance, for which every kind of interval is the same."""
+    m = amle.Model()
+    slope, level = m.parameter("slope", 1.0), m.parameter("level", 1.0)
+    x = m.state("x", initial=level)
+    m.ode(x, slope, intensity=0)
+    m.measure("y", x, variance=0.25)
+    return amle.fit(m, amle.simulate(m, np.arange(10.0), seed=0), "laplace"), slope, level
+
+
+def test_nile_profiles_match_the_exact_likelihood(shared):
+    times, y = pd.read_csv(shared / "nile.csv").to_numpy(float).T
+    table = amle.fit(cases.nile(), shared / "nile.csv").intervals(kind="profile")
+    for name, order in (("Q[level]", 1), ("R[volume]", -1)):
+
+        def fall(value, order=order):
+            best = minimize_scalar(
+                lambda z: -exact.scalar_loglik(0, *(value, np.exp(z))[::order], times, y), bounds=(0, 12)
+            )
+            return best.fun - 632.5456 - chi2.ppf(0.95, 1) / 2
+
+        centre = table.loc[name, "estimate"]
+        ends = brentq(fall, centre / 50, centre), brentq(fall, centre, centre * 50)
+        assert list(table.loc[name, ["lower", "upper"]]) == pytest.approx(ends, rel=0.01)
+
+
+def test_the_profile_of_a_is_asymmetric(reactor_fit, reactor_data):
+    row = reactor_fit.intervals(kind="profile", names=["a"]).iloc[0]
+    assert row["upper"] - row["estimate"] > 1.3 * (row["estimate"] - row["lower"])
+    held = amle.fit(cstr.model(), reactor_data, "laplace", fix={"a": row["upper"]})
+    assert reactor_fit.loglik - held.loglik == pytest.approx(1.92, abs=0.01)
+
+
+def test_an_open_end_is_said_to_be_open():
+    data = {"time": np.arange(6.0), "y": [1.0, 0.02, -0.01, 0.01, -0.02, 0.01]}
+    fit = amle.fit(cases.decay(3.0, 0, 4e-4, 1, lower=0), data, "laplace")
+    row = fit.intervals(kind="profile").loc["k"]
+    assert row["upper"] == np.inf and row["note"] == "open above" and 2 < row["lower"] < row["estimate"]
+
+
+def test_the_bootstrap_is_seeded_and_agrees_where_wald_is_exact(line):
+    fit = line[0]
+    table, wald = fit.intervals(0.8, "bootstrap", runs=300, jobs=1), fit.intervals(0.8)
+    assert table.attrs["failed"] == 0
+    for end in ("lower", "upper"):  # three Monte Carlo errors of a corrected percentile
+        assert ((table[end] - wald[end]).abs() < 0.5 * wald["stderr"]).all()
+    pd.testing.assert_frame_equal(*(fit.intervals(kind="bootstrap", runs=20, seed=3, jobs=j) for j in (1, 2)))
+
+
+def test_the_bootstrap_counts_failures(line, monkeypatch):
+    from amle.inference import bootstrap
+
+    usual = bootstrap._Replicate.__call__
+    monkeypatch.setattr(bootstrap._Replicate, "__call__", lambda self, k: usual(self, k) if k % 4 else None)
+    with pytest.warns(amle.FitWarning, match="5 of 20 runs failed"):
+        assert (
+            line[0].intervals(kind="bootstrap", runs=20, jobs=1).loc["slope", "note"] == "5 of 20 runs failed"
+        )
+
+
+@pytest.mark.parametrize("kind", ["wald", "profile"])
+def test_a_region_of_a_linear_model_is_the_ellipse(line, kind):
+    fit = line[0]
+    offsets = fit.region("slope", "level", 0.9, kind)[["slope", "level"]] - pd.Series(fit.estimates)
+    distances = (offsets @ np.linalg.inv(fit.covariance) * offsets.to_numpy()).sum(axis=1)
+    np.testing.assert_allclose(distances, chi2.ppf(0.9, 2), rtol=0.01)
+
+
+def test_a_derived_value_has_the_delta_methods_error(line):
+    fit, slope, level = line
+    for expression in (level + 4 * slope, lambda values: values["level"] + 4 * values["slope"]):
+        assert fit.derived(expression)["stderr"] == pytest.approx(fit.states([4])["x_sd"].item(), rel=1e-4)
+    with pytest.raises(amle.ModelError, match="'slop'.*Did you mean 'slope'"):
+        fit.derived(lambda values: values["slop"])
+
+
+def test_a_zero_intensity_is_tested_on_its_boundary():
+    data = amle.simulate(
+        cases.nile(), np.arange(60.0), {"Q[level]": 0.02, "R[volume]": 1, "x0[level]": 0}, seed=2
+    )
+    full, still = amle.fit(cases.nile(), data), amle.fit(cases.nile(0), data)
+    test = amle.likelihood_ratio(full, still)
+    assert test["statistic"] == pytest.approx(2 * (full.loglik - still.loglik)) and test["statistic"] > 0
+    assert test["p_value"] == pytest.approx(chi2.sf(test["statistic"], 1) / 2)
+    inner = amle.likelihood_ratio(full, amle.fit(cases.nile(0.1), data))
+    assert inner["p_value"] == pytest.approx(chi2.sf(inner["statistic"], 1)) and not inner["on_boundary"]
+    with pytest.raises(amle.AmleError, match="different data"):
+        amle.likelihood_ratio(full, amle.fit(cases.nile(0), data[1:]))
