@@ -65,13 +65,9 @@ def solve(
     limit = None if max_iterations is None else count(max_iterations, "max_iterations")
     seed = 0 if seed is None else count(seed, "seed", least=0)
     with meter(progress, f"Fitting {problem.system.parts.name}") as advance:
-        controls = Controls(
-            limit, seed, lambda row: advance(f"loglik {row['loglik']:.6g}" if "loglik" in row else "")
-        )
+        controls = Controls(limit, seed, lambda row: advance(f"loglik {row['loglik']:.6g}" if "loglik" in row else ""))
 
         def once(start: Problem) -> Solution:
             return methods.estimate(start, method, controls, options)
 
-        return (
-            once(problem) if starts is None else best_of(problem, draw_guesses(problem, starts, seed), once)
-        )
+        return once(problem) if starts is None else best_of(problem, draw_guesses(problem, starts, seed), once)

@@ -33,14 +33,10 @@ def _packed(task: Task) -> bytes:
 
 def check_jobs(jobs: int) -> None:
     if isinstance(jobs, bool) or not isinstance(jobs, int) or not (jobs == -1 or 1 <= jobs <= 1024):
-        raise ModelError(
-            f"jobs must be a number of processes up to 1024, or -1 for one a core, not {jobs!r}."
-        )
+        raise ModelError(f"jobs must be a number of processes up to 1024, or -1 for one a core, not {jobs!r}.")
 
 
-def run_all(
-    task: Task, numbers: Sequence[int], jobs: int, scheduler: str | None = None
-) -> Iterator[tuple[int, Any]]:
+def run_all(task: Task, numbers: Sequence[int], jobs: int, scheduler: str | None = None) -> Iterator[tuple[int, Any]]:
     """(number, task(number)) for each of `numbers`, in the order in which they finish."""
     check_jobs(jobs)
     if scheduler is not None:
@@ -68,9 +64,7 @@ def _on_this_machine(task: Task, numbers: Sequence[int], jobs: int) -> Iterator[
         except BrokenExecutor as error:
             restarts += 1
             if restarts > RESTARTS:
-                raise AmleError(
-                    "Worker processes keep dying, perhaps for lack of memory. Use fewer jobs."
-                ) from error
+                raise AmleError("Worker processes keep dying, perhaps for lack of memory. Use fewer jobs.") from error
 
 
 def _on_cluster(packed: bytes, numbers: Sequence[int], address: str) -> Iterator[tuple[int, Any]]:

@@ -22,14 +22,8 @@ def meter(
         return
     from tqdm import tqdm
 
-    options: dict[str, Any] = {
-        "delay": 0 if wanted is True else QUICK,
-        "leave": wanted is True,
-        "file": sys.stderr,
-    }
-    with tqdm(
-        desc=label, total=total, initial=done, mininterval=0.2 if sys.stderr.isatty() else 5, **options
-    ) as bar:
+    options: dict[str, Any] = {"delay": 0 if wanted is True else QUICK, "leave": wanted is True, "file": sys.stderr}
+    with tqdm(desc=label, total=total, initial=done, mininterval=0.2 if sys.stderr.isatty() else 5, **options) as bar:
 
         def advance(remark: str) -> None:
             bar.set_postfix_str(remark, refresh=False)

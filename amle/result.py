@@ -80,16 +80,10 @@ class Fit:
         """Confidence intervals: "wald", "profile" or "bootstrap". `runs`, `seed` and `jobs` are the last's."""
         from amle.inference.intervals import intervals
 
-        return intervals(
-            self._solution, level, kind, names, runs=runs, seed=seed, jobs=jobs, progress=progress
-        )
+        return intervals(self._solution, level, kind, names, runs=runs, seed=seed, jobs=jobs, progress=progress)
 
     def derived(
-        self,
-        expression: Any | Callable[[Mapping[str, float]], float],
-        level: float = 0.95,
-        *,
-        log: bool = False,
+        self, expression: Any | Callable[[Mapping[str, float]], float], level: float = 0.95, *, log: bool = False
     ) -> pd.Series:
         """A value with its delta-method interval, for an expression of the parameters' symbols or a function
         of the dict of values. With `log`, the interval is symmetric in the logarithm."""
@@ -152,12 +146,7 @@ class Fit:
         return filtered(self._solution, data, initial)
 
     def predict(
-        self,
-        data: Any,
-        steps: int | None = None,
-        *,
-        level: float = 0.95,
-        initial: Mapping[str, Any] | None = None,
+        self, data: Any, steps: int | None = None, *, level: float = 0.95, initial: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
         """The outputs, with bands for new measurements: `steps` rows ahead, or a free run from the first."""
         from amle.inference.prediction import predicted

@@ -23,10 +23,7 @@ def trial(seed):
             row["zero intensities: rejected"] = not wrong.residual_tests()["passed"].all()
         for label, steps in (("1 step", 1), ("5 steps", 5), ("free run", None)):
             band = right.predict(fresh, steps).reset_index()
-            inside = [
-                fresh[x].between(band[f"{x}_lower"], band[f"{x}_upper"])[fresh[x].notna()]
-                for x in ("CA", "T")
-            ]
+            inside = [fresh[x].between(band[f"{x}_lower"], band[f"{x}_upper"])[fresh[x].notna()] for x in ("CA", "T")]
             row[f"95% band covers, {label}"] = np.concatenate(inside).mean()
     return row
 

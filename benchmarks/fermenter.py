@@ -8,7 +8,7 @@ from amle.models import fermenter
 
 import amle
 from amle.estimators.extended_em import update
-from amle.estimators.kalman import ExtendedKalman
+from amle.estimators.gaussian.kalman import ExtendedKalman
 
 SEEDS = 20
 model = fermenter.model()

@@ -23,10 +23,6 @@ if __name__ == "__main__":
             fit = amle.fit(coolant_cstr.model(), data, "particle-em", particles=PARTICLES, seed=seed)
             errors = {name: 100 * (fit.estimates[name] / coolant_cstr.TRUTH[name] - 1) for name in NAMES}
             warned = any("theta3" in sentence for sentence in fit.warnings)
-            rest = {
-                "stderr theta3": fit.stderr["theta3"],
-                "theta3 warned": warned,
-                "converged": fit.converged,
-            }
+            rest = {"stderr theta3": fit.stderr["theta3"], "theta3 warned": warned, "converged": fit.converged}
             rows[f"{missing:.0%} missing, seed {seed}"] = errors | rest
     print(f"Errors in per cent:\n{pd.DataFrame.from_dict(rows, orient='index').round(3).to_string()}")

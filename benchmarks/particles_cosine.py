@@ -40,9 +40,7 @@ def fits(missing: float = 0.0, **options: Any) -> pd.DataFrame:
         data = amle.simulate(cosine.study(missing=missing), seed=seed)
         fit = amle.fit(cosine.model(), data, "particle-em", particles=PARTICLES, seed=seed, **options)
         above = exact_loglik(data, fit.estimates) - exact_loglik(data, cosine.TRUTH)
-        rows.append(
-            {**fit.estimates, "b": abs(fit.estimates["b"]), "above": above, "converged": fit.converged}
-        )
+        rows.append({**fit.estimates, "b": abs(fit.estimates["b"]), "above": above, "converged": fit.converged})
     return pd.DataFrame(rows)
 
 

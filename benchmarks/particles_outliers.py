@@ -53,16 +53,11 @@ def compare(study: amle.Study, names: list[str], sds: Mapping[str, float], **opt
             listed = set(zip(fit.outliers().index, fit.outliers()["output"]))
             counts = {"converged": fit.converged, "spikes": len(spikes) * (data is dirty)}
             counts |= {"listed": len(listed & spikes), "false": len(listed - spikes)}
-            rows.append(
-                {"fit": label, "error": np.sqrt(np.mean(errors**2)), **dict(zip(names, errors)), **counts}
-            )
+            rows.append({"fit": label, "error": np.sqrt(np.mean(errors**2)), **dict(zip(names, errors)), **counts})
     groups = pd.DataFrame(rows).groupby("fit", sort=False)
     table = groups[["error", *names]].median().join(groups[list(counts)].sum())
     table.insert(1, "ratio", table["error"] / table["error"].iloc[0])
-    print(
-        f"{study.model.name} by {options['method']}, median errors:\n{table.round(4).to_string()}\n",
-        flush=True,
-    )
+    print(f"{study.model.name} by {options['method']}, median errors:\n{table.round(4).to_string()}\n", flush=True)
 
 
 if __name__ == "__main__":

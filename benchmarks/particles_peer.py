@@ -30,7 +30,7 @@ Pass = Callable[[int, str], tuple[float, Any]]  # the log-likelihood and the sta
 def ours(data: Any) -> Pass:
     from amle.models import cosine
 
-    from amle.estimators.particle_expectation import Swarm
+    from amle.estimators.particles.expectation import Swarm
     from amle.filters.particle_smoothing import backward, pairwise
     from amle.problem.problem import Problem
     from amle.problem.run import read_tables
@@ -89,11 +89,7 @@ def measure(once: Pass) -> dict[str, list[list[float]]]:
             for _ in range(REPEATS[size]):
                 began = time.perf_counter()
                 loglik, means = once(size, kind)
-                row = [
-                    time.perf_counter() - began,
-                    float(loglik),
-                    *means.reshape(10, -1).mean(axis=1).tolist(),
-                ]
+                row = [time.perf_counter() - began, float(loglik), *means.reshape(10, -1).mean(axis=1).tolist()]
                 found.setdefault(f"{kind}, {size} particles", []).append(row)
     return found
 
@@ -104,12 +100,8 @@ def main(python: str) -> None:
     import amle
 
     data = amle.simulate(cosine.study(), seed=0)
-    sent = json.dumps(
-        {"u": data["u"].tolist(), "y": data["y"].tolist(), "truth": list(cosine.TRUTH.values())}
-    )
-    reply = subprocess.run(
-        [python, __file__, "--peer"], input=sent, stdout=subprocess.PIPE, text=True, check=True
-    )
+    sent = json.dumps({"u": data["u"].tolist(), "y": data["y"].tolist(), "truth": list(cosine.TRUTH.values())})
+    reply = subprocess.run([python, __file__, "--peer"], input=sent, stdout=subprocess.PIPE, text=True, check=True)
     peer, own = json.loads(reply.stdout), measure(ours(data))
     for case in own:
         a, b = np.array(own[case])[:, 1:], np.array(peer[case])[:, 1:]

@@ -14,7 +14,7 @@ from amle.models import coolant_cstr, cosine
 
 import amle
 from amle.estimators.particle_em import starting_point
-from amle.estimators.particle_steps import iterates
+from amle.estimators.particles.steps import iterates
 from amle.estimators.solution import Controls, History
 from amle.problem.problem import Problem
 from amle.problem.run import read_tables
@@ -40,17 +40,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", amle.FitWarning)
     for smoother in ("pairwise", "backward"):
         seconds_for(1, smoother)  # loads the kernels
-        print(
-            f"100 iterations, {smoother}: {min(seconds_for(100, smoother) for _ in range(3)):.2f} s",
-            flush=True,
-        )
+        print(f"100 iterations, {smoother}: {min(seconds_for(100, smoother) for _ in range(3)):.2f} s", flush=True)
     for study, options in (
         (cosine.study(1000), {}),
         (coolant_cstr.study(1000), {}),
         (cosine.study(1000), {"smoother": "pairwise", "max_iterations": 2}),
     ):
         amle.fit(study.model, amle.simulate(study, seed=0), "particle-em", particles=1000, **options)
-        print(
-            f"Peak of this process after {study.model.name} {options or ''}: {peak_megabytes():.0f} MB",
-            flush=True,
-        )
+        print(f"Peak of this process after {study.model.name} {options or ''}: {peak_megabytes():.0f} MB", flush=True)

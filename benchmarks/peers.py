@@ -52,20 +52,9 @@ def against_tmb(path, folder):
         agree(np.all(np.abs([fit.estimates[x] for x in NAMES] - estimates) < within * errors), method)
         agree(np.allclose([fit.stderr[x] for x in NAMES], errors, rtol=0.1), f"{method}, standard errors")
         report(" by ".join([method, *options.values()]), seconds, tmb[peer][0], f"TMB {peer}")
-    command = [
-        sys.executable,
-        "-m",
-        "amle",
-        "fit",
-        HERE.parent / "models/cstr.py",
-        path,
-        "--method",
-        "laplace",
-    ]
+    command = [sys.executable, "-m", "amle", "fit", HERE.parent / "models/cstr.py", path, "--method", "laplace"]
     seconds = best_of(3, lambda: subprocess.run(command, check=True, capture_output=True))[0]
-    report(
-        "new process to printed intervals", seconds, tmb["compile"][0] + tmb["ekf"][0], "TMB compile and ekf"
-    )
+    report("new process to printed intervals", seconds, tmb["compile"][0] + tmb["ekf"][0], "TMB compile and ekf")
     seconds = best_of(3, lambda: subprocess.run([*command[:3], "--help"], check=True, capture_output=True))[0]
     print(f"{'amle --help':34} {seconds:9.4f} s")
 
@@ -74,7 +63,7 @@ def against_pykalman(python):
     """Plain EM for full Q and R, on 2,000 rows of a linear model with three states and two outputs."""
     import amle
     from amle.estimators.extended_em import update
-    from amle.estimators.kalman import ExtendedKalman
+    from amle.estimators.gaussian.kalman import ExtendedKalman
     from amle.inference.resuming import path_of
 
     m = amle.Model(dt=1)
@@ -84,10 +73,7 @@ def against_pykalman(python):
     for name, state in zip("yz", x[1:]):
         m.measure(name, state, variance=amle.Unknown(0.2))
     data = amle.simulate(m, np.arange(2000), seed=0)
-    solution, likelihood = (
-        amle.fit(m, data, "ekf", covariance="full", max_iterations=1)._solution,
-        ExtendedKalman(),
-    )
+    solution, likelihood = (amle.fit(m, data, "ekf", covariance="full", max_iterations=1)._solution, ExtendedKalman())
     start = likelihood.solve(path_of(solution).changed(values=np.r_[np.ones(5), np.zeros(4)]))
 
     def iterate():
@@ -98,9 +84,7 @@ def against_pykalman(python):
 
     seconds, found = best_of(9, iterate)
     rows = json.dumps(data[["y", "z"]].to_numpy().tolist())
-    theirs, Q, R = json.loads(
-        subprocess.check_output([python, __file__, "--pykalman"], input=rows, text=True)
-    )
+    theirs, Q, R = json.loads(subprocess.check_output([python, __file__, "--pykalman"], input=rows, text=True))
     agree(np.allclose(found.Q, Q, atol=1e-8) and np.allclose(found.R, R, atol=1e-8), "EM")
     report("extended-em, one EM update", seconds / EM_STEPS, theirs / EM_STEPS, "pykalman")
 
@@ -110,9 +94,7 @@ def pykalman_side():
 
     y, unknown = np.array(json.load(sys.stdin)), ["transition_covariance", "observation_covariance"]
     known = {"initial_state_mean": np.zeros(3), "initial_state_covariance": np.eye(3), "em_vars": unknown}
-    seconds, found = best_of(
-        3, lambda: KalmanFilter(A, H, np.eye(3), np.eye(2), **known).em(y, n_iter=EM_STEPS)
-    )
+    seconds, found = best_of(3, lambda: KalmanFilter(A, H, np.eye(3), np.eye(2), **known).em(y, n_iter=EM_STEPS))
     print(json.dumps([seconds, *(getattr(found, name).tolist() for name in unknown)]))
 
 

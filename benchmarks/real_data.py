@@ -28,22 +28,12 @@ for name, model, method in (
 
 seconds, profile = best_of(1, lambda: fits["cstr"].intervals(kind="profile"))
 print(f"\nThe reactor's six profiles take {seconds:.1f} s. Intervals for a:")
-tables = {
-    "wald": fits["cstr"].intervals(),
-    "profile": profile,
-    "bootstrap": fits["cstr"].intervals(kind="bootstrap"),
-}
-print(
-    pd.DataFrame(
-        {kind: table.loc["a", ["estimate", "lower", "upper", "note"]] for kind, table in tables.items()}
-    ).T
-)
+tables = {"wald": fits["cstr"].intervals(), "profile": profile, "bootstrap": fits["cstr"].intervals(kind="bootstrap")}
+print(pd.DataFrame({kind: table.loc["a", ["estimate", "lower", "upper", "note"]] for kind, table in tables.items()}).T)
 
 fresh = pd.read_csv(folder / "tanks_val.csv")
 print("\nThe tanks on their validation run")
 for label, steps in (("one step", 1), ("free run", None)):
     band, y = fits["tanks_est"].predict(fresh, steps)[1:], fresh["y"].to_numpy()[1:]
     covered = np.mean((band["y_lower"] <= y) & (y <= band["y_upper"]))
-    print(
-        f"{label}: RMS error {np.sqrt(np.mean((band['y'] - y) ** 2)):.4f}; the 95% band covers {covered:.1%}"
-    )
+    print(f"{label}: RMS error {np.sqrt(np.mean((band['y'] - y) ** 2)):.4f}; the 95% band covers {covered:.1%}")

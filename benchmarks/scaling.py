@@ -35,12 +35,7 @@ def train():
         m.ode(C, upstream[0] - C - rate)
         m.ode(T, upstream[1] - T + 0.5 * (350 - T) + 40 * rate)
         m.measure(f"T{i + 1}", T)
-        truth |= {
-            f"k{i + 1}": 0.08 + 0.01 * i,
-            f"Q[C{i + 1}]": 1e-3,
-            f"Q[T{i + 1}]": 0.1,
-            f"R[T{i + 1}]": 0.04,
-        }
+        truth |= {f"k{i + 1}": 0.08 + 0.01 * i, f"Q[C{i + 1}]": 1e-3, f"Q[T{i + 1}]": 0.1, f"R[T{i + 1}]": 0.04}
         upstream = C, T
     levels = np.random.default_rng(0).choice([-1, 1], (2, 25)).repeat(40, axis=1)
     design = {"time": 0.25 * np.arange(1000), "C0": 2 + 0.5 * levels[0], "T0": 350 + 5 * levels[1]}
@@ -61,9 +56,7 @@ def measure(name):
     import amle
 
     model, data, method = CASES[name]()
-    seconds, fit = best_of(
-        3 if len(data) < 5000 and name != "train" else 1, lambda: amle.fit(model, data, method)
-    )
+    seconds, fit = best_of(3 if len(data) < 5000 and name != "train" else 1, lambda: amle.fit(model, data, method))
     iterations = len(fit.history) - 1
     print(
         f"{name:12} {len(data):7} rows  {seconds:7.2f} s  {iterations:3} iterations  "

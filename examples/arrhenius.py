@@ -30,9 +30,5 @@ for temperature, charge in ((330, 1.0), (350, 1.2), (370, 0.9)):
 
 fit = amle.fit(m, batches)
 print(fit.summary())
-print(
-    "\nThe rate constant at 300 K",
-    fit.derived(rate_constant(300), log=True).drop("note").to_string(),
-    sep="\n",
-)
+print("\nThe rate constant at 300 K", fit.derived(rate_constant(300), log=True).drop("note").to_string(), sep="\n")
 fit.save("arrhenius.png")

@@ -55,11 +55,7 @@ def settings(options: dict[str, Any], max_iterations: int | None = None) -> dict
 def out_of_iterations(limit: int, options: dict[str, Any]) -> str:
     """The sentence, naming whichever setting imposed the limit."""
     sentence = newton.OUT_OF_ITERATIONS.format(limit)
-    return (
-        sentence.replace("max_iterations", "max_iter in solver_options")
-        if "max_iter" in options
-        else sentence
-    )
+    return sentence.replace("max_iterations", "max_iter in solver_options") if "max_iter" in options else sentence
 
 
 def failure_of(status: str, iterations: int, options: dict[str, Any]) -> str:
@@ -83,8 +79,6 @@ def diagnosed(solved: Splines) -> Splines:
         return solved
     for shift in (-BESIDE * solved.scale, BESIDE * solved.scale):
         moved = solved.changed(paths=[path + shift for path in solved.paths])
-        if not all(
-            np.isfinite(part).all() for run in range(len(moved.paths)) for part in residuals(moved, run)
-        ):
+        if not all(np.isfinite(part).all() for run in range(len(moved.paths)) for part in residuals(moved, run)):
             return solved.changed(failure=f"{solved.failure} {BESIDE_NAN}")
     return solved

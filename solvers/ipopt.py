@@ -35,9 +35,7 @@ def accepts(options: dict[str, Any]) -> bool:
 class _Function(ca.Callback):
     """A Python function of dense vectors, whose results are copied straight into CasADi's buffers."""
 
-    def __init__(
-        self, name: str, sizes: list[int], results: list[ca.Sparsity], call: Callable[..., Any]
-    ) -> None:
+    def __init__(self, name: str, sizes: list[int], results: list[ca.Sparsity], call: Callable[..., Any]) -> None:
         ca.Callback.__init__(self)
         self.sizes, self.results, self.function = sizes, results, call
         self.construct(name, {})
@@ -98,17 +96,10 @@ class Backend:
         self.functions = {
             "f": _Function("f", [size], [dense(1)], lazily(nlp.objective)),
             "g": _Function("g", [size], [dense(count)], lazily(nlp.constraints)),
-            "grad_f": _Function(
-                "grad_f", [size, 0], [dense(1), dense(size)], lazily(nlp.objective, nlp.gradient)
-            ),
-            "jac_g": _Function(
-                "jac_g", [size, 0], [dense(count), jacobian], lazily(nlp.constraints, nlp.jacobian)
-            ),
+            "grad_f": _Function("grad_f", [size, 0], [dense(1), dense(size)], lazily(nlp.objective, nlp.gradient)),
+            "jac_g": _Function("jac_g", [size, 0], [dense(count), jacobian], lazily(nlp.constraints, nlp.jacobian)),
             "hess_lag": _Function(
-                "hess_lag",
-                [size, 0, 1, count],
-                [hessian],
-                lambda x, _, f, g: [lambda: nlp.hessian(x, g, f[0])],
+                "hess_lag", [size, 0, 1, count], [hessian], lambda x, _, f, g: [lambda: nlp.hessian(x, g, f[0])]
             ),
         }
         x = ca.MX.sym("x", size)

@@ -18,9 +18,7 @@ from . import common, executable, ipopt
 from .embedded import Embedded
 from .options import checked
 
-INFEASIBLE = (
-    "The model is infeasible: its constraints and bounds contradict each other. Loosen or remove some."
-)
+INFEASIBLE = "The model is infeasible: its constraints and bounds contradict each other. Loosen or remove some."
 
 
 def version() -> str:
@@ -33,9 +31,7 @@ class _Route:
 
     def __init__(self, options: dict[str, Any]) -> None:
         self.path = executable.find()
-        self.options = checked(
-            options, partial(executable.accepts, self.path) if self.path else ipopt.accepts
-        )
+        self.options = checked(options, partial(executable.accepts, self.path) if self.path else ipopt.accepts)
         self.embedded: Embedded | None = None
 
     def solve(self, block: Any, max_iterations: int | None = None) -> tuple[str, int]:
@@ -44,11 +40,7 @@ class _Route:
         if self.path:
             status, iterations = executable.solve(self.path, block, settings)
         else:
-            if (
-                self.embedded is None
-                or self.embedded.block is not block
-                or self.embedded.settings != settings
-            ):
+            if self.embedded is None or self.embedded.block is not block or self.embedded.settings != settings:
                 self.embedded = Embedded(block, settings)
             status, iterations = self.embedded.solve()
         return common.failure_of(status, iterations, self.options), iterations

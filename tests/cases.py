@@ -35,13 +35,7 @@ def pinene(variance=1.0):
     m = amle.Model("pinene")
     p1, p2, p3, p4, p5 = (m.parameter(f"p{i}", 1e-4, lower=0) for i in range(1, 6))
     y = [m.state(f"y{i}", initial=100 * (i == 1)) for i in range(1, 6)]
-    rates = [
-        -(p1 + p2) * y[0],
-        p1 * y[0],
-        p2 * y[0] - (p3 + p4) * y[2] + p5 * y[4],
-        p3 * y[2],
-        p4 * y[2] - p5 * y[4],
-    ]
+    rates = [-(p1 + p2) * y[0], p1 * y[0], p2 * y[0] - (p3 + p4) * y[2] + p5 * y[4], p3 * y[2], p4 * y[2] - p5 * y[4]]
     for i, (state, rate) in enumerate(zip(y, rates), 1):
         m.ode(state, rate, intensity=0)
         m.measure(f"y{i}", state, variance=variance)

@@ -22,21 +22,11 @@ def run(args: argparse.Namespace) -> int:
     system = system_of(model)
     print(model, end="\n\n")
     for experiment in experiments:
-        print(
-            *experiment.describe([*system.input_names, *system.output_names], system.parts.time_unit),
-            "",
-            sep="\n",
-        )
+        print(*experiment.describe([*system.input_names, *system.output_names], system.parts.time_unit), "", sep="\n")
     problem = Problem(system, read_tables(system, experiments), dict(args.guess), dict(args.fix))
     problem.require_measurements()
     rows = [
-        [
-            x.name,
-            "from data" if math.isnan(x.guess) else figure(x.guess),
-            figure(x.lower),
-            figure(x.upper),
-            x.unit,
-        ]
+        [x.name, "from data" if math.isnan(x.guess) else figure(x.guess), figure(x.lower), figure(x.upper), x.unit]
         for x in (*problem.quantities, *problem.initials)
         if not x.fixed
     ]

@@ -29,14 +29,8 @@ def run(args: argparse.Namespace) -> int:
         loading.model(args.model), reading.experiments(args), args.method, guess=dict(args.guess),
         fix=dict(args.fix), seed=args.seed, progress=progress, **flags.method_options(args),
     )  # fmt: skip
-    table = fit.intervals(
-        level, args.intervals if fit.converged else "wald", seed=args.seed or 0, progress=progress
-    )
+    table = fit.intervals(level, args.intervals if fit.converged else "wald", seed=args.seed or 0, progress=progress)
     solution = fit._solution
-    print(
-        json.dumps(archive.results(solution, table), indent=2)
-        if args.json
-        else text.summary(solution, table=table)
-    )
+    print(json.dumps(archive.results(solution, table), indent=2) if args.json else text.summary(solution, table=table))
     flags.write_all(args.out, lambda path: saving.save(solution, path, table=table))
     return 0 if fit.converged else flags.NOT_CONVERGED

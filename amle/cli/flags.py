@@ -57,9 +57,7 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     names = "auto (the default), amle, laplace, ekf, extended-em, particle-em or rbf-em"
     parser.add_argument("--method", default="auto", metavar="M", help=names)
     parser.add_argument("--solver", metavar="S", help="ipopt, gauss-newton, cyipopt or pyomo")
-    parser.add_argument(
-        "--starts", type=int, metavar="N", help="fit from this many starts, and keep the best"
-    )
+    parser.add_argument("--starts", type=int, metavar="N", help="fit from this many starts, and keep the best")
     parser.add_argument("--max-iterations", type=int, metavar="N", help="limit the outer iterations")
     parser.add_argument(
         "--option", type=pair(_literal, "knots=200"), action="append", default=[], metavar="NAME=VALUE",
@@ -77,9 +75,7 @@ def method_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_truth(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--design", metavar="FILE", help="a table of times and inputs, instead of the study's"
-    )
+    parser.add_argument("--design", metavar="FILE", help="a table of times and inputs, instead of the study's")
     add_values(parser, "--truth", "a true value, instead of the study's or the model's guess")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the random numbers (0)")
 
@@ -102,9 +98,7 @@ def check_outputs(paths: Iterable[str], suffixes: Collection[str], inputs: Itera
 
     for path in paths:
         suffix_of(path, suffixes)
-        if os.path.exists(path) and any(
-            x and os.path.exists(x) and os.path.samefile(path, x) for x in inputs
-        ):
+        if os.path.exists(path) and any(x and os.path.exists(x) and os.path.samefile(path, x) for x in inputs):
             raise AmleError(f"--out {path} would overwrite the data. Name another file.")
 
 

@@ -71,21 +71,15 @@ def _member(namespace: dict[str, Any], member: str, wanted: tuple[str, str], fil
             if isinstance(namespace.get(usual), kinds[usual]) or callable(namespace.get(usual)):
                 member = usual
             elif len(own) > 1:
-                raise ModelError(
-                    f"{file} holds several: {', '.join(own.values())}. Name one, as in {file}:NAME."
-                )
+                raise ModelError(f"{file} holds several: {', '.join(own.values())}. Name one, as in {file}:NAME.")
             else:
                 member = next(iter(own.values()), "")
             if member:
                 break
         else:
-            raise ModelError(
-                f"{file} has no amle.Model, and no function model(). Name yours, as in {file}:NAME."
-            )
+            raise ModelError(f"{file} has no amle.Model, and no function model(). Name yours, as in {file}:NAME.")
     if member not in namespace:
-        raise ModelError(
-            f"{file} has no {member!r}. {suggest(member, (x for x in namespace if x[0] != '_'))}"
-        )
+        raise ModelError(f"{file} has no {member!r}. {suggest(member, (x for x in namespace if x[0] != '_'))}")
     found = namespace[member]() if callable(namespace[member]) else namespace[member]
     if not isinstance(found, tuple(kinds.values())):
         raise ModelError(f"{file}:{member} gives {type(found).__name__}, not an amle.Model or an amle.Study.")

@@ -38,9 +38,7 @@ def parser() -> argparse.ArgumentParser:
     for name, purpose in COMMANDS.items():
         module = import_module(f"amle.cli.{name}")
         # Abbreviated flags would become ambiguous, and so break, whenever a flag is added.
-        command = commands.add_parser(
-            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
-        )
+        command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(execute=module.run)
     return top

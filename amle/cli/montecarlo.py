@@ -10,9 +10,7 @@ from amle.cli import flags, loading
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_model(parser)
-    parser.add_argument(
-        "--runs", type=int, required=True, metavar="N", help="how many experiments to simulate"
-    )
+    parser.add_argument("--runs", type=int, required=True, metavar="N", help="how many experiments to simulate")
     flags.add_method(parser)
     flags.add_truth(parser)
     flags.add_unknowns(parser)

@@ -26,13 +26,9 @@ _DEFAULT = "auto"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add DATA... and the flags that say how to read it."""
-    parser.add_argument(
-        "data", metavar="DATA", nargs="+", help="CSV, text or xlsx files, one experiment each"
-    )
+    parser.add_argument("data", metavar="DATA", nargs="+", help="CSV, text or xlsx files, one experiment each")
     whole = parser.add_argument_group("reading data")
-    whole.add_argument(
-        "--merge", action="store_true", help="join the files into one experiment on a common clock"
-    )
+    whole.add_argument("--merge", action="store_true", help="join the files into one experiment on a common clock")
     for flag, metavar, text in (
         ("--column", "NAME=HEADER", "feed the model's NAME from the column HEADER"),
         ("--condition", "NAME=VALUE", "a constant input; NAME=V1,V2,... gives one for each experiment"),
@@ -59,19 +55,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ):
         each.add_argument(flag, metavar=metavar, action="append", help=text)
     for flag, first, month in (("--day-first", True, "February"), ("--month-first", False, "January")):
-        each.add_argument(
-            flag, dest="day_first", action="append_const", const=first, help=f"01/02/2024 is in {month}"
-        )
+        each.add_argument(flag, dest="day_first", action="append_const", const=first, help=f"01/02/2024 is in {month}")
 
 
 def experiments(args: argparse.Namespace) -> "list[Experiment]":
     """The experiments that the parsed flags describe."""
     from amle.data import as_experiments, read
 
-    common: dict[str, Any] = {
-        "columns": _pairs(args.column, "--column", "NAME=HEADER"),
-        "missing": args.missing,
-    }
+    common: dict[str, Any] = {"columns": _pairs(args.column, "--column", "NAME=HEADER"), "missing": args.missing}
     found = []
     for position, path in enumerate(args.data):
         own = {name: _value(args, name, position) for name in _PER_FILE}
@@ -103,9 +94,7 @@ def _value(args: argparse.Namespace, name: str, position: int) -> Any:
     except ValueError:
         if name == "start":
             return value
-        raise DataError(
-            f"{flag} needs a {'number' if name == 'dt' else 'whole number'}, not {value!r}."
-        ) from None
+        raise DataError(f"{flag} needs a {'number' if name == 'dt' else 'whole number'}, not {value!r}.") from None
 
 
 def _pairs(items: list[str], flag: str, form: str) -> dict[str, str]:

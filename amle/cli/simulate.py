@@ -19,9 +19,7 @@ def run(args: argparse.Namespace) -> int:
     from amle.report.saving import save_frame
 
     flags.check_outputs([args.out], (".csv", ".xlsx"), [args.design])
-    data = amle.simulate(
-        loading.study(args.model), args.design, dict(args.truth), seed=args.seed, states=args.states
-    )
+    data = amle.simulate(loading.study(args.model), args.design, dict(args.truth), seed=args.seed, states=args.states)
     if isinstance(data, list):  # several experiments share the file, for `--run run` to split
         data = pd.concat(data, keys=[f"run{k + 1}" for k in range(len(data))], names=["run"]).reset_index(0)
     flags.write_all([args.out], lambda path: save_frame(data, path))

@@ -5,36 +5,15 @@ from collections.abc import Iterable
 
 # "n.d." and "<LOD" are not here: "not detected" says that a value is small, not that it is unknown.
 MISSING = frozenset(
-    {
-        "",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        ".",
-        "?",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "k.a.",
-        "<na>",
-        "nan",
-        "-nan",
-        "nat",
-    }
+    {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "n.a", "k.a.", "<na>", "nan", "-nan", "nat"}
     | {"null", "none", "missing", "#n/a", "#na", "#nv", "#n/d"}
     | {"bad", "bad input", "bad value", "no data", "i/o timeout", "comm fail", "scan off"}
 )
 
-_PLAIN = str.maketrans(
-    "０１２３４５６７８９．，＋－−–’\u00a0\u202f\u2009", "0123456789.,+---'   ", "\ufeff\u200b"
-)
+_PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\u00a0\u202f\u2009", "0123456789.,+---'   ", "\ufeff\u200b")
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _WITH_POINT = re.compile(
-    r"[+-]?(?:(?:\d+|[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?|\.\d+)"
-    + _EXPONENT,
+    r"[+-]?(?:(?:\d+|[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?|\.\d+)" + _EXPONENT,
     re.ASCII,
 )
 _WITH_COMMA = re.compile(
@@ -46,12 +25,8 @@ _FROM_COMMA = str.maketrans(",dD", ".ee", ". '")
 _DATE = r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}-\d\d|\d\d?[-/. ]*[^\W\d]{3,9}[-/., ]*\d{2,4}"
 _NAMED_DATE = r"(?:[^\W\d]{3,9}[-/., ]+){1,2}\d\d?[-/., ]+\d{2,4}"
 _CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[A-Za-z.]{1,4})?(?: ?[+-][\d:]+)?"
-_DURATION = (
-    r"(?:\d+(?:[.,]\d+)? ?(?:d|days?|h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?) ?)+|PT?\d[\d.DTHMS]+"
-)
-_TIME = re.compile(
-    rf"(?:{_DATE}|{_NAMED_DATE})(?:[ T,_]+{_CLOCK})?|-?(?:\d+(?: days?,? |\.))?{_CLOCK}|{_DURATION}"
-)
+_DURATION = r"(?:\d+(?:[.,]\d+)? ?(?:d|days?|h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?) ?)+|PT?\d[\d.DTHMS]+"
+_TIME = re.compile(rf"(?:{_DATE}|{_NAMED_DATE})(?:[ T,_]+{_CLOCK})?|-?(?:\d+(?: days?,? |\.))?{_CLOCK}|{_DURATION}")
 _FAULT = re.compile(r"#[A-Z/0]+[!?]")
 # No number or time stamp is longer.
 _LONGEST = 64

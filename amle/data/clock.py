@@ -74,8 +74,7 @@ def from_column(sheet: Sheet, rows: Ints, columns: TimeColumns, parsed: Stamps, 
         values, zoned = zones.universal(values, offsets, options.timezone, fail)
         if not zoned and (jump := zones.suspected_change(values)) is not None:
             notes.append(
-                f"{at(jump)}: the clock jumps by an hour. "
-                f"If that is daylight saving, give {option('timezone')}."
+                f"{at(jump)}: the clock jumps by an hour. If that is daylight saving, give {option('timezone')}."
             )
     elif kind == "clock" and names_elapsed_time(sheet.headers[column]):
         kind = "duration"
@@ -84,8 +83,7 @@ def from_column(sheet: Sheet, rows: Ints, columns: TimeColumns, parsed: Stamps, 
         notes += [f"{at(place)}: the clock was taken to pass midnight." for place in changes[:1]]
     if parsed.short and (kind == "duration" or values.min() < HOUR):
         notes.append(
-            f"{at(0)}: times were read as hours:minutes. "
-            f"For minutes:seconds, give {option('time_unit', 'mm:ss')}."
+            f"{at(0)}: times were read as hours:minutes. For minutes:seconds, give {option('time_unit', 'mm:ss')}."
         )
     if (back := _restart(values, kind)) is not None:
         notes.append(
@@ -95,9 +93,7 @@ def from_column(sheet: Sheet, rows: Ints, columns: TimeColumns, parsed: Stamps, 
             * (kind == "clock")
         )
     order = {None: "", True: ", day first", False: ", month first"}[parsed.day_first]
-    what = {"number": f"numbers in {unit}" if unit else "numbers", "clock": "clock times"}.get(
-        kind, f"{kind}s"
-    )
+    what = {"number": f"numbers in {unit}" if unit else "numbers", "clock": "clock times"}.get(kind, f"{kind}s")
     zone = f", in {options.timezone or 'their stated zone'}" if zoned else ""
     told = f"{' and '.join(map(sheet.label, columns.used))}, {what}{order}{zone}"
     unit = None if kind != "number" and length_of(unit) is None else unit
@@ -115,9 +111,7 @@ def _check_default(sheet: Sheet, columns: TimeColumns, values: Floats, fail: Fai
         problem = "is below the value before it, so this first column does not seem to be time."
         raise fail(int((steps < 0).argmax()) + 1, f"{problem} {remedy}")
     if timecolumn.is_doubtful(sheet, columns.main) or (steps.size and not (steps > 0).any()):
-        return [
-            f"{sheet.source}: {sheet.label(columns.main)} was taken for time because it comes first. {remedy}"
-        ]
+        return [f"{sheet.source}: {sheet.label(columns.main)} was taken for time because it comes first. {remedy}"]
     return []
 
 
@@ -183,6 +177,4 @@ def _anchored(clock: Clock, date: float, zoned: bool, fail: Failure) -> Clock:
     if length is None:
         raise fail(0, f"is a date, but the rows' times have no known unit. Give {option('time_unit')}.")
     values = date + np.round(clock.values * length)
-    return replace(
-        clock, kind="date", values=values, zoned=zoned, start=date, told=f"{clock.told}, from the start"
-    )
+    return replace(clock, kind="date", values=values, zoned=zoned, start=date, told=f"{clock.told}, from the start")

@@ -82,9 +82,7 @@ def _settle(both: Floats, dotted: bool, spans_only: bool, fail: Callable[[int, s
     raise fail(int((by_day != by_month).argmax()), f"may have the day or the month first. {ASK_ORDER}")
 
 
-def _check_forms(
-    forms: list[re.Match[str] | None], by_day: Floats, fail: Callable[[int, str], DataError]
-) -> None:
+def _check_forms(forms: list[re.Match[str] | None], by_day: Floats, fail: Callable[[int, str], DataError]) -> None:
     short = [form for form in forms if form and len(form[4]) == 2]
     years = {form[4] for form in short}
     if len(years) > 1 and len({form[1] for form in short}) < len(years) and max(years) <= "31":
@@ -113,11 +111,7 @@ def _readings(text: str) -> tuple[float, float]:
     day = np.nan
     if found := _YEAR_FIRST.fullmatch(text):
         day = _day(found[1], int(found[2] or found[4] or found[5]), int(found[3] or found[6] or 1))
-    elif (
-        found := _DAY_AND_NAME.fullmatch(text)
-        or _NAME_AND_DAY.fullmatch(text)
-        or _YEAR_AND_NAME.fullmatch(text)
-    ):
+    elif found := _DAY_AND_NAME.fullmatch(text) or _NAME_AND_DAY.fullmatch(text) or _YEAR_AND_NAME.fullmatch(text):
         day = _day(found["year"], _MONTHS.get(found["name"], 0), int(found["day"]))
     return day, day
 

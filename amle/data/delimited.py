@@ -55,9 +55,7 @@ def read_text(raw: bytes, source: str, options: Options) -> Sheet:
     sheet.cells = _columns(sheet, body, separator, options)
     if not sheet.marks:
         for cells in sheet.cells:
-            sheet.marks |= decimal_marks(
-                distinct(cells)[1][:_EVIDENCE_CELLS] if cells.dtype == object else ()
-            )
+            sheet.marks |= decimal_marks(distinct(cells)[1][:_EVIDENCE_CELLS] if cells.dtype == object else ())
 
     marks = [options.decimal] if options.decimal else sorted(sheet.marks, reverse=True)
     sheet.facts += [
@@ -110,9 +108,7 @@ def _body(content: bytes, source: str, separator: str, layout: Layout) -> _Body:
         raise DataError(f"{source} has no rows of data below its header. Export or save it again.")
     rows = np.array(places) + first
     after = (places[gap] + records[gap].count(b"\n") + 1 for gap in np.flatnonzero(np.diff(rows) > 1))
-    blank = [
-        place + first for place in after if place not in skipped and not lines[place].strip(mark + b' \t"')
-    ]
+    blank = [place + first for place in after if place not in skipped and not lines[place].strip(mark + b' \t"')]
     return _Body(b"\n".join(records), rows, np.array(fields), blank)
 
 
@@ -120,9 +116,7 @@ def _quoted_records(
     lines: list[bytes], source: str, separator: str, first: int, width: int
 ) -> tuple[list[int], list[bytes], list[int]]:
     """The first line, the text and the count of fields of each record, which may span lines."""
-    reader = csv.reader(
-        (line.decode() + "\n" for line in [*lines, b""]), delimiter=separator, skipinitialspace=True
-    )
+    reader = csv.reader((line.decode() + "\n" for line in [*lines, b""]), delimiter=separator, skipinitialspace=True)
     places, records, fields, place = [], [], [], 0
     unclosed = "a quotation mark opens a field and is not closed in that row. Remove it or close it."
     try:
@@ -172,9 +166,7 @@ def _columns(sheet: Sheet, body: _Body, separator: str, options: Options) -> lis
             **_EXACT,
         )
     except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
-        raise DataError(
-            f"{sheet.source} cannot be read as a table ({str(error).strip()}). Save it again."
-        ) from None
+        raise DataError(f"{sheet.source} cannot be read as a table ({str(error).strip()}). Save it again.") from None
     if len(frame) != len(body.rows):
         raise DataError(f"{sheet.source} has quotation marks that do not pair up. Remove them.")
     cells = [frame[column].to_numpy() for column in frame]
@@ -226,9 +218,7 @@ def _check_short_rows(sheet: Sheet, fields: Ints) -> None:
     short = np.flatnonzero(fields < named)
     if not short.size:
         return
-    problem = (
-        f"{sheet.source}, row {sheet.rows[short[0]]} has {fields[short[0]]} fields but the header has {named}"
-    )
+    problem = f"{sheet.source}, row {sheet.rows[short[0]]} has {fields[short[0]]} fields but the header has {named}"
     if sheet.separator == " ":
         raise DataError(f"{problem}, and spaces do not show which is missing. Write NA in each empty cell.")
     sheet.notes.append(

@@ -21,15 +21,11 @@ def describe(
         if clock.kind == "number" and clock.unit is None:
             conversion = f", taken to be in{unit}" if unit else ""
         else:
-            conversion = (
-                "" if clock.kind == "number" and clock.unit == timeline.unit else f", converted to{unit}"
-            )
+            conversion = "" if clock.kind == "number" and clock.unit == timeline.unit else f", converted to{unit}"
         lines.append(f"  time <- {clock.told}{conversion}: {time.min():.6g} to {time.max():.6g}{unit}")
         for name, column in part.columns.items():
             written = sheet.units[column]
-            label = sheet.label(column) + (
-                f" in {written}" if written and written not in sheet.headers[column] else ""
-            )
+            label = sheet.label(column) + (f" in {written}" if written and written not in sheet.headers[column] else "")
             lines.append(f"  {name} <- {label}: {_summary(part.values[name], time, unit)}")
         used = set(part.columns.values())
         unused = [h for c, h in enumerate(sheet.headers) if h and c not in used and repr(h) not in clock.told]

@@ -1,6 +1,7 @@
 """One run of the process, kept as it was given until a model says which columns matter."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
@@ -87,10 +88,8 @@ class Experiment:
         renamed = {name for source in self._sources for name in source.options.columns} - {"time"}
         for given, argument in ((renamed, "columns"), (set(self._conditions), "conditions")):
             for name in sorted(given - set(names)):
-                table.notes.append(
-                    f"{name!r} in {option(argument)} is not used by the model. {suggest(name, names)}"
-                )
-        return table
+                table.notes.append(f"{name!r} in {option(argument)} is not used by the model. {suggest(name, names)}")
+        return replace(table, start_given=any(source.options.start is not None for source in self._sources))
 
     def describe(self, names: Sequence[str], time_unit: str | None) -> list[str]:
         """Lines that say how each file was read and which column feeds each name."""

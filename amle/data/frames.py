@@ -87,13 +87,9 @@ def _from_mapping(data: Mapping[Any, Any]) -> tuple[list[tuple[Any, Any]], pd.In
         try:
             series[name] = values if isinstance(values, pd.Series) else pd.Series(values)
         except (TypeError, ValueError):
-            raise DataError(
-                f"Column {name!r} is not a plain sequence. Give one value for each row."
-            ) from None
+            raise DataError(f"Column {name!r} is not a plain sequence. Give one value for each row.") from None
     if not series:
-        raise DataError(
-            "The dict has no column of values. Give a list or an array for time and each measurement."
-        )
+        raise DataError("The dict has no column of values. Give a list or an array for time and each measurement.")
     given = [values for name, values in series.items() if values is data[name]]
     index = (given or list(series.values()))[0].index
     limits.check_shape(SOURCE, len(index), len(data))
@@ -105,9 +101,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> tuple[list[tuple[Any, Any]], pd.In
                 "Write a constant as one number."
             )
         if values is data[name] and not values.index.equals(index):
-            raise DataError(
-                f"Column {name!r} has another index than the rest. Join them in a DataFrame first."
-            )
+            raise DataError(f"Column {name!r} has another index than the rest. Join them in a DataFrame first.")
     # Constants come last, so that none of them is the first column, which may be taken for time.
     repeated = [(name, pd.Series([value]).repeat(len(index))) for name, value in constants.items()]
     return [*series.items(), *repeated], index

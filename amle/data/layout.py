@@ -177,9 +177,7 @@ def _table(rows: list[Row], headings: list[Row], data: list[Row]) -> Layout:
 
     def merit(place: int) -> tuple[int, ...]:
         row = headings[place]
-        under_names = any(
-            len(other.filled) >= len(row.filled) for other in headings[max(place - 3, 0) : place]
-        )
+        under_names = any(len(other.filled) >= len(row.filled) for other in headings[max(place - 3, 0) : place])
         # V and F are volts and Fahrenheit, but more often a volume and a flow.
         letters = all(len(cell) == 1 and cell.isupper() for cell in row.filled if is_unit(cell))
         units = under_names and _is_units(row) and not letters

@@ -30,11 +30,7 @@ class MergedTable(Table):
 
 
 def join(
-    name: str,
-    parts: Sequence[Part],
-    timeline: Timeline,
-    names: Sequence[str],
-    conditions: Mapping[str, float],
+    name: str, parts: Sequence[Part], timeline: Timeline, names: Sequence[str], conditions: Mapping[str, float]
 ) -> Table:
     """The rows in order of time, with a constant column for each condition."""
     notes = [note for part in parts for note in part.notes + part.clock.notes]
@@ -74,9 +70,7 @@ def _interleave(parts: Sequence[Part], times: list[Floats]) -> tuple[Floats, Int
     for part, own in zip(parts, own_moments):
         counts = np.bincount(own, minlength=len(moments))
         replicate = np.empty(len(own), int)
-        replicate[np.argsort(own, kind="stable")] = np.arange(len(own)) - np.repeat(
-            np.cumsum(counts) - counts, counts
-        )
+        replicate[np.argsort(own, kind="stable")] = np.arange(len(own)) - np.repeat(np.cumsum(counts) - counts, counts)
         before = np.max([np.zeros_like(counts), *(used[key] for key in part.values if key in used)], axis=0)
         slots.append(before[own] + replicate)
         used |= dict.fromkeys(part.values, before + counts)

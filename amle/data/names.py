@@ -24,9 +24,7 @@ class Timelike(IntEnum):
 
 
 _TIME = "time|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間"
-_ELAPSED = re.compile(
-    rf"(?:elapsed|run|process|batch|reaction|rel|relative)(?:{_TIME})|timeelapsed|elapsed|laufzeit"
-)
+_ELAPSED = re.compile(rf"(?:elapsed|run|process|batch|reaction|rel|relative)(?:{_TIME})|timeelapsed|elapsed|laufzeit")
 _STAMP = re.compile(
     rf".*(?:date?time|timedate|timestamp)(?:utc|local)?|(?:date|datum)(?:and|und)?(?:{_TIME}|uhrzeit)?|ts|fecha"
     rf"|zeitstempel|zeitpunkt|uhrzeit|clock|clocktime|timeofday|(?:local|utc)time|time(?:local|utc)|heure|hora"
@@ -85,9 +83,7 @@ def require(sheet: Sheet, header: str, role: str) -> int:
 def absent(sheets: Sequence[Sheet], header: str, role: str) -> DataError:
     """The error for a header that none of the sheets has."""
     known = [name for sheet in sheets for name in sheet.headers if name]
-    hint = f" If the names look garbled, give {option('encoding')}." * any(
-        s.code_page_assumed for s in sheets
-    )
+    hint = f" If the names look garbled, give {option('encoding')}." * any(s.code_page_assumed for s in sheets)
     sources = " or ".join(sheet.source for sheet in sheets)
     return DataError(f"There is no column {header!r} for {role} in {sources}. {suggest(header, known)}{hint}")
 
@@ -130,17 +126,7 @@ def _same(sheet: Sheet, name: str, columns: Sequence[int]) -> list[int]:
 def _alike(sheet: Sheet, name: str, columns: Sequence[int]) -> list[int]:
     spellings = {fold(name)}
     if sheet.code_page_assumed and not name.isascii():
-        for code_page in (
-            "cp1250",
-            "cp1251",
-            "cp1253",
-            "cp1254",
-            "cp850",
-            "mac_roman",
-            "cp932",
-            "gbk",
-            "cp949",
-        ):
+        for code_page in ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949"):
             with suppress(UnicodeError):
                 spellings.add(fold(as_if_western(name.encode(code_page))))
     headers = [(column, sheet.headers[column]) for column in columns]

@@ -98,9 +98,7 @@ def _from_cells(sheet: Sheet, column: int, options: Options) -> Numbers:
         values = np.abs(point if mark == "." else comma)
         grouped = twofold & (values > np.minimum(np.abs(point), np.abs(comma)))
         if grouped.any() and values[grouped].min() > _IMPLAUSIBLE_RATIO * np.nanmax(values[~grouped]) > 0:
-            raise fail(
-                int(grouped.argmax()), f"would be in the thousands, unlike the rest. Correct it. {_ASK}"
-            )
+            raise fail(int(grouped.argmax()), f"would be in the thousands, unlike the rest. Correct it. {_ASK}")
     elif mark is None and twofold.any():
         mark, note = _mark_from_file(sheet, column, found, int(twofold.argmax()), fail)
     wrong = not_comma if mark == "," else not_point
@@ -123,14 +121,10 @@ def _readings(cell: Any, absent: frozenset[str]) -> tuple[float | None, float | 
 def _not_a_number(cell: Any) -> str:
     if str(cell).startswith("="):
         return "is a formula with no saved result. Open the file in a spreadsheet and save it again."
-    return (
-        f"is not a number. Correct it, or, if it means 'not measured', declare it with {option('missing')}."
-    )
+    return f"is not a number. Correct it, or, if it means 'not measured', declare it with {option('missing')}."
 
 
-def _mark_from_file(
-    sheet: Sheet, column: int, found: list[Any], place: int, fail: Failure
-) -> tuple[str, str | None]:
+def _mark_from_file(sheet: Sheet, column: int, found: list[Any], place: int, fail: Failure) -> tuple[str, str | None]:
     """The decimal mark, and any warning, for a column whose own cells allow either."""
     text = clean(found[place])
     written = "." if "." in text else ","
@@ -143,8 +137,5 @@ def _mark_from_file(
         return ",", None
     if written == "." and sheet.separator != ";" and (sheet.separator == "," or not sheet.marks):
         hundreds = any(isinstance(cell, str) and len(cell) == 3 and cell.isdigit() for cell in found)
-        return (
-            ".",
-            f"{reading} a decimal fraction. If not, give {option('decimal', ',')}." if hundreds else None,
-        )
+        return (".", f"{reading} a decimal fraction. If not, give {option('decimal', ',')}." if hundreds else None)
     raise fail(place, f"may be {text.replace(written, '')} or {text.replace(',', '.')}. {_ASK}")

@@ -74,9 +74,7 @@ class Options:
 
     def _check_dialect(self) -> None:
         given = () if self.missing is None else self.missing
-        self.missing = (
-            tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-        )
+        self.missing = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
         _require(all(isinstance(m, str | Real) for m in self.missing), "missing", "texts or numbers", given)
         _require(self.decimal in (None, ".", ","), "decimal", "'.' or ','", self.decimal)
         if self.separator is not None:

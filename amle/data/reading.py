@@ -96,9 +96,7 @@ def as_experiments(data: Any) -> list[Experiment]:
                 raise DataError("A list of data cannot hold a list. To merge files, use amle.read([...]).")
             found += map(copy.copy, item)
         else:
-            found += (
-                [copy.copy(item)] if isinstance(item, Experiment) else _experiments(item, None, Options())
-            )
+            found += [copy.copy(item)] if isinstance(item, Experiment) else _experiments(item, None, Options())
     if not found:
         raise DataError("The list of data is empty. Give at least one file or table.")
     names = [experiment.name or f"run{position}" for position, experiment in enumerate(found, 1)]
@@ -146,17 +144,13 @@ def _sources(item: Any, sheets: list[str] | None, options: Options) -> dict[str 
     if isinstance(item, pd.DataFrame | pd.Series | Mapping) or hasattr(item, "dtype"):
         return {None: Source(from_memory(item), options)}
     if not isinstance(item, str | os.PathLike):
-        raise DataError(
-            f"Data must be a path, a DataFrame, a dict or an Experiment, not {type(item).__name__}."
-        )
+        raise DataError(f"Data must be a path, a DataFrame, a dict or an Experiment, not {type(item).__name__}.")
     path = os.fsdecode(item)
     raw, stem = load(path), Path(path).stem
     if not raw.startswith(b"PK\x03\x04"):
         return {stem: Source(read_text(raw, path, options), options)}
     pages = read_workbook(raw, path, sheets, options)
-    return {
-        title if sheets or len(pages) > 1 else stem: Source(page, options) for title, page in pages.items()
-    }
+    return {title if sheets or len(pages) > 1 else stem: Source(page, options) for title, page in pages.items()}
 
 
 def _adjusted(experiment: Experiment, options: Options) -> Experiment:
@@ -165,9 +159,7 @@ def _adjusted(experiment: Experiment, options: Options) -> Experiment:
     for source in experiment._sources:
         own = source.options
         start = own.start if options.start is None else options.start
-        sources.append(
-            replace(source, options=replace(own, start=start, columns={**own.columns, **options.columns}))
-        )
+        sources.append(replace(source, options=replace(own, start=start, columns={**own.columns, **options.columns})))
     return Experiment._of(sources, experiment.name, experiment._conditions)
 
 

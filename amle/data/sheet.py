@@ -37,9 +37,7 @@ class Sheet:
 
     def label(self, column: int) -> str:
         """A column's name for a message."""
-        return (
-            f"column {self.headers[column]!r}" if self.headers[column] else f"column {column + 1} (unnamed)"
-        )
+        return f"column {self.headers[column]!r}" if self.headers[column] else f"column {column + 1} (unnamed)"
 
     def error(self, index: int, column: int, problem: str) -> DataError:
         """An error about one cell."""

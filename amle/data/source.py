@@ -45,18 +45,14 @@ class Source:
         assert self.options.run is not None
         column = require(sheet, self.options.run, "the runs")
         places, found = distinct(sheet.cells[column])
-        texts = [
-            as_text(int(cell) if isinstance(cell, float) and cell.is_integer() else cell) for cell in found
-        ]
+        texts = [as_text(int(cell) if isinstance(cell, float) and cell.is_integer() else cell) for cell in found]
         cells = np.array([None if text.lower() in MISSING else text for text in [*texts, ""]], object)
         places, labels = distinct(cells[places])
         if places[0] < 0:
             raise sheet.error(0, column, "the run has no label. Fill it in.")
         if (places < 0).any():
             row = sheet.rows[(places < 0).argmax()]
-            sheet.notes.append(
-                f"{sheet.source}: rows with no run label, such as row {row}, joined the run above."
-            )
+            sheet.notes.append(f"{sheet.source}: rows with no run label, such as row {row}, joined the run above.")
             places = places[np.maximum.accumulate(np.where(places < 0, 0, np.arange(len(places))))]
         groups = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
         return {label: replace(self, selection=rows) for label, rows in zip(labels, groups)}
@@ -107,9 +103,7 @@ class Source:
         notes += filter(None, map(sheet.column_notes.get, time.used))
         if stamps.kind == "number":
             notes += filter(None, [numbers(sheet, time.main, options).note])
-        return Part(
-            sheet, rows, clock.from_column(sheet, rows, time, stamps, options), values, columns, notes
-        )
+        return Part(sheet, rows, clock.from_column(sheet, rows, time, stamps, options), values, columns, notes)
 
     def _options(self, names: Sequence[str]) -> Options:
         """Renaming a column to "time" is another way to name the time column."""
@@ -147,11 +141,7 @@ class Source:
         for name, column in columns.items():
             deliberate = options.time is not None and name in options.columns
             if time is not None and column in time.used and not deliberate:
-                why = (
-                    "comes first and no column is named like time"
-                    if time.by_default
-                    else "was named as the time"
-                )
+                why = "comes first and no column is named like time" if time.by_default else "was named as the time"
                 raise DataError(
                     f"{sheet.source}: {sheet.label(column)} {why}, but it is the model's {name!r}. "
                     f"Name the time column with {option('time')}, or give a step with {option('dt')}."

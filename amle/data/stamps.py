@@ -107,9 +107,7 @@ def from_texts(
     dated = ~relative & ~empty
     if relative.sum() >= dated.sum():
         if dated.any():
-            raise fail(
-                int(dated.argmax()), "is not a clock time or a duration, as the rest of the column is."
-            )
+            raise fail(int(dated.argmax()), "is not a clock time or a duration, as the rest of the column is.")
         negative = np.array([text == "-" for text in dates])[date_of]
         values = np.where(empty, np.nan, np.where(negative, -time, lengths + time))
         of_day = np.array([not text for text in dates])[date_of] & (time < DAY) & (short < 2)

@@ -156,11 +156,7 @@ def _paired(sheet: Sheet, column: int, ranks: dict[int, Timelike]) -> TimeColumn
     """The column, joined with its other half if dates and clock times stand in two."""
     if len(ranks.keys() - {column}) and (own := look(sheet, column)) in ("clock", "date"):
         for other in ranks.keys() - {column}:
-            if (
-                own == "clock"
-                and _counts_days(sheet, other)
-                and not names_elapsed_time(sheet.headers[column])
-            ):
+            if own == "clock" and _counts_days(sheet, other) and not names_elapsed_time(sheet.headers[column]):
                 return TimeColumns(column, other)
             if {own, look(sheet, other)} == {"clock", "date"}:
                 clock, date = (column, other) if own == "clock" else (other, column)
@@ -213,17 +209,10 @@ def _numbered_dates(sheet: Sheet, column: int, values: Floats) -> Stamps | None:
         return Stamps("date", times, None if unit == "d" else np.zeros(len(values)))
     known = values[~np.isnan(values)]
     for scale in (1, 1e4, 1e6):
-        if (
-            known.size
-            and known.min() >= 19e6 * scale
-            and known.max() < 21e6 * scale
-            and not (known % 1).any()
-        ):
+        if known.size and known.min() >= 19e6 * scale and known.max() < 21e6 * scale and not (known % 1).any():
             digits = ["" if np.isnan(value) else f"{value:.0f}".ljust(14, "0") for value in values]
             texts = [text and f"{text[:8]} {text[8:10]}:{text[10:12]}:{text[12:]}" for text in digits]
             return stamps.from_texts(
-                texts,
-                {""},
-                lambda index, problem: sheet.error(index, column, f"{values[index]:.0f} {problem}"),
+                texts, {""}, lambda index, problem: sheet.error(index, column, f"{values[index]:.0f} {problem}")
             )
     return None

@@ -37,9 +37,7 @@ def align(parts: Sequence[Part], model_unit: str | None) -> Timeline:
         starts = [part.clock.start for part in parts if part.clock.start is not None]
         zero = min(starts + [part.clock.values.min() for part in parts])
         moment = str(np.datetime64(int(zero), "us")).removesuffix(".000000")
-        origin = (
-            moment.split("T")[1] if first.kind == "clock" else moment.replace("T", " ") + " UTC" * first.zoned
-        )
+        origin = moment.split("T")[1] if first.kind == "clock" else moment.replace("T", " ") + " UTC" * first.zoned
 
     times, starts = [], []
     for part in parts:
@@ -83,11 +81,7 @@ def _factor(part: Part, unit: str | None) -> tuple[float, float]:
     clock, source, target = part.clock, part.sheet.source, length_of(unit)
     if clock.kind != "number":
         if target is None:
-            lack = (
-                f"the model's time unit {unit!r} has no known length"
-                if unit
-                else "the model has no time unit"
-            )
+            lack = f"the model's time unit {unit!r} has no known length" if unit else "the model has no time unit"
             raise DataError(
                 f"{source}: the time is {_FAMILY[clock.kind]}, but {lack}. "
                 "Give the model one of s, min, h, d, week or year, as in Model(..., time_unit='min')."
@@ -109,12 +103,7 @@ def _factor(part: Part, unit: str | None) -> tuple[float, float]:
 
 def _check_not_dates(part: Part, target: float | None) -> None:
     serial, values = part.clock.serial, part.clock.values
-    if (
-        serial
-        and target
-        and np.ptp(values) < _NARROW * values.min()
-        and target != length_of(serial_unit(serial))
-    ):
+    if serial and target and np.ptp(values) < _NARROW * values.min() and target != length_of(serial_unit(serial)):
         raise DataError(
             f"{part.sheet.source}, row {part.sheet.rows[part.rows[0]]}: the times ({part.clock.told}) "
             f"look like {serial}, starting at {values[0]:.15g}. If so, give "

@@ -22,12 +22,8 @@ _SPELLINGS = {
 }
 _LENGTHS = {word: length for length, words in _SPELLINGS.items() for word in words.split()}
 
-_SYMBOL = (
-    r"[kmµμunchdM]?(?:g|mol|[lLM]|m|Pa|bar[ag]?|W|J|V|A|Hz|S)|K|C|F|deg ?[CFK]|psi[ag]?|atm|rpm|pp[mb]|lpm"
-)
-_UNIT = re.compile(
-    rf"[\[(].*[\])]|-+|.*[%°].*|[hms]+(?::[hms]+)+|(?:{_SYMBOL})[23²³]?|(?:{_SYMBOL}|1)[23²³]?[ /·*].+"
-)
+_SYMBOL = r"[kmµμunchdM]?(?:g|mol|[lLM]|m|Pa|bar[ag]?|W|J|V|A|Hz|S)|K|C|F|deg ?[CFK]|psi[ag]?|atm|rpm|pp[mb]|lpm"
+_UNIT = re.compile(rf"[\[(].*[\])]|-+|.*[%°].*|[hms]+(?::[hms]+)+|(?:{_SYMBOL})[23²³]?|(?:{_SYMBOL}|1)[23²³]?[ /·*].+")
 _BRACKETED = re.compile(r"(.+?)[\s_/,]*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\})")
 _APPENDED = re.compile(r"(.+?)\s*(?:/|,| in )\s*(.+)")
 _WORD = re.compile(r"[A-Z]?[a-zµμ]+|[A-Z]+")

@@ -24,9 +24,7 @@ _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
-def read_workbook(
-    raw: bytes, source: str, wanted: Sequence[str] | None, options: Options
-) -> dict[str, Sheet]:
+def read_workbook(raw: bytes, source: str, wanted: Sequence[str] | None, options: Options) -> dict[str, Sheet]:
     """The wanted sheets by title; by default, every visible one that holds a table."""
     grids = _grids(raw, source, wanted)
     heads = {title: _head(grid, options.header_row or 1) for title, grid in grids.items()}
@@ -36,9 +34,7 @@ def read_workbook(
         if title not in tables and (wanted or len(grids) == 1):
             raise no_table(f"{source}, sheet {title!r}", heads[title], options.header_row)
     if not tables:
-        raise DataError(
-            f"No visible sheet of {source} has a row of names with numbers below. Check the file."
-        )
+        raise DataError(f"No visible sheet of {source} has a row of names with numbers below. Check the file.")
     if not wanted:
         tables = {title: layout for title, layout in tables.items() if _holds_series(layout)} or tables
     sheets = {}
@@ -70,9 +66,7 @@ def _grids(raw: bytes, source: str, wanted: Sequence[str] | None) -> dict[str, G
             return {title: _grid(book[title], written and written[title], source) for title in chosen}
     except DataError:
         raise
-    except (
-        Exception
-    ) as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl itself.
+    except Exception as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl itself.
         raise DataError(
             f"{source} is damaged or is not an xlsx workbook ({str(error)[:100] or type(error).__name__}). "
             "Open it in a spreadsheet and save it as xlsx or CSV."
@@ -106,9 +100,7 @@ def _grid(page: Any, written: Any, source: str) -> Grid:
     for number, row in enumerate(page.iter_rows(values_only=written is None), 1):
         if written is not None:
             pairs = zip(row, next(formulas))
-            row = [
-                text if cell.value is None and cell.data_type == "n" else cell.value for cell, text in pairs
-            ]
+            row = [text if cell.value is None and cell.data_type == "n" else cell.value for cell, text in pairs]
         cells = [_plain(value) for value in row]
         while cells and cells[-1] is None:
             cells.pop()

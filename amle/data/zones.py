@@ -41,9 +41,7 @@ def _localize(local: Floats, timezone: str, fail: Callable[[int, str], DataError
             for summer in (True, False)
         )
     except (ValueError, OverflowError, NotImplementedError):
-        raise fail(
-            int(np.abs(local).argmax()), "is too far from the present for a time zone. Correct it."
-        ) from None
+        raise fail(int(np.abs(local).argmax()), "is too far from the present for a time zone. Correct it.") from None
     if np.isnan(one).any():
         problem = f"does not exist in {timezone}: the clocks went forward. Check {option('timezone')}."
         raise fail(int(np.isnan(one).argmax()), problem)

@@ -13,10 +13,10 @@ import numpy as np
 import amle
 from amle.arrays import Floats
 from amle.errors import ModelError
-from amle.estimators.conclusion import conclude, information_near
-from amle.estimators.intensities import ROUGH, Search
-from amle.estimators.likelihood import Laplace
-from amle.estimators.miss import Inner
+from amle.estimators.gaussian.conclusion import conclude, information_near
+from amle.estimators.gaussian.intensities import ROUGH, Search
+from amle.estimators.gaussian.likelihood import Laplace
+from amle.estimators.gaussian.miss import Inner
 from amle.estimators.solution import Controls, History, Solution
 from amle.estimators.uncertainty import Uncertainty, assess, listing, on_bounds
 from amle.problem.problem import Problem, Settings
@@ -47,12 +47,12 @@ def obstacle(problem: Problem) -> str:
         :, [problem.quantities[i].place[0] for i in parameters]
     ].any():
         return "an intensity or an initial variance is tied to a free parameter"
-    if len(problem.indices("Q")) > len(_measured(problem)):
+    if len(problem.indices("Q")) > len(measured_outputs(problem)):
         return "there are more unknown intensities than measured outputs"
     return ""
 
 
-def _measured(problem: Problem) -> Floats:
+def measured_outputs(problem: Problem) -> Floats:
     return np.unique(np.concatenate([run.output for run in problem.runs]))
 
 
@@ -67,9 +67,7 @@ def estimate(
     subdivide: int = 1,
 ) -> Solution:
     if why := obstacle(problem):
-        raise ModelError(
-            f"method='amle' cannot fit this, because {why}. Use method='laplace', or leave it out."
-        )
+        raise ModelError(f"method='amle' cannot fit this, because {why}. Use method='laplace', or leave it out.")
     if trace not in ("joint", "per-state"):
         raise ModelError(f"trace= must be 'joint' or 'per-state', not {trace!r}.")
     if problem.system.is_robust and (knots is not None or trace != "joint"):
@@ -78,9 +76,7 @@ def estimate(
     breaks = None if knots is None else [_knots(problem, knots, run) for run in range(len(problem.runs))]
     # With no intensity to find there is no outer loop, and the limit falls on the inner one.
     limit = None if len(intensities) else controls.max_iterations
-    inner = Inner(
-        amle.solvers.load(solver, solver_options), problem.indices("parameter"), trace == "per-state", limit
-    )
+    inner = Inner(amle.solvers.load(solver, solver_options), problem.indices("parameter"), trace == "per-state", limit)
     point, generous = first_point(problem, controls.max_iterations)
     exact = not all(x.Q.diagonal().all() for x in point.settings)
     if exact and inner.per_state:
@@ -95,16 +91,12 @@ def estimate(
         history,
         generous,
         intensities,
-        _measured(problem),
+        measured_outputs(problem),
     )
     search.failure = search.point.failure
     search.run()
     for _ in range(4):
-        finer = (
-            search.point
-            if search.failure or search.point.smooth is not None
-            else refine(search.point, inner.solve)
-        )
+        finer = search.point if search.failure or search.point.smooth is not None else refine(search.point, inner.solve)
         if finer is search.point:
             break
         search.point = finer
@@ -133,9 +125,7 @@ def first_point(problem: Problem, limit: int | None = None) -> tuple[Splines, Fl
 def _knots(problem: Problem, knots: Any, run: int) -> Floats:
     times = problem.runs[run].times
     if problem.system.discrete or times[0] == times[-1]:
-        raise ModelError(
-            "knots= needs a continuous model, and experiments that span some time. Leave it out."
-        )
+        raise ModelError("knots= needs a continuous model, and experiments that span some time. Leave it out.")
     if np.ndim(knots) == 0:
         wanted = np.linspace(times[0], times[-1], count(knots, "knots", 2, most_knots(problem.runs[run])))
     else:
@@ -215,10 +205,8 @@ def _add_noise_terms(search: Search, point: Splines, slope: Floats, uncertainty:
         columns = linear.columns(slopes, variances=True)
         gram += columns.T @ columns
     miss, outputs = search.inner.miss(search.point), search.outputs
-    weight = 1.0 if len(outputs) == len(search.free) else (miss.freedom / miss.count)[outputs, None]
-    response = np.linalg.pinv(weight * search.jacobian) @ np.diag(
-        (weight * 2 / miss.freedom[outputs, None])[:, 0]
-    )
+    weight = 1.0 if len(outputs) == len(search.free) else (miss.freedom / miss.size)[outputs, None]
+    response = np.linalg.pinv(weight * search.jacobian) @ np.diag((weight * 2 / miss.freedom[outputs, None])[:, 0])
     spreads, axes = np.linalg.eigh(gram[outputs[:, None], outputs])
     root = np.zeros((len(values), len(outputs)))
     root[search.free] = values[search.free, None] * (response @ axes) * np.sqrt(spreads.clip(0))
@@ -234,9 +222,7 @@ def _self_check(point: Splines, information: Floats, slope: Floats) -> list[str]
     size = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), np.inf))
     scaled = np.linalg.pinv(information / size / size[:, None], rcond=1e-11, hermitian=True)
     room = (bound[free] - point.values[free] for bound in (problem.lower, problem.upper))
-    shift = np.nan_to_num(
-        np.abs(box_step(information, -slope[free], *room, 1e-9)) * size / np.sqrt(scaled.diagonal())
-    )
+    shift = np.nan_to_num(np.abs(box_step(information, -slope[free], *room)) * size / np.sqrt(scaled.diagonal()))
     if not len(free) or shift.max() <= TOLERABLE_BIAS:
         return []
     return [

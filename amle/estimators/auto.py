@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from amle.errors import ModelError
 from amle.estimators import approximate, laplace
 from amle.estimators.solution import Controls, Solution
@@ -26,9 +28,7 @@ def estimate(
     why = why or "the noise is Student-t" * problem.system.is_robust
     if knots is not None or trace != "joint":
         if why:
-            raise ModelError(
-                f"knots= and trace= are options of amle, which does not suit here: {why}. Drop them."
-            )
+            raise ModelError(f"knots= and trace= are options of amle, which does not suit here: {why}. Drop them.")
         solution = approximate.estimate(problem, controls, knots=knots, trace=trace, **shared)
         solution.reason = "knots= or trace= asks for it"
         return solution
@@ -36,9 +36,7 @@ def estimate(
         solution = approximate.estimate(problem, controls, **shared)
         biased = [text for text in solution.warnings if text.startswith(approximate.BIASED)]
         if solution.converged and not biased:
-            solution.reason = (
-                "the variances are known, the noisy states are measured, and its self-check passed"
-            )
+            solution.reason = "the variances are known, the noisy states are measured, and its self-check passed"
             return solution
         why = "amle did not converge"
         if biased:
@@ -50,9 +48,7 @@ def estimate(
 
 def _hidden_noise(problem: Problem) -> str:
     system = problem.system
-    seen = system.output.state_pattern[sorted({j for run in problem.runs for j in set(run.output)})].any(
-        axis=0
-    )
+    seen = np.nonzero(system.output.state_pattern[approximate.measured_outputs(problem)])[1]
     states = [problem.quantities[i].place[0] for i in problem.indices("Q")]
-    hidden = [system.state_names[i] for i in states if not seen[i]]
+    hidden = [system.state_names[i] for i in states if i not in seen]
     return f"{listing(hidden)} has an unknown intensity but is not measured" if hidden else ""

@@ -3,18 +3,16 @@
 import numpy as np
 
 from amle.errors import DataError, ModelError
-from amle.estimators.ascent import Ascent, Climb, maximise
-from amle.estimators.conclusion import conclude, conclude_ascent, curvature_at
-from amle.estimators.kalman import ExtendedKalman
+from amle.estimators.gaussian.ascent import Ascent, Climb, maximise
+from amle.estimators.gaussian.conclusion import conclude, conclude_ascent, curvature_at
+from amle.estimators.gaussian.kalman import ExtendedKalman
 from amle.estimators.laplace import climb_from_starts
 from amle.estimators.solution import Controls, History, Solution
 from amle.problem.factored import Factored
 from amle.problem.problem import Problem
 
 
-def estimate(
-    problem: Problem, controls: Controls, *, covariance: str = "diagonal", initial: str = "flat"
-) -> Solution:
+def estimate(problem: Problem, controls: Controls, *, covariance: str = "diagonal", initial: str = "flat") -> Solution:
     return by_filter("ekf", maximise, problem, controls, covariance, initial)
 
 
@@ -72,9 +70,7 @@ def _with_covariances(problem: Problem) -> Problem:
     paired = {(x.kind, k) for x in full.quantities if x.is_covariance for k in x.place}
     for item in problem.quantities:
         if (item.kind, item.place[0]) in paired and (item.lower > 0 or item.upper < np.inf or item.prior):
-            raise ModelError(
-                f"covariance='full' cannot honour the bounds or the prior of {item.name}. Drop them."
-            )
+            raise ModelError(f"covariance='full' cannot honour the bounds or the prior of {item.name}. Drop them.")
     for run in problem.runs if full.correlated_errors else ():
         for i in np.flatnonzero((np.diff(run.node) == 0) & (np.diff(run.row) != 0))[:1]:
             if len(set(zip(run.node, run.output))) < len(run.node):

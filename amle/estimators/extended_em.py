@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.estimators.ascent import NEARLY, Ascent, Climber, maximise
 from amle.estimators.ekf import by_filter
-from amle.estimators.likelihood import Likelihood
+from amle.estimators.gaussian.ascent import NEARLY, Ascent, Climber, maximise
+from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import Controls, History, Solution, out_of_iterations
 from amle.filters.batched import outer
 from amle.problem.factored import Factored
@@ -34,9 +34,7 @@ def estimate(
     initial: str = "flat",
     accelerate: bool = True,
 ) -> Solution:
-    return by_filter(
-        "extended-em", _accelerated if accelerate else _plain, problem, controls, covariance, initial
-    )
+    return by_filter("extended-em", _accelerated if accelerate else _plain, problem, controls, covariance, initial)
 
 
 def _disturbance_moments(linear: Linearised) -> tuple[Floats, Floats]:

@@ -7,10 +7,10 @@ import numpy as np
 
 import amle
 from amle.arrays import Ints
-from amle.estimators.ascent import NEARLY, ROUGH, Ascent, Climb, maximise
-from amle.estimators.conclusion import conclude_ascent
-from amle.estimators.kalman import ExtendedKalman
-from amle.estimators.likelihood import Laplace, Likelihood
+from amle.estimators.gaussian.ascent import NEARLY, ROUGH, Ascent, Climb, maximise
+from amle.estimators.gaussian.conclusion import conclude_ascent
+from amle.estimators.gaussian.kalman import ExtendedKalman
+from amle.estimators.gaussian.likelihood import Laplace, Likelihood
 from amle.estimators.solution import Controls, History, Solution
 from amle.problem.problem import Problem
 from amle.splines.refinement import subdivided
@@ -37,9 +37,7 @@ def estimate(
         likelihood = Laplace(backend)
         ascent = maximise(likelihood, likelihood.solve(ascent.point.changed()), problem.free, history)
     if parts > 1 and not ascent.failure and not problem.system.discrete:
-        ascent = maximise(
-            likelihood, likelihood.solve(subdivided(ascent.point, parts)), problem.free, history
-        )
+        ascent = maximise(likelihood, likelihood.solve(subdivided(ascent.point, parts)), problem.free, history)
     return conclude_ascent("laplace", likelihood, ascent, history)
 
 
@@ -68,8 +66,7 @@ def starting_points(likelihood: Likelihood, problem: Problem, limit: int | None)
     beginning, parameters = begin(problem), problem.indices("parameter")
     choices: list[Ints] = [parameters, parameters[:0]] if len(parameters) else [parameters]
     points = (
-        likelihood.solve(settle(beginning, free, limit if len(free) else None).changed(), 1e-3)
-        for free in choices
+        likelihood.solve(settle(beginning, free, limit if len(free) else None).changed(), 1e-3) for free in choices
     )
     noisy = beginning.splines.settings[0].Q.diagonal() > 0
     if np.any(noisy & ~beginning.anchored):
@@ -77,9 +74,7 @@ def starting_points(likelihood: Likelihood, problem: Problem, limit: int | None)
     return points
 
 
-def climb_from_starts(
-    likelihood: Likelihood, problem: Problem, history: History, climb: Climb = maximise
-) -> Ascent:
+def climb_from_starts(likelihood: Likelihood, problem: Problem, history: History, climb: Climb = maximise) -> Ascent:
     """The first climb that converges, or else the highest."""
     best, limit = None, history.controls.max_iterations
     for point in starting_points(likelihood, problem, limit):

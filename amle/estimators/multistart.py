@@ -41,9 +41,7 @@ def draw_guesses(problem: Problem, starts: Starts, seed: int) -> list[Mapping[st
     return [{}, *guesses]
 
 
-def best_of(
-    problem: Problem, guesses: Sequence[Mapping[str, float]], fit: Callable[[Problem], Solution]
-) -> Solution:
+def best_of(problem: Problem, guesses: Sequence[Mapping[str, float]], fit: Callable[[Problem], Solution]) -> Solution:
     """The converged fit of highest likelihood, with the distinct optima in its `optima`."""
     solutions, refusals = [], []
     for start in [problem.changed(guess=guess) for guess in guesses]:
@@ -77,9 +75,7 @@ def _height(solution: Solution) -> float:
 
 
 def _same(a: Solution, b: Solution) -> bool:
-    apart = np.abs(a.estimates - b.estimates) / np.sqrt(
-        np.fmax(a.covariance.diagonal(), b.covariance.diagonal())
-    )
+    apart = np.abs(a.estimates - b.estimates) / np.sqrt(np.fmax(a.covariance.diagonal(), b.covariance.diagonal()))
     parameters = [item.kind != "x0" for item in a.quantities]
     comparable = a.method == b.method and np.isnan(apart[parameters]).any()
     return not np.any(apart[parameters] > SAME * (1 if a.method == b.method else 3)) and not (

@@ -1,9 +1,9 @@
 """Maximum likelihood by EM with a particle smoother, after Gopaluni's paper on missing observations.
 
-    E-step   weigh particles for p(x[k], x[k+1] | y) under the current values      particle_expectation
-    M-step   maximise the weighted log density of states and measurements          particle_steps
+    E-step   weigh particles for p(x[k], x[k+1] | y) under the current values      particles.expectation
+    M-step   maximise the weighted log density of states and measurements          particles.steps
 
-Over-relaxed steps go on until the likelihood's rise is lost in its Monte Carlo noise. `particle_finish` then
+Over-relaxed steps go on until the likelihood's rise is lost in its Monte Carlo noise. `particles.finish` then
 closes in on the maximum, and measures the observed information there.
 """
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from amle.arrays import Floats
 from amle.errors import ModelError, suggest
-from amle.estimators import particle_conclusion as conclusion
-from amle.estimators.particle_expectation import Swarm, checked_particles
-from amle.estimators.particle_finish import finish
-from amle.estimators.particle_steps import Iterate, iterates
+from amle.estimators.particles import conclusion
+from amle.estimators.particles.expectation import Swarm, checked_particles
+from amle.estimators.particles.finish import finish
+from amle.estimators.particles.steps import Iterate, iterates
 from amle.estimators.solution import Controls, History, Solution, out_of_iterations
 from amle.problem.problem import Problem
 from amle.splines.mesh import knot_states

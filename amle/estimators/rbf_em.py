@@ -15,11 +15,11 @@ import numpy as np
 
 from amle.arrays import Floats
 from amle.errors import ModelError, suggest
-from amle.estimators import particle_conclusion as conclusion
-from amle.estimators import rbf_network as rbf
-from amle.estimators.particle_expectation import Expectation, Swarm, Track, checked_particles
-from amle.estimators.particle_steps import maximise
-from amle.estimators.rbf_model import Blueprint, Slot
+from amle.estimators.particles import conclusion
+from amle.estimators.particles import rbf_network as rbf
+from amle.estimators.particles.expectation import Expectation, Swarm, Track, checked_particles
+from amle.estimators.particles.rbf_model import Blueprint, Slot
+from amle.estimators.particles.steps import maximise
 from amle.estimators.solution import Controls, History, Solution, out_of_iterations
 from amle.filters.particle import Cloud
 from amle.filters.particle_smoothing import most_likely
@@ -57,9 +57,7 @@ class Examples(NamedTuple):
     shares: Floats
 
 
-def estimate(
-    problem: Problem, controls: Controls, *, particles: int = 500, smoother: str = "map"
-) -> Solution:
+def estimate(problem: Problem, controls: Controls, *, particles: int = 500, smoother: str = "map") -> Solution:
     if smoother not in SMOOTHERS:
         raise ModelError(f"There is no smoother {smoother!r}. {suggest(smoother, SMOOTHERS)}")
     particles = checked_particles(particles, "map" if smoother == "map" else "")
@@ -86,9 +84,7 @@ def _start(blueprint: Blueprint, particles: int, seed: int) -> tuple[Swarm, Floa
         values[slot.numbers] = network.flat()
     swarm = Swarm(working, values, starts, scale, particles, seed, residual=True)
     ladder = [errors | {key: scale[key[1]] ** 2 * WIDENS_BY**k for key in white} for k in range(WIDENINGS)]
-    errors = (
-        max(ladder, key=lambda own: _expect(swarm, values, "backward", own)[0].loglik) if white else errors
-    )
+    errors = max(ladder, key=lambda own: _expect(swarm, values, "backward", own)[0].loglik) if white else errors
     for i in (*working.indices("Q"), *working.indices("R")):
         item = working.quantities[i]
         values[i] = np.clip(errors.get((item.kind == "Q", item.place[0]), 0.0), values[i], item.upper)
@@ -127,9 +123,7 @@ def _iterate(
             values = maximise(working, values, found.terms)[0]
 
 
-def _expect(
-    swarm: Swarm, values: Floats, smoother: str, least: Errors
-) -> tuple[Expectation, list[list[Examples]]]:
+def _expect(swarm: Swarm, values: Floats, smoother: str, least: Errors) -> tuple[Expectation, list[list[Examples]]]:
     """One pass, and each experiment's examples: of its steps, and then of each output."""
     found, examples = Expectation(0.0, [], [], [], [], [], []), []
     for track in swarm.tracks:
@@ -180,14 +174,10 @@ def _from_paths(track: Track, paths: Floats, precisions: Floats) -> list[Example
     def points(x: Floats, rest: Floats) -> Floats:
         return np.hstack([x.reshape(-1, n), _inputs(track, rest).repeat(P, axis=0)])
 
-    found = [
-        Examples(points(paths[:-1], course.steps), paths[1:].reshape(-1, n), np.ones(len(course.steps) * P))
-    ]
+    found = [Examples(points(paths[:-1], course.steps), paths[1:].reshape(-1, n), np.ones(len(course.steps) * P))]
     for own in (course.output == j for j in range(track.run.system.m)):
         targets = course.y[own].repeat(P)[:, None]
-        found.append(
-            Examples(points(paths[track.nodes[own]], course.points[own]), targets, precisions[own].ravel())
-        )
+        found.append(Examples(points(paths[track.nodes[own]], course.points[own]), targets, precisions[own].ravel()))
     return found
 
 
@@ -209,22 +199,16 @@ def _trained(slot: Slot, rows: Examples, n: int, kept: rbf.Network | None) -> tu
 
 
 def _conclude(blueprint: Blueprint, swarm: Swarm, values: Floats, history: History, failure: str) -> Solution:
-    passes = [
-        swarm.expect(values, "backward")._replace(terms=[]) for _ in range(0 if failure else LAST_PASSES)
-    ]
+    passes = [swarm.expect(values, "backward")._replace(terms=[]) for _ in range(0 if failure else LAST_PASSES)]
     logliks = [one.loglik for one in passes] or [history[-1]["loglik"]]
     collapse = conclusion.collapse(swarm, passes) if passes else ""
     failure = failure or ("" if np.isfinite(logliks).all() else collapse)
     loglik = float(np.logaddexp.reduce(logliks) - np.log(len(logliks)))
-    solution = conclusion.without_errors(
-        "rbf-em", swarm, values, loglik, history, failure, "none from rbf-em"
-    )
+    solution = conclusion.without_errors("rbf-em", swarm, values, loglik, history, failure, "none from rbf-em")
     if not failure:
         conclusion.fill_states(solution, swarm, passes)
         parts = blueprint.problem.system.parts
-        hidden = (
-            sum(not slot.is_state for slot in blueprint.slots) == len(parts.outputs) < len(blueprint.slots)
-        )
+        hidden = sum(not slot.is_state for slot in blueprint.slots) == len(parts.outputs) < len(blueprint.slots)
         solution.warnings += [NO_ERRORS, *[OWN_COORDINATES] * hidden]
         solution.warnings += [collapse] if collapse else conclusion.health(swarm, passes)
     solution.problem, solution.values = blueprint.written_out(values), values[blueprint.own]

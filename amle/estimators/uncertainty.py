@@ -27,9 +27,7 @@ class Uncertainty:
     notes: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     edges: dict[str, tuple[float, float]] = field(default_factory=dict)
-    distance: float = (
-        0.0  # to the maximum in standard errors, by the observed curvature; infinite at a saddle
-    )
+    distance: float = 0.0  # to the maximum in standard errors, by the observed curvature; infinite at a saddle
 
     def withhold(self, names: list[str], note: str, warning: str) -> None:
         self.notes.update(dict.fromkeys(names, note))
@@ -120,9 +118,7 @@ def _observe(
         if size == STEPS[0]:
             hessian = np.array([(here - slope(k, step)) / step for k, step in enumerate(steps)])
         else:
-            hessian = np.array(
-                [(slope(k, -step) - slope(k, step)) / (2 * step) for k, step in enumerate(steps)]
-            )
+            hessian = np.array([(slope(k, -step) - slope(k, step)) / (2 * step) for k, step in enumerate(steps)])
         if not np.isfinite(hessian).all():
             continue
         curvatures, axes = np.linalg.eigh(hessian + hessian.T)
@@ -172,9 +168,7 @@ def _report_idle(problem: Problem, i: int, result: Uncertainty) -> None:
         note, cause = "in no equation", "enters no equation"
     else:
         note, cause = "no effect", "has no effect on the measurements, here and with these inputs"
-    sentence = (
-        f"{item.name} {cause}, so it cannot be estimated and has no standard error. Fix it or remove it."
-    )
+    sentence = f"{item.name} {cause}, so it cannot be estimated and has no standard error. Fix it or remove it."
     result.withhold([item.name], note, sentence)
 
 
@@ -189,8 +183,6 @@ def _report_bound(
         result.withhold([item.name], "at zero", f"{item.name} is at zero: the data need no {need}. {ending}")
     else:
         side = "lower" if low else "upper"
-        meaning = (
-            "this noise looks Gaussian" if item.kind == "nu" and not low else "widen it if it is not physical"
-        )
+        meaning = "this noise looks Gaussian" if item.kind == "nu" and not low else "widen it if it is not physical"
         sentence = f"{item.name} is on its {side} bound, {values[i]:g}; {meaning}. {ending}"
         result.withhold([item.name], f"at {side} bound", sentence)

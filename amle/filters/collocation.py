@@ -39,10 +39,7 @@ def _scheme(nodes: Floats, weights: Floats) -> Scheme:
     d = len(nodes)
     lower = bernstein(d - 1, nodes)
     return Scheme(
-        nodes,
-        weights,
-        bernstein(d, nodes),
-        d * (np.pad(lower, ((0, 0), (1, 0))) - np.pad(lower, ((0, 0), (0, 1)))),
+        nodes, weights, bernstein(d, nodes), d * (np.pad(lower, ((0, 0), (1, 0))) - np.pad(lower, ((0, 0), (0, 1))))
     )
 
 
@@ -87,14 +84,7 @@ def _invert(D: Floats, k: int, worth: Floats, swaps: Ints) -> None:
 
 @kernel
 def condense(
-    scheme: Scheme,
-    h: Floats,
-    slopes: Floats,
-    scale: Floats,
-    inverse: Floats,
-    carry: Floats,
-    worth: Floats,
-    swaps: Ints,
+    scheme: Scheme, h: Floats, slopes: Floats, scale: Floats, inverse: Floats, carry: Floats, worth: Floats, swaps: Ints
 ) -> None:
     """Fill `inverse` (K, dn, dn) and `carry` (K, dn, n) from rows of [f, df/dx] (K d, n + n n)."""
     d, n = scheme.value.shape[0], scale.shape[0]

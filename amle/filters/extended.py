@@ -11,8 +11,8 @@ import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
 from amle.compiling import kernel
-from amle.filters.chain import absorb, congruence, fetch, propagate, store
 from amle.filters.collocation import Scheme, Scratch, advance, gather_noise, spread_adjoint
+from amle.filters.kalman import absorb, congruence, fetch, propagate, store
 from amle.symbolic.tape import Tape, run
 
 REWEIGHTINGS = 20
@@ -106,24 +106,14 @@ def reverse(
 ) -> tuple[Floats, ...]:  # fmt: skip
     """The gradient of  -sum(log F + V omega V' / F) / 2,  from a chain's arrays and the fields' pull tapes.
 
-    There are m outputs. Returns it in theta, in Q, in each measurement's variance, in the covariance of correlated errors, and in
-    the initial mean and covariance. Each name that ends in _bar is the gradient in the name before it.
+    There are m outputs. Returns it in theta, in Q, in each measurement's variance, in the covariance of correlated
+    errors, and in the initial mean and covariance. A name that ends in _bar is the gradient in what it names.
     """
     K, d, n, size, C = h.shape[0], scheme.value.shape[0], Q.shape[0], A.shape[1], means.shape[2]
     width, p = stages.shape[1], theta.shape[0]
-    theta_bar, Q_bar, R_bar, errors_bar = (
-        np.zeros(p),
-        np.zeros((n, n)),
-        np.zeros(F.shape[0]),
-        np.zeros((size, size)),
-    )
+    theta_bar, Q_bar, R_bar, errors_bar = (np.zeros(p), np.zeros((n, n)), np.zeros(F.shape[0]), np.zeros((size, size)))
     M, M_bar, v_bar, x_bar = np.empty((size, C)), np.zeros((size, C)), np.empty(C), np.empty(n)
-    P, P_bar, work, p_bar = (
-        np.empty((size, size)),
-        np.zeros((size, size)),
-        np.empty((size, size)),
-        np.empty(size),
-    )
+    P, P_bar, work, p_bar = (np.empty((size, size)), np.zeros((size, size)), np.empty((size, size)), np.empty(size))
     A_bar, W_bar, F_bar = np.empty((1, n, n)), np.empty((1, size, size)), np.empty((d, n * n))
     spare, c_bar = np.empty((3, d * n, n)), np.empty((d + 1) * n)
     seeds, pulled, registers = (
@@ -131,11 +121,7 @@ def reverse(
         np.zeros((d, n + p)),
         np.empty((dynamics.registers, d)),
     )
-    seed, one, register = (
-        np.zeros((1, width + m + m * n)),
-        np.zeros((1, n + p)),
-        np.empty((outputs.registers, 1)),
-    )
+    seed, one, register = (np.zeros((1, width + m + m * n)), np.zeros((1, n + p)), np.empty((outputs.registers, 1)))
     for k in range(K, -1, -1):
         fetch(means, k, M)
         fetch(filtered, k, P)
@@ -154,16 +140,7 @@ def reverse(
                         total += M_bar[a, c] * M[b, c]
                     A_bar[0, a, b] = total
             spread_adjoint(
-                scheme,
-                h[k : k + 1],
-                inverse[k : k + 1],
-                carry[k : k + 1],
-                Q,
-                A_bar,
-                W_bar,
-                F_bar,
-                Q_bar,
-                spare,
+                scheme, h[k : k + 1], inverse[k : k + 1], carry[k : k + 1], Q, A_bar, W_bar, F_bar, Q_bar, spare
             )
             for j in range(d):
                 for a in range(width + n):
@@ -190,9 +167,7 @@ def reverse(
                 for a in range(size):
                     p_bar[a] = c_bar[a] if c == 0 and a < n else 0.0
                     for row in range(0 if a >= n else d * n if c == 0 else n):
-                        p_bar[a] += (
-                            carry[k, row, a] * c_bar[n + row] if c == 0 else A[k, row, a] * M_bar[row, c]
-                        )
+                        p_bar[a] += carry[k, row, a] * c_bar[n + row] if c == 0 else A[k, row, a] * M_bar[row, c]
                 for a in range(size):
                     M_bar[a, c] = p_bar[a]
         for a in range(n):
@@ -259,9 +234,7 @@ def ahead(
                 for a in range(n):
                     c[j, a] = x[i, a] + path[k, j, a] - path[k, 0, a]
             points = stages[k * d : (k + 1) * d].copy()
-            crossed = advance(
-                scheme, dynamics, theta, h[k : k + 1], points, quiet, scale, c, inverse, carry, s
-            )
+            crossed = advance(scheme, dynamics, theta, h[k : k + 1], points, quiet, scale, c, inverse, carry, s)
             gather_noise(scheme, h[k : k + 1], inverse, Q, W, s.residual)
             propagate(P[i], carry[:, (d - 1) * n :], W, 0, work)
             for a in range(n):

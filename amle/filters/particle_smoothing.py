@@ -44,9 +44,7 @@ def _exp(x: float) -> float:
 
 
 @inlined
-def _from_each(
-    laws: Floats, k: int, x: Floats, j: int, base: Floats, gaps: Floats, z: Floats, out: Floats
-) -> None:
+def _from_each(laws: Floats, k: int, x: Floats, j: int, base: Floats, gaps: Floats, z: Floats, out: Floats) -> None:
     """out[i] = base[i] - |U (x[k+1, j] - mu)|^2 / 2 with the law of each i; `gaps` (n, N) gets x - mu."""
     n, N = gaps.shape
     for a in range(n):

@@ -32,9 +32,7 @@ class _Replicate:
         try:
             samples = draw(problem, problem.guess, self.starts, seed)
             problem = problem.with_tables([sample.table for sample in samples])
-            solution = methods.estimate(
-                problem.uncorrelated(), self.method, Controls(seed=number), self.options
-            )
+            solution = methods.estimate(problem.uncorrelated(), self.method, Controls(seed=number), self.options)
         except AmleError:
             return None
         found = dict(zip(solution.names, solution.estimates))
@@ -45,9 +43,7 @@ def replicates(solution: Solution, runs: int, seed: int, jobs: int, progress: bo
     """The estimates (successes, names) of the runs that converged, in the order of their numbers."""
     require_convergence(solution, "bootstrap")
     if solution.method == "rbf-em":
-        raise AmleError(
-            "A learned function has no parameters to bootstrap. Judge it by predict() on new data."
-        )
+        raise AmleError("A learned function has no parameters to bootstrap. Judge it by predict() on new data.")
     problem, options = at_estimates(solution), dict(solution.options)
     options.pop("seed", None)
     if solution.method in ("amle", "laplace"):

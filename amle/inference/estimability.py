@@ -27,7 +27,9 @@ def estimability(solution: Solution) -> pd.DataFrame:
         sizeless, np.fmax(size, np.where(information.diagonal() > 0, information.diagonal(), 1) ** -0.5), size
     )
     gram, names = information * size * size[:, None], [problem.names[i] for i in free]
-    left, chosen, waiting, rows = gram.copy(), [], list(range(len(free))), {}
+    left, waiting = gram.copy(), list(range(len(free)))
+    chosen: list[int] = []
+    rows: dict[str, dict] = {}
     while waiting:
         k = max(waiting, key=lambda k: left[k, k])
         waiting.remove(k)
@@ -39,9 +41,7 @@ def estimability(solution: Solution) -> pd.DataFrame:
             "sensitivity": np.sqrt(gram[k, k]),
             "independent": np.sqrt(left[k, k]) if distinct else 0.0,
             "estimable": estimable,
-            "advice": ""
-            if estimable
-            else f"Fix {names[k]}: {rivals or 'it has almost no effect on the data'}.",
+            "advice": "" if estimable else f"Fix {names[k]}: {rivals or 'it has almost no effect on the data'}.",
         }
         if estimable:
             chosen.append(k)
@@ -55,9 +55,5 @@ def _offset(gram: Floats, chosen: Ints, k: int, names: list[str]) -> str:
     if gram[k, k] < 1 or not len(chosen):
         return ""
     changes = -np.linalg.solve(gram[chosen[:, None], chosen], gram[chosen, k])
-    named = [
-        f"{names[i]} by {x:+.2g}%"
-        for i, x in zip(chosen, changes)
-        if abs(x) > MENTION * np.abs(changes).max()
-    ]
+    named = [f"{names[i]} by {x:+.2g}%" for i, x in zip(chosen, changes) if abs(x) > MENTION * np.abs(changes).max()]
     return f"the data cannot see a change of +1% in it if that goes with {' and '.join(named)}"

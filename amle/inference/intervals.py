@@ -36,29 +36,15 @@ def intervals(
     if kind not in KINDS:
         raise ModelError(f"There is no kind of interval {kind!r}. {suggest(kind, KINDS)}")
     chosen = solution.names if names is None else [names] if isinstance(names, str) else list(names)
-    places, errors, items = (
-        [place_of(solution, name) for name in chosen],
-        stderr(solution),
-        solution.quantities,
-    )
-    rows = [
-        [solution.estimates[k], errors[k], *_wald(solution, items[k], k, errors[k], level)] for k in places
-    ]
-    table = pd.DataFrame(
-        rows, pd.Index(chosen, name="name"), ["estimate", "stderr", "lower", "upper", "note"]
-    )
+    places, errors, items = ([place_of(solution, name) for name in chosen], stderr(solution), solution.quantities)
+    rows = [[solution.estimates[k], errors[k], *_wald(solution, items[k], k, errors[k], level)] for k in places]
+    table = pd.DataFrame(rows, pd.Index(chosen, name="name"), ["estimate", "stderr", "lower", "upper", "note"])
     table.insert(4, "unit", [items[k].unit for k in places])
     if kind == "profile":
         _profile(solution, table, level, progress)
     elif kind == "bootstrap":
         _bootstrap(
-            solution,
-            table,
-            level,
-            count(runs, "runs", FEWEST_RUNS, MOST_RUNS),
-            count(seed, "seed", 0),
-            jobs,
-            progress,
+            solution, table, level, count(runs, "runs", FEWEST_RUNS, MOST_RUNS), count(seed, "seed", 0), jobs, progress
         )
     table.attrs |= {"level": level, "kind": kind}
     return table
@@ -81,11 +67,9 @@ def _wald(solution: Solution, item: Quantity, k: int, error: float, level: float
         (slope, curvature), z = solution.edges[item.name], max(ndtri(level), 0.0)
         reach = z**2 / (slope + np.sqrt(slope**2 + curvature * z**2))
         ends = (
-            (value, min(value + reach, item.upper))
-            if value <= item.lower
-            else (max(value - reach, item.lower), value)
+            (value, min(value + reach, item.upper)) if value <= item.lower else (max(value - reach, item.lower), value)
         )
-        return *ends, _joined(note, "one-sided")
+        return ends[0], ends[1], _joined(note, "one-sided")
     if item.is_variance or item.kind == "nu":
         lower, upper = value * np.exp(-z * error / value), value * np.exp(z * error / value)
     else:
@@ -114,9 +98,7 @@ def _profile(solution: Solution, table: pd.DataFrame, level: float, progress: bo
                 for side, word, (values, status) in zip(("lower", "upper"), ("below", "above"), ends):
                     table.loc[name, side] = np.nan if status == "failed" else values[0]
                     notes.append(
-                        {"open": f"open {word}", "failed": f"no end found {word} {values[0]:.4g}"}.get(
-                            status, ""
-                        )
+                        {"open": f"open {word}", "failed": f"no end found {word} {values[0]:.4g}"}.get(status, "")
                     )
                 notes += ["one-sided"] * (name in solution.edges)
                 if solution.method == "amle":
@@ -128,13 +110,7 @@ def _profile(solution: Solution, table: pd.DataFrame, level: float, progress: bo
 
 
 def _bootstrap(
-    solution: Solution,
-    table: pd.DataFrame,
-    level: float,
-    runs: int,
-    seed: int,
-    jobs: int,
-    progress: bool | None,
+    solution: Solution, table: pd.DataFrame, level: float, runs: int, seed: int, jobs: int, progress: bool | None
 ) -> None:
     from amle.inference.bootstrap import corrected_percentiles, replicates
 
@@ -143,9 +119,7 @@ def _bootstrap(
     if len(sample) < max(runs / 2, FEWEST_RUNS / 2):
         raise AmleError(f"In the bootstrap, {failed}, which is too many for intervals. Use kind='profile'.")
     if runs - len(sample) > runs * (1 - level) / 2:
-        warnings.warn(
-            f"In the bootstrap, {failed}. They may be the tails that are sought.", FitWarning, stacklevel=4
-        )
+        warnings.warn(f"In the bootstrap, {failed}. They may be the tails that are sought.", FitWarning, stacklevel=4)
     table.attrs |= {"runs": runs, "failed": runs - len(sample)}
     for name in table.index:
         k = place_of(solution, name)
@@ -157,7 +131,5 @@ def _bootstrap(
                 table.loc[name, "note"], "Wald interval" * bool(np.isfinite(table.loc[name, "upper"]))
             )
             continue
-        table.loc[name, ["lower", "upper"]] = corrected_percentiles(
-            sample[:, k], solution.estimates[k], level
-        )
+        table.loc[name, ["lower", "upper"]] = corrected_percentiles(sample[:, k], solution.estimates[k], level)
         table.loc[name, ["stderr", "note"]] = sample[:, k].std(ddof=1), failed

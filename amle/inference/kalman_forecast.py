@@ -8,7 +8,7 @@ import numpy as np
 from amle.arrays import Floats, Mask
 from amle.data import Table
 from amle.errors import AmleError, FitWarning
-from amle.estimators.kalman import ExtendedKalman, lost_track
+from amle.estimators.gaussian.kalman import ExtendedKalman, lost_track
 from amle.filters.batched import product
 from amle.filters.collocation import scratch
 from amle.filters.extended import ahead
@@ -37,9 +37,7 @@ class _FromPriors(ExtendedKalman):
 class KalmanForecaster:
     """Keeps its meshes, so that forecasts at nearby values differ smoothly."""
 
-    def __init__(
-        self, problem: Problem, values: Floats, priors: list[Prior], scale: Floats, steps: int | None
-    ) -> None:
+    def __init__(self, problem: Problem, values: Floats, priors: list[Prior], scale: Floats, steps: int | None) -> None:
         self.steps = steps
         if steps is None:
             problem = problem.with_tables([_first_time_only(run.table, problem) for run in problem.runs])

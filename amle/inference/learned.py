@@ -43,14 +43,10 @@ def learned(solution: Solution, name: str) -> Callable[..., Any]:
     def function(*unnamed: Any, **given: Any) -> Any:
         if unnamed or set(given) != set(arguments):
             example = ", ".join(f"{argument}=..." for argument in arguments)
-            raise ModelError(
-                f"The function learned for {name!r} takes every state and input by name: {example}."
-            )
+            raise ModelError(f"The function learned for {name!r} takes every state and input by name: {example}.")
         columns = np.broadcast_arrays(*(np.asarray(given[key], dtype=float) for key in arguments), 0.0)
         points = np.stack(columns, axis=-1).reshape(-1, len(columns))
         return part.field(points, theta)[:, part.place].reshape(columns[0].shape)[()]
 
-    function.__doc__ = (
-        f"The function learned for {name}, of {', '.join(arguments)}: numbers or arrays, by name."
-    )
+    function.__doc__ = f"The function learned for {name}, of {', '.join(arguments)}: numbers or arrays, by name."
     return function

@@ -43,9 +43,7 @@ def likelihood_ratio(first: Any, second: Any) -> pd.Series:
     aic = [2 * degrees_of_freedom(x) - 2 * loglik for x, loglik in zip((small, large), logliks)]
     verdict = "The data need the larger model" if p < RISK else "The smaller model is enough for these data"
     rows = {"statistic": statistic, "df": freedom, "p_value": p, "on_boundary": ", ".join(edges)}
-    return pd.Series(
-        rows | {"aic_smaller": aic[0], "aic_larger": aic[1], "verdict": f"{verdict} (p = {p:.2g})."}
-    )
+    return pd.Series(rows | {"aic_smaller": aic[0], "aic_larger": aic[1], "verdict": f"{verdict} (p = {p:.2g})."})
 
 
 def _maximum(solution: Solution) -> float:

@@ -9,9 +9,9 @@ from scipy.special import ndtr, ndtri, stdtr
 
 from amle.arrays import Floats
 from amle.errors import FitWarning, ModelError
-from amle.estimators import particle_grid as grid
-from amle.estimators.particle_densities import densities_of, packed
-from amle.estimators.particle_expectation import ALONE, WIDER, outputs_at, proposed
+from amle.estimators.particles import grid
+from amle.estimators.particles.densities import densities_of, packed
+from amle.estimators.particles.expectation import ALONE, WIDER, outputs_at, proposed
 from amle.filters.particle import Cloud, Course, bootstrap, moments
 from amle.inference.forecast import Forecast, Prior
 from amle.problem.problem import Problem
@@ -49,10 +49,7 @@ class _Filter:
 
     def _lay(self, known: Floats, path: Floats, slack: float) -> None:
         self.times = grid.refined(self.run, self.densities, self.packed, self.times, known, path, slack)
-        self.course, self.rows = (
-            grid.course_of(self.run, self.times),
-            np.searchsorted(self.times, self.run.times),
-        )
+        self.course, self.rows = (grid.course_of(self.run, self.times), np.searchsorted(self.times, self.run.times))
         if not self.measured:
             self.course = self.course._replace(first=np.minimum(self.course.first, self.course.first[1]))
 
@@ -132,9 +129,7 @@ def forecast(
     """From the measurements up to `steps` of the run's times earlier; with None, from the first only."""
     own, system = _Filter(problem, values, run, prior, options, steps is not None), problem.system
     rows, nothing = own.rows, slice(0, 0)
-    found = Forecast(
-        *(np.full((len(rows), width), np.nan) for width in (system.n, system.n, system.m, system.m))
-    )
+    found = Forecast(*(np.full((len(rows), width), np.nan) for width in (system.n, system.n, system.m, system.m)))
 
     def onward(origin: int, target: int, x: Floats, weights: Floats) -> tuple[Floats, Floats]:
         cloud = own.sweep(rows[origin], rows[target], x, np.log(weights), nothing)
@@ -147,9 +142,7 @@ def forecast(
             own.describe(inside, cloud.x[rows[inside] - start], cloud.weights[rows[inside] - start], found)
         for row in inside[inside + steps < len(rows)] if steps else ():
             onward(row, row + (steps or 0), cloud.x[rows[row] - start], cloud.weights[rows[row] - start])
-    x = prior.mean[:, None] + np.sqrt(prior.variance)[:, None] * own.rng.standard_normal(
-        (system.n, own.particles)
-    )
+    x = prior.mean[:, None] + np.sqrt(prior.variance)[:, None] * own.rng.standard_normal((system.n, own.particles))
     weights = np.full(own.particles, 1 / own.particles)
     for row in range(min(steps or 0, len(rows))):  # too early for any measurement to count
         x, weights = onward(max(row - 1, 0), row, x, weights)
@@ -157,9 +150,7 @@ def forecast(
 
 
 @np.errstate(all="ignore")
-def innovations(
-    problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any]
-) -> Floats:
+def innovations(problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any]) -> Floats:
     """The normal quantile of each measurement in its predictive law, given every measurement before it."""
     own = _Filter(problem, values, run, prior, options, True)
     course, found = own.course, np.full(len(own.run.y), np.nan)
@@ -172,15 +163,11 @@ def innovations(
         dof, R = own.settings.dof[output, None], own.settings.R.diagonal()[output, None]
         z = np.nan_to_num((course.y[which, None] - every[np.arange(len(which)), :, output]) / np.sqrt(R))
         fits = -np.where(dof > 0, (dof + 1) * np.log1p(z**2 / dof), z**2) / 2
-        logs = np.vstack([first_logs, np.where(cloud.resampled[:, None], 0.0, np.log(cloud.weights[:-1]))])[
-            node
-        ]
+        logs = np.vstack([first_logs, np.where(cloud.resampled[:, None], 0.0, np.log(cloud.weights[:-1]))])[node]
         rank = which - course.first[node + start]
         for later in (np.flatnonzero(rank == r) for r in range(1, rank.max() + 1)):
             logs[later] = logs[later - 1] + fits[later - 1]
-        logs[
-            (cloud.weights[node] == 0) & ~cloud.x[node].any(axis=1)
-        ] = -np.inf  # those that the filter dropped
+        logs[(cloud.weights[node] == 0) & ~cloud.x[node].any(axis=1)] = -np.inf  # those that the filter dropped
         weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         chances = ndtr(z)
         heavy = dof[:, 0] > 0

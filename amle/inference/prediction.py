@@ -29,9 +29,7 @@ STEP = 1e-3  # standard errors, for the parameters' share of a band
 Initial = Mapping[str, Any] | None
 
 
-def prior_of(
-    solution: Solution, problem: Problem, values: Floats, run: int, initial: Initial = None
-) -> Prior:
+def prior_of(solution: Solution, problem: Problem, values: Floats, run: int, initial: Initial = None) -> Prior:
     """What the model declares; an unknown state starts about its fitted start, give or take its range."""
     system, settings, flat = problem.system, problem.settings(values, run), problem.flat(run)
     spread, data = np.full(system.n, UNSEEN_SPREAD), problem.runs[run]
@@ -41,15 +39,10 @@ def prior_of(
     sd = np.maximum(spread * state_scale(solution), np.nan_to_num(sds, posinf=0).max(axis=0))
     held = np.all([[i in own for i in range(system.n)] for own in solution.problem.held], axis=0)
     sd = np.where(held & (np.ptp(starts, axis=0) == 0), 0.0, sd)
-    mean, variance = (
-        np.where(flat, starts.mean(axis=0), settings.mean),
-        np.where(flat, sd**2, settings.variance),
-    )
+    mean, variance = (np.where(flat, starts.mean(axis=0), settings.mean), np.where(flat, sd**2, settings.variance))
     for name, given in (initial or {}).items():
         if name not in system.state_names:
-            raise ModelError(
-                f"initial= names {name!r}, which is not a state. {suggest(name, system.state_names)}"
-            )
+            raise ModelError(f"initial= names {name!r}, which is not a state. {suggest(name, system.state_names)}")
         i, what = system.state_names.index(name), f"The initial value of {name!r}"
         centre, width = (given.mean, given.sd) if isinstance(given, Normal) else (given, 0.0)
         mean[i], variance[i] = number(centre, what), number(width, what) ** 2
@@ -64,9 +57,7 @@ def _forecasts(
     problem, transfer = rebound(solution, read_tables(solution.problem.system, data, measured=False))
     values, runs = transfer @ solution.values, range(len(problem.runs))
     notes = [note for run in problem.runs for note in run.notes]
-    absent = [
-        x for x in problem.system.output_names if all(x not in run.table.columns for run in problem.runs)
-    ]
+    absent = [x for x in problem.system.output_names if all(x not in run.table.columns for run in problem.runs)]
     if absent and steps is not None:
         notes.append(f"The data have no column for {', '.join(absent)}, so the filter runs without it.")
     for note in notes:
@@ -93,16 +84,12 @@ def _forecasts(
 @np.errstate(all="ignore")
 def filtered(solution: Solution, data: Any, initial: Initial) -> pd.DataFrame:
     problem, _, found = _forecasts(solution, data, 0, initial, bands=False)
-    paths = [
-        StatePath(run.times, x.states, np.sqrt(x.state_variances)) for run, x in zip(problem.runs, found)
-    ]
+    paths = [StatePath(run.times, x.states, np.sqrt(x.state_variances)) for run, x in zip(problem.runs, found)]
     return state_table(problem.run_names, problem.system.state_names, paths)
 
 
 @np.errstate(all="ignore")
-def predicted(
-    solution: Solution, data: Any, steps: int | None, level: float, initial: Initial
-) -> pd.DataFrame:
+def predicted(solution: Solution, data: Any, steps: int | None, level: float, initial: Initial) -> pd.DataFrame:
     """Columns `y`, `y_sd`, `y_lower` and `y_upper` for each output."""
     upper = (1 + check_level(level)) / 2
     problem, values, found = _forecasts(
@@ -113,15 +100,10 @@ def predicted(
         settings, z = problem.settings(values, run), ndtri(upper)
         # Student-t noise counts as the Gaussian noise that has the same quantile.
         noise = settings.R.diagonal() * np.where(settings.dof > 0, stdtrit(settings.dof, upper) / z, 1.0) ** 2
-        own = {}
+        own: dict[str, Floats] = {}
         for name, mean, sd in zip(
             problem.system.output_names, forecast.outputs.T, np.sqrt(forecast.output_variances + noise).T
         ):
-            own |= {
-                name: mean,
-                f"{name}_sd": sd,
-                f"{name}_lower": mean - z * sd,
-                f"{name}_upper": mean + z * sd,
-            }
+            own |= {name: mean, f"{name}_sd": sd, f"{name}_lower": mean - z * sd, f"{name}_upper": mean + z * sd}
         columns.append(own)
     return over_time(problem.run_names, [run.times for run in problem.runs], columns)

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from amle.arrays import Floats, Ints
 from amle.errors import AmleError, FitWarning
-from amle.estimators.ascent import maximise
+from amle.estimators.gaussian.ascent import maximise
 from amle.estimators.methods import PARTICLE_METHODS
 from amle.estimators.solution import Controls, History, Solution
 from amle.inference.resuming import likelihood_of, point_of
@@ -33,9 +33,7 @@ class Profiler:
 
     def __init__(self, solution: Solution) -> None:
         if solution.method in PARTICLE_METHODS or any(x.is_covariance for x in solution.problem.quantities):
-            raise AmleError(
-                "A particle likelihood or a full covariance cannot be profiled. Use kind='bootstrap'."
-            )
+            raise AmleError("A particle likelihood or a full covariance cannot be profiled. Use kind='bootstrap'.")
         self.problem, self.likelihood = solution.problem, likelihood_of(solution)
         point = self.likelihood.solve(point_of(solution, "profiles").changed())
         best = self._refit(point, self.problem.free, 1e-9)
@@ -63,18 +61,11 @@ class Profiler:
         drop = self.top - self.likelihood.objective(point)
         if drop < -0.05:
             names = ", ".join(f"{self.problem.names[i]} = {x:.6g}" for i, x in zip(held, values))
-            warnings.warn(
-                f"The profile found a better fit at {names}. Fit again from there.", FitWarning, stacklevel=2
-            )
+            warnings.warn(f"The profile found a better fit at {names}. Fit again from there.", FitWarning, stacklevel=2)
         return float(np.sqrt(2 * max(drop, 0.0))), point
 
     def crossing(
-        self,
-        held: Ints,
-        line: Callable[[float], Floats],
-        root: float,
-        near: Splines | None = None,
-        depth: float = 0.0,
+        self, held: Ints, line: Callable[[float], Floats], root: float, near: Splines | None = None, depth: float = 0.0
     ) -> End:
         """Follow `line`, whose argument is about the root of the deviance, until that reaches `root`.
 
@@ -103,9 +94,7 @@ class Profiler:
             else:
                 width = outside[0] - inside[0]
                 # The secant crawls where the profile has a wall, so a step that gains little is followed by a halving.
-                share = (
-                    0.5 if abs(found - root) > 0.5 * miss else (root - inside[1]) / (outside[1] - inside[1])
-                )
+                share = 0.5 if abs(found - root) > 0.5 * miss else (root - inside[1]) / (outside[1] - inside[1])
                 along, miss = inside[0] + width * share, abs(found - root)
                 if width < 1e-5 * along:
                     return End(values, "")
@@ -128,9 +117,7 @@ class Profiler:
         edges = value <= self.problem.lower[i], value >= self.problem.upper[i]
         root = float(ndtri(level if any(edges) else (1 + level) / 2))
         low, high = (
-            End(np.array([value]), "")
-            if edge
-            else self.crossing(held, self.line(held, np.array([sign])), root)
+            End(np.array([value]), "") if edge else self.crossing(held, self.line(held, np.array([sign])), root)
             for edge, sign in zip(edges, (-1.0, 1.0))
         )
         return low, high

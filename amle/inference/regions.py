@@ -1,8 +1,11 @@
 """Joint confidence regions for two unknowns."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
+from amle.arrays import Floats
 from amle.errors import AmleError, ModelError
 from amle.estimators.solution import Solution
 from amle.inference.intervals import place_of
@@ -23,9 +26,7 @@ def region(solution: Solution, first: str, second: str, level: float, kind: str)
     covariance, centre = solution.covariance[places[:, None], places], solution.estimates[places]
     for name, variance in zip((first, second), covariance.diagonal()):
         if not variance > 0:
-            raise AmleError(
-                f"{name} has no standard error ({solution.notes.get(name, 'it is exact')}), so no region."
-            )
+            raise AmleError(f"{name} has no standard error ({solution.notes.get(name, 'it is exact')}), so no region.")
     radius = float(np.sqrt(-2 * np.log1p(-check_level(level))))  # chi-squared with two degrees of freedom
     if kind == "wald":
         angles = np.linspace(0, 2 * np.pi, POINTS[kind], endpoint=False)
@@ -39,23 +40,17 @@ def region(solution: Solution, first: str, second: str, level: float, kind: str)
 
 
 def _profiled(
-    solution: Solution, first: str, second: str, radius: float, covariance: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
+    solution: Solution, first: str, second: str, radius: float, covariance: Floats
+) -> tuple[Floats, list[str]]:
     """Slices across the valley of the likelihood, which follow it however it bends."""
     if not {first, second} <= set(solution.problem.names):
         raise AmleError("Initial states are integrated out of the likelihood, so use kind='wald' for them.")
     profiler, held = Profiler(solution), np.array([solution.problem.names.index(x) for x in (first, second)])
-    tips = [
-        profiler.crossing(held[:1], profiler.line(held[:1], np.array([sign])), radius) for sign in (-1.0, 1.0)
-    ]
+    tips = [profiler.crossing(held[:1], profiler.line(held[:1], np.array([sign])), radius) for sign in (-1.0, 1.0)]
     if not all(np.isfinite(tip.values[0]) and tip.status != "failed" for tip in tips):
-        raise AmleError(
-            f"The profile of {first} is open, so its region has no outline. See its profile plot."
-        )
+        raise AmleError(f"The profile of {first} is open, so its region has no outline. See its profile plot.")
     low, high = (tip.values[0] for tip in tips)
-    across = np.sqrt(
-        max(covariance[1, 1] - covariance[0, 1] ** 2 / covariance[0, 0], 1e-12 * covariance[1, 1])
-    )
+    across = np.sqrt(max(covariance[1, 1] - covariance[0, 1] ** 2 / covariance[0, 0], 1e-12 * covariance[1, 1]))
     sides: tuple[list, list] = [], []
     near = profiler.best
     for angle in np.linspace(0, np.pi, POINTS["profile"] // 2 + 1):
@@ -67,10 +62,12 @@ def _profiled(
                 np.array([0.0, sign * across * np.sqrt(max(1 - (depth / radius) ** 2, 0))]),
             )
             if depth < radius - 0.01:
-                side.append(
-                    profiler.crossing(held, lambda s, a=floor, b=step: a + s * b, radius, near, depth)
-                )  # type: ignore[misc]
+                side.append(profiler.crossing(held, partial(_along, floor, step), radius, near, depth))
             else:
                 side.append((floor, "failed" if np.isnan(depth) else ""))
     ends = sides[0] + sides[1][::-1]
     return np.array([values for values, _ in ends]), [status for _, status in ends]
+
+
+def _along(start: Floats, step: Floats, distance: float) -> Floats:
+    return start + distance * step

@@ -23,9 +23,7 @@ def innovations(solution: Solution) -> list[Floats]:
     problem, values = solution.problem, solution.values
     if solution.method not in PARTICLE_METHODS:
         point = point_of(solution, "residuals")
-        point = (
-            point.changed() if problem.system.is_robust else point
-        )  # with the measured values, not the sites
+        point = point.changed() if problem.system.is_robust else point  # with the measured values, not the sites
         return [linear.chain.innovations() for linear in point.linear]
     from amle.inference.particle_forecast import innovations as by_particles
 
@@ -49,9 +47,7 @@ def by_output(solution: Solution) -> dict[str, list[Floats]]:
     """Each output's residuals in each run, without the outliers that Student-t noise has set aside."""
     runs = list(zip(solution.problem.runs, innovations(solution), solution.weights))
     return {
-        name: [
-            z[(run.output == j) & np.isfinite(z) & (weights >= OUTLIER_WEIGHT)] for run, z, weights in runs
-        ]
+        name: [z[(run.output == j) & np.isfinite(z) & (weights >= OUTLIER_WEIGHT)] for run, z, weights in runs]
         for j, name in enumerate(solution.problem.system.output_names)
     }
 
@@ -76,11 +72,7 @@ def _whiteness(series: list[Floats]) -> tuple[float, float, str]:
 def _spread(series: list[Floats]) -> tuple[float, float, str]:
     z = np.concatenate(series)
     size, squares = len(z), float(z @ z)
-    effect = (
-        "too small, and the intervals too narrow"
-        if squares > size
-        else "too large, and the intervals too wide"
-    )
+    effect = "too small, and the intervals too narrow" if squares > size else "too large, and the intervals too wide"
     cause = f"have {np.sqrt(squares / size):.2g} times the expected spread: the noise is {effect}"
     return float(np.sqrt(squares / size)), 2 * min(chdtr(size, squares), chdtrc(size, squares)), cause
 

@@ -8,8 +8,8 @@ import amle
 from amle.arrays import Floats
 from amle.data import Table
 from amle.errors import AmleError, DataError, ModelError
-from amle.estimators.kalman import ExtendedKalman
-from amle.estimators.likelihood import Laplace, Likelihood
+from amle.estimators.gaussian.kalman import ExtendedKalman
+from amle.estimators.gaussian.likelihood import Laplace, Likelihood
 from amle.estimators.methods import PARTICLE_METHODS
 from amle.estimators.solution import Solution
 from amle.inference.sampling import root_of
@@ -28,9 +28,7 @@ def check_level(level: float) -> float:
 
 def require_convergence(solution: Solution, wanted: str) -> None:
     if not solution.converged:
-        raise AmleError(
-            f"The fit did not converge, so it can give no {wanted}. Its warnings say what to try."
-        )
+        raise AmleError(f"The fit did not converge, so it can give no {wanted}. Its warnings say what to try.")
 
 
 def likelihood_of(solution: Solution) -> Likelihood:
@@ -57,9 +55,7 @@ def point_of(solution: Solution, wanted: str) -> Splines:
                 if found[-1][0] < 0.05 or solution.method in PARTICLE_METHODS:
                     break
         if not found:
-            raise AmleError(
-                f"The fitted path could not be found again, so there are no {wanted}. Fit afresh."
-            )
+            raise AmleError(f"The fitted path could not be found again, so there are no {wanted}. Fit afresh.")
         solution.splines = min(found, key=lambda pair: pair[0])[1]
     return solution.splines
 
@@ -76,9 +72,7 @@ def path_of(solution: Solution) -> Splines:
 
 def _from_data(solution: Solution) -> Splines:
     beginning = begin(at_estimates(solution))
-    return settle(beginning, solution.problem.free[:0]).changed(
-        problem=solution.problem, weights=solution.weights
-    )
+    return settle(beginning, solution.problem.free[:0]).changed(problem=solution.problem, weights=solution.weights)
 
 
 def at_estimates(solution: Solution) -> Problem:

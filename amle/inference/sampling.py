@@ -32,17 +32,13 @@ def root_of(covariance: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def draw(
-    problem: Problem, values: Floats, starts: Sequence[Floats], seed: np.random.SeedSequence
-) -> list[Sample]:
+def draw(problem: Problem, values: Floats, starts: Sequence[Floats], seed: np.random.SeedSequence) -> list[Sample]:
     """One sample of each run. `starts` (n,) gives each initial state, or NaN to draw it from its prior."""
     samples = []
     for k, own in enumerate(seed.spawn(len(problem.runs))):
         settings, (first, process, sensors) = problem.settings(values, k), own.spawn(3)
         if min(settings.Q.diagonal().min(), settings.R.diagonal().min(initial=0)) < 0:
-            raise ModelError(
-                "At these values a variance is negative. Correct the parameters that it is tied to."
-            )
+            raise ModelError("At these values a variance is negative. Correct the parameters that it is tied to.")
         drawn = settings.mean + np.sqrt(settings.variance) * np.random.default_rng(first).standard_normal(
             problem.system.n
         )
@@ -68,9 +64,7 @@ def _path(run: Run, settings: Settings, x0: Floats, seed: np.random.SeedSequence
     """Errors are judged against each state's size, which a rough pass finds for those that start at zero."""
     root, size = root_of(settings.Q), np.where(x0 != 0, np.abs(x0), np.abs(x0).max() or 1.0)
     for _ in range(0 if run.system.discrete or x0.all() else 3):
-        rough = integrate(
-            run, settings.theta, x0, SMALL * size, 1e-3, root=root, rng=np.random.default_rng(seed)
-        )
+        rough = integrate(run, settings.theta, x0, SMALL * size, 1e-3, root=root, rng=np.random.default_rng(seed))
         found = np.abs(np.nan_to_num(rough.states, posinf=0, neginf=0)).max(axis=0)
         size, before = np.where(found > 0, found, size), size
         if np.all(size > 0.01 * before):

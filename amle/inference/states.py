@@ -7,7 +7,7 @@ import pandas as pd
 
 from amle.arrays import Floats
 from amle.errors import AmleError, DataError
-from amle.estimators.conclusion import smoothed_states
+from amle.estimators.gaussian.conclusion import smoothed_states
 from amle.estimators.methods import PARTICLE_METHODS
 from amle.estimators.solution import Solution, StatePath
 from amle.inference.resuming import likelihood_of, point_of, value_root
@@ -53,25 +53,19 @@ def paths_at(solution: Solution, wanted: list[Floats]) -> list[StatePath]:
     for run, (mesh, stored) in enumerate(zip(point.meshes, solution.states)):
         mean, sd, _ = smoothed_states(point, run, value_root(solution), np.zeros((len(problem.names), 0)))
         place, after = np.searchsorted(mesh.knots, snapped[run]), np.searchsorted(stored.times, snapped[run])
-        found.append(
-            StatePath(wanted[run], mean[place], np.where(np.isinf(stored.sd[after]), np.inf, sd[place]))
-        )
+        found.append(StatePath(wanted[run], mean[place], np.where(np.isinf(stored.sd[after]), np.inf, sd[place])))
     return found
 
 
 def _snapped(knots: Floats, times: Floats) -> Floats:
     nearest = knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, times)]
-    return np.where(np.abs(times - nearest) <= 1e-12 * np.abs(knots).max(), nearest, times).clip(
-        knots[0], knots[-1]
-    )
+    return np.where(np.abs(times - nearest) <= 1e-12 * np.abs(knots).max(), nearest, times).clip(knots[0], knots[-1])
 
 
 def _stored(path: StatePath, times: Floats, dt: float | None) -> StatePath:
     place = np.searchsorted((path.times[1:] + path.times[:-1]) / 2, times)
     for time in times[np.abs(times - path.times[place]) > OFF_GRID * (dt or 1e-6 * np.ptp(path.times))][:1]:
-        raise DataError(
-            f"This fit has states only at the times of states(), and {time:g} is not one of them."
-        )
+        raise DataError(f"This fit has states only at the times of states(), and {time:g} is not one of them.")
     return StatePath(times, path.mean[place], path.sd[place])
 
 
@@ -91,9 +85,7 @@ def disturbances(solution: Solution) -> pd.DataFrame:
         whole = np.einsum("kaa->ka", chain.N)
         spread = whole - (chain.shifts.r**2).sum(axis=2)
         z = (chain.smoothed.r / np.sqrt(np.where(spread > 1e-9 * whole, spread, np.nan)))[mesh.rows[1:], :n]
-        pairs = [
-            ((name, rate[:, i]), (f"{name}_z", z[:, i])) for i, name in enumerate(problem.system.state_names)
-        ]
+        pairs = [((name, rate[:, i]), (f"{name}_z", z[:, i])) for i, name in enumerate(problem.system.state_names)]
         times.append(mesh.run.times[:-1])
         columns.append(dict(item for pair in pairs for item in pair))
     return over_time(problem.run_names, times, columns)

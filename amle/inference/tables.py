@@ -48,9 +48,7 @@ def history(solution: Solution) -> pd.DataFrame:
     return pd.DataFrame(solution.history or {"iteration": []}).set_index("iteration")
 
 
-def over_time(
-    names: Sequence[str], times: Sequence[Floats], columns: Sequence[Mapping[str, Floats]]
-) -> pd.DataFrame:
+def over_time(names: Sequence[str], times: Sequence[Floats], columns: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
     """One table from each experiment's columns, indexed by time, and first by experiment if there are several."""
     frames = [pd.DataFrame(dict(own), index=pd.Index(when, name="time")) for when, own in zip(times, columns)]
     return frames[0] if len(frames) == 1 else pd.concat(frames, keys=list(names), names=["experiment"])

@@ -70,9 +70,7 @@ def members(line: Timeline, item: Any) -> list[Series]:
 
 def listed(line: Timeline, items: Any, option: str) -> list[Series]:
     """The Vars and Params that `option` lists."""
-    single = isinstance(items, ComponentBase | IndexedComponent_slice | str) or not isinstance(
-        items, Iterable
-    )
+    single = isinstance(items, ComponentBase | IndexedComponent_slice | str) or not isinstance(items, Iterable)
     found = [series for item in ([items] if single else items) for series in members(line, item)]
     for series in found:
         component, name = series.component, line.name(series)

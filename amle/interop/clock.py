@@ -87,9 +87,7 @@ class Timeline:
             return None
         widths = [each.dimen for each in sets[: places[0]]]
         if len(places) > 1 or not all(isinstance(width, int) for width in widths):
-            raise ModelError(
-                f"{component.name} must be indexed by {self.times.name} once, and by plain sets."
-            )
+            raise ModelError(f"{component.name} must be indexed by {self.times.name} once, and by plain sets.")
         return sum(widths)
 
     def split(self, component: Any, index: Any) -> tuple[Series, Any]:

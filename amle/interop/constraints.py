@@ -45,9 +45,7 @@ class Constraints:
         self.read = Reader(self.line, symbols.general, symbols.time)
         for component in self.line.block.component_objects(pyo.Constraint, active=True):
             for series in [] if component.is_reference() else self.line.all_series(component):
-                members = {
-                    time: series.stored(time) for time in (self.line.times if series.varies else [None])
-                }
+                members = {time: series.stored(time) for time in (self.line.times if series.varies else [None])}
                 active = {time: x for time, x in members.items() if x is not None and x.active}
                 if active:
                     with within(f"the constraint {self.line.name(series)}"):
@@ -61,9 +59,7 @@ class Constraints:
         general = self.line.general(series)
         missing = [time for time in list(self.line.times)[1:] if time not in members]
         # A rule may skip the last time, as forward differences need, without changing the equation.
-        if _is_skipped(general) or any(
-            x != self.line.times.last() or series.stored(x) is not None for x in missing
-        ):
+        if _is_skipped(general) or any(x != self.line.times.last() or series.stored(x) is not None for x in missing):
             raise ModelError(
                 "It holds at some times only. A constraint must hold at all times or at the first; "
                 "deactivate it if it is no part of the dynamics."

@@ -15,17 +15,11 @@ from amle.problem.run import read_tables
 from amle.splines import newton
 from amle.symbolic.model import Model, system_of
 
-UNSOLVED = (
-    "The exported model holds rough starting values, and its intensities and knots are not those of a fit."
-)
+UNSOLVED = "The exported model holds rough starting values, and its intensities and knots are not those of a fit."
 
 
 def to_pyomo(
-    model: Model,
-    data: Any,
-    *,
-    guess: Mapping[str, float] | None = None,
-    fix: Mapping[str, float] | None = None,
+    model: Model, data: Any, *, guess: Mapping[str, float] | None = None, fix: Mapping[str, float] | None = None
 ) -> Any:
     """The inner problem of AMLE as a Pyomo ConcreteModel. The arguments are those of `amle.fit`.
 
@@ -35,9 +29,7 @@ def to_pyomo(
     system = system_of(model)
     problem = Problem(system, read_tables(system, data), guess, fix)
     method = "laplace" if approximate.obstacle(problem) else "amle"
-    solution = methods.estimate(
-        problem, method, Controls(None, 0, lambda row: None), {"solver": "gauss-newton"}
-    )
+    solution = methods.estimate(problem, method, Controls(None, 0, lambda row: None), {"solver": "gauss-newton"})
     with np.errstate(all="ignore"):
         point = solution.splines or approximate.first_point(solution.problem)[0]
         program = Program(point, point.problem.indices("parameter"))

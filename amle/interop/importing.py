@@ -37,10 +37,7 @@ def from_pyomo(
     they leave out is estimated. What cannot be converted raises a ModelError that names it.
     """
     line, derivatives = arguments.timeline_of(block)
-    estimated, driven = (
-        arguments.listed(line, parameters, "parameters"),
-        arguments.listed(line, inputs, "inputs"),
-    )
+    estimated, driven = (arguments.listed(line, parameters, "parameters"), arguments.listed(line, inputs, "inputs"))
     for series in set(estimated) & set(driven):
         raise ModelError(f"{line.name(series)} is in both parameters= and inputs=. Keep it in one.")
     if measured is not None and not isinstance(measured, Mapping):
@@ -134,9 +131,7 @@ class _Builder:
     def _bounds_at(self, series: Series, time: float) -> tuple[float, float]:
         component, member, name = series.component, series.stored(time), self.line.name(series)
         if isinstance(component, pyo.Param):
-            lower, upper, step = (
-                component.domain.get_interval() if component.domain.dimen == 1 else (None,) * 3
-            )
+            lower, upper, step = component.domain.get_interval() if component.domain.dimen == 1 else (None,) * 3
         elif member is None:
             lower = upper = step = None
         else:
@@ -144,9 +139,7 @@ class _Builder:
             for limit in (member.lower, member.upper):
                 parts = [*identify_mutable_parameters(limit), *identify_variables(limit)]
                 if any(self.line.locate(part)[0] in self.symbols.listed for part in parts):
-                    raise ModelError(
-                        f"A bound of {name} depends on a parameter or an input. Make it a number."
-                    )
+                    raise ModelError(f"A bound of {name} depends on a parameter or an input. Make it a number.")
         if step:
             raise ModelError(f"{name} takes whole numbers only, which amle cannot estimate. Make it real.")
         return -math.inf if lower is None else lower, math.inf if upper is None else upper
@@ -189,16 +182,12 @@ def _left_out(block: Any, reduction: Reduction, builder: _Builder) -> list[str]:
     """What the Model does not carry, though its equations are right."""
     line, sentences = builder.line, []
     members = {x: [x.stored(time) for time in line.times] for x in reduction.eliminated}
-    bounded = [
-        x for x, own in members.items() if any(y is not None and y.bounds != (None, None) for y in own)
-    ]
+    bounded = [x for x, own in members.items() if any(y is not None and y.bounds != (None, None) for y in own)]
     if bounded:
         sentences.append(
             f"The bounds on {', '.join(map(line.name, bounded))} are not enforced, since amle computes these "
             "from the states. Bound the states and the parameters that they depend on."
         )
     if goals := [goal.name for goal in block.component_objects(pyo.Objective, active=True)]:
-        sentences.append(
-            f"The objective {', '.join(goals)} is not used, since amle fits by likelihood. Deactivate it."
-        )
+        sentences.append(f"The objective {', '.join(goals)} is not used, since amle fits by likelihood. Deactivate it.")
     return sentences

@@ -48,8 +48,7 @@ class Program:
         ]
         self._rows = [row for run in self._runs for row in run.rows]
         priors = [
-            float(problem.prior_precision[i])
-            * (m.parameter[problem.names[i]] - float(problem.prior_mean[i])) ** 2
+            float(problem.prior_precision[i]) * (m.parameter[problem.names[i]] - float(problem.prior_mean[i])) ** 2
             for i in free
             if problem.prior_precision[i]
         ]
@@ -100,9 +99,7 @@ class Program:
             if not math.isfinite(value):
                 return False
             term.set_value(value)
-            self.model.scaling_factor[term] = self.model.scaling_factor[row] = 1 / (
-                STATE_UNIT * (abs(value) or 1.0)
-            )
+            self.model.scaling_factor[term] = self.model.scaling_factor[row] = 1 / (STATE_UNIT * (abs(value) or 1.0))
         return True
 
 

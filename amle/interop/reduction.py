@@ -31,9 +31,7 @@ class Reduction:
         unknowns = [series for series in symbols.of if not self._is_given(series)]
         for equations, varies in ((constraints.static, False), (constraints.always, True)):
             own = [series for series in unknowns if series.varies == varies]
-            self._refuse(
-                self._solved.eliminate(equations, [symbols.of[x] for x in own]), self._solved, unknowns
-            )
+            self._refuse(self._solved.eliminate(equations, [symbols.of[x] for x in own]), self._solved, unknowns)
         self.eliminated = [series for series in unknowns if symbols.of[series] in self._solved]
         self._check_not_fixed()
         self.initials = self._initials(constraints)
@@ -136,9 +134,7 @@ class Reduction:
         if not left:
             return
         of, used = self.symbols.of, self.symbols.used
-        unsolved = [
-            [x for x in used(each.residual) if x in unknowns and of[x] not in solved] for each in left
-        ]
+        unsolved = [[x for x in used(each.residual) if x in unknowns and of[x] not in solved] for each in left]
         for equation, own in zip(left, unsolved):
             if not own:
                 hashes = [symbol.element_hash() for symbol in ca.symvar(equation.residual)]

@@ -87,9 +87,7 @@ class Symbols:
                 return None
             values = [member.value for member in members]
         if len(set(values)) > 1:
-            raise ModelError(
-                f"{name} changes with time. List it in inputs=, and give it a column in the data."
-            )
+            raise ModelError(f"{name} changes with time. List it in inputs=, and give it a column in the data.")
         if not isinstance(values[0], float | int | np.number) or math.isnan(values[0]):
             raise ModelError(f"{name} has no value. Give it one, or list it in inputs=.")
         return float(values[0])

@@ -60,9 +60,7 @@ class Translator(ABC):
         if isinstance(node, float | int | Real):
             return ca.SX(float(node))
         if not hasattr(node, "is_expression_type") or isinstance(node, pyo.Component) and node.is_indexed():
-            raise ModelError(
-                f"{getattr(node, 'name', repr(node))} is not one number or one Pyomo expression."
-            )
+            raise ModelError(f"{getattr(node, 'name', repr(node))} is not one number or one Pyomo expression.")
         if combine := _operator_of(type(node)):  # type: ignore[arg-type]
             return reduce(combine, [self(child) for child in node.args] or [ca.SX(0)])
         if isinstance(node, nodes.GetItemExpression):

@@ -18,15 +18,7 @@ from amle.interop.clock import Series, Timeline
 from amle.interop.translation import is_unit
 
 # Tried in turn where a DerivativeVar has no units: pint's names, and ours.
-TIME_UNITS = {
-    "second": "s",
-    "minute": "min",
-    "hour": "h",
-    "day": "d",
-    "millisecond": "ms",
-    "week": None,
-    "year": None,
-}
+TIME_UNITS = {"second": "s", "minute": "min", "hour": "h", "day": "d", "millisecond": "ms", "week": None, "year": None}
 
 
 class _Unit(NamedTuple):
@@ -152,9 +144,7 @@ class _Walk:
             return _product(_ONE if isinstance(top, Real) and abs(top) == 1 else self(top), self(bottom), -1)
         parts = [self(child) for child in node.args]
         if isinstance(node, nodes.PowExpression):
-            return (
-                _product(_ONE, parts[0], float(node.args[1])) if isinstance(node.args[1], Real) else _UNKNOWN
-            )
+            return _product(_ONE, parts[0], float(node.args[1])) if isinstance(node.args[1], Real) else _UNKNOWN
         if isinstance(node, nodes.Expr_ifExpression):
             return _common(parts[1:])
         if isinstance(node, nodes.UnaryFunctionExpression):

@@ -48,11 +48,7 @@ class Factored(Problem):
     def singular(self, values: Floats) -> list[Ints]:
         """The free entries of each matrix that has a zero in D."""
         blocks = [self.indices(kind) for kind in "QR"]
-        return [
-            x
-            for x in blocks
-            if len(x) > 1 and any(self.quantities[i].is_variance and values[i] == 0 for i in x)
-        ]
+        return [x for x in blocks if len(x) > 1 and any(self.quantities[i].is_variance and values[i] == 0 for i in x)]
 
     def _read(self, settings: Settings, values: Floats) -> Floats:
         values = values.copy()

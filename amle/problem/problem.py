@@ -44,14 +44,10 @@ class Problem:
         self.runs = [Run(system, table) for table in tables]
         self.run_names = [run.name for run in self.runs]
         self.n_observations = sum(len(run.y) for run in self.runs)
-        self._arrange(
-            list_quantities(system.parts, self.run_names), list_initials(system.parts, self.run_names)
-        )
+        self._arrange(list_quantities(system.parts, self.run_names), list_initials(system.parts, self.run_names))
         self._override(guess, fix)
 
-    def changed(
-        self, guess: Mapping[str, float] | None = None, fix: Mapping[str, float] | None = None
-    ) -> "Problem":
+    def changed(self, guess: Mapping[str, float] | None = None, fix: Mapping[str, float] | None = None) -> "Problem":
         """The same model and data, with other guesses or with more held fixed."""
         other = copy.copy(self)
         other._override(guess, fix)
@@ -85,9 +81,7 @@ class Problem:
     def require_measurements(self) -> None:
         """Refuse data from which nothing can be estimated."""
         if not self.system.m:
-            raise ModelError(
-                f"Model {self.system.parts.name!r} measures nothing. Add an output with measure()."
-            )
+            raise ModelError(f"Model {self.system.parts.name!r} measures nothing. Add an output with measure().")
         for run in self.runs:
             if not len(run.y):
                 raise DataError(
@@ -116,10 +110,8 @@ class Problem:
 
     def gradient(self, settings: Settings, run: int, adjoint: Settings) -> Floats:
         """A gradient in the values, from one in this run's settings."""
-        return sum(
-            (part.ravel() @ slope.reshape(part.size, len(self.names)))
-            for part, slope in zip(adjoint, self.slopes(settings, run))
-        )
+        pairs = zip(adjoint, self.slopes(settings, run))
+        return np.sum([part.ravel() @ slope.reshape(part.size, len(self.names)) for part, slope in pairs], axis=0)
 
     def log_prior(self, values: Floats) -> tuple[float, Floats]:
         """The priors' log density, less its constant, and its gradient."""
@@ -147,9 +139,7 @@ class Problem:
             if given is not None and not hasattr(given, "items"):
                 raise ModelError(f"{option}= must be a dict of names and values, such as {{'k': 0.5}}.")
             # A name for one experiment goes last, so that it wins over a name for all.
-            for name, value in sorted(
-                dict({} if given is None else given).items(), key=lambda x: len(str(x[0]))
-            ):
+            for name, value in sorted(dict({} if given is None else given).items(), key=lambda x: len(str(x[0]))):
                 places = [i for i, item in enumerate(items) if item.answers_to(name, self.run_names)]
                 places = [i for i in places if items[i].kind != "x0" or not self._declared_known(items[i])]
                 if not places:
@@ -161,9 +151,7 @@ class Problem:
                 value = number(value, f"The value given for {name}")
                 for i in places:
                     if items[i].is_variance and value < 0:
-                        raise ModelError(
-                            f"A variance cannot be negative, but {name} is {value:g}. Give zero or more."
-                        )
+                        raise ModelError(f"A variance cannot be negative, but {name} is {value:g}. Give zero or more.")
                     bounds(items[i].lower, items[i].upper, name, value)
                     if option == "fix" or not items[i].fixed:
                         items[i] = replace(items[i], guess=value, fixed=option == "fix")
@@ -190,15 +178,11 @@ class Problem:
         self._setup_places = np.concatenate([np.diag(where.Q), np.diag(where.R), where.mean, where.variance])
         self._tied = bool(self.system.setup.theta_pattern.any())
         self._flat = np.array([not x.fixed and x.prior is None for x in initials]).reshape(-1, n)
-        bounded = [*self.system.parts.states, *initials]
+        limits = [(x.lower, x.upper) for x in self.system.parts.states] + [(x.lower, x.upper) for x in initials]
         self.correlated_errors = any(x.kind == "R" and x.is_covariance for x in quantities)
-        self.has_state_bounds = any(x.lower > -math.inf or x.upper < math.inf for x in bounded)
+        self.has_state_bounds = bool(np.isfinite(limits).any())
         self.held = [  # the initial states that fix= holds
-            {
-                i: x.guess
-                for i, x in enumerate(self.initials_of(run))
-                if x.fixed and not self._declared_known(x)
-            }
+            {i: x.guess for i, x in enumerate(self.initials_of(run)) if x.fixed and not self._declared_known(x)}
             for run in range(len(self.runs))
         ]
         self._placements = [self._placement(run, where) for run in range(len(self.runs))]

@@ -68,9 +68,7 @@ def list_quantities(parts: Declaration, run_names: Sequence[str]) -> list[Quanti
         runs: Sequence[int | None] = range(len(run_names)) if x.per_experiment else [None]
         for run in runs:
             name = _label(x.name, run_names, run)
-            found.append(
-                Quantity(name, "parameter", (i,), x.guess, x.lower, x.upper, x.prior, x.unit, run, x.fixed)
-            )
+            found.append(Quantity(name, "parameter", (i,), x.guess, x.lower, x.upper, x.prior, x.unit, run, x.fixed))
     for i, state in enumerate(parts.states):
         if isinstance(state.noise, Unknown):
             unit = _product(state.unit, state.unit, _per(parts))

@@ -36,6 +36,4 @@ def _accurate(problem: Problem, values: Floats, run: int, states: Floats) -> boo
     both = np.vstack([states[rows], fine])
     scale = np.maximum(np.ptp(both, axis=0), 1e-3 * np.abs(both).max(axis=0))
     allowed = OF_RANGE * scale + OF_NOISE * np.sqrt(settings.Q.diagonal())
-    return bool(
-        np.all(np.abs(coarse - fine) <= allowed) and np.all(np.abs(F - G) @ scale <= OF_SLOPE * scale)
-    )
+    return bool(np.all(np.abs(coarse - fine) <= allowed) and np.all(np.abs(F - G) @ scale <= OF_SLOPE * scale))

@@ -37,7 +37,7 @@ def plain(value: Any, infinite: bool = True) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item, infinite) for item in value]
     if isinstance(value, float | np.floating) and not np.isfinite(value):
-        return _INFINITE.get(value) if infinite else None
+        return _INFINITE.get(float(value)) if infinite else None
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -51,9 +51,7 @@ def checksum(problem: Problem) -> str:
     digest = hashlib.sha256()
     for table in (run.table for run in problem.runs):
         for name, column in [("", np.append(table.start, table.time)), *sorted(table.columns.items())]:
-            digest.update(
-                name.encode() + np.where(np.isnan(column), np.inf, column + 0.0).astype("<f8").tobytes()
-            )
+            digest.update(name.encode() + np.where(np.isnan(column), np.inf, column + 0.0).astype("<f8").tobytes())
     return digest.hexdigest()
 
 
@@ -91,9 +89,7 @@ def results(solution: Solution, table: Any = None) -> dict[str, Any]:
 
 def encode(solution: Solution, table: Any = None) -> dict[str, Any]:
     problem = solution.problem
-    every = [
-        x for x in (*problem.quantities, *problem.initials) if not np.isnan(x.guess) and not x.is_covariance
-    ]
+    every = [x for x in (*problem.quantities, *problem.initials) if not np.isnan(x.guess) and not x.is_covariance]
     whole = {
         "model": storing.encode(problem.system.parts),
         "data": [
@@ -125,13 +121,7 @@ def encode(solution: Solution, table: Any = None) -> dict[str, Any]:
 def decode(stored: dict[str, Any]) -> Solution:
     whole = stored["fit"]
     tables = [
-        Table(
-            x["name"],
-            floats(x["time"]),
-            x["start"],
-            {k: floats(v) for k, v in x["columns"].items()},
-            x["source"],
-        )
+        Table(x["name"], floats(x["time"]), x["start"], {k: floats(v) for k, v in x["columns"].items()}, x["source"])
         for x in whole["data"]
     ]
     problem = Problem(System(storing.decode(whole["model"])), tables, whole["guess"], whole["fix"])
@@ -168,9 +158,7 @@ def read(path: str | os.PathLike[str]) -> Solution:
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
     except (ValueError, RecursionError) as error:
-        raise DataError(
-            f"{path} is not JSON, or is cut short. Only a fit saved as .json can be loaded."
-        ) from error
+        raise DataError(f"{path} is not JSON, or is cut short. Only a fit saved as .json can be loaded.") from error
     if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
         raise DataError(f"{path} is not a fit that amle saved.")
     if stored["format"] > FORMAT:

@@ -26,24 +26,18 @@ _LATEX = {
     "*": "{*}",
     **{sign: "\\" + sign for sign in "&%$#_{}"},
 }
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon phi chi psi omega"
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon phi chi "
+    "psi omega"
+)
 # pdfLaTeX stops at a Greek letter in text, and engineers' names are full of them.
 _LATEX |= {chr(0x3B1 + k): f"$\\{name}$" for k, name in enumerate(_GREEK.split()) if name != "-"}
-_LATEX |= {
-    "Δ": r"$\Delta$",
-    "Ω": r"$\Omega$",
-    "Σ": r"$\Sigma$",
-    "Φ": r"$\Phi$",
-    "Θ": r"$\Theta$",
-    "Γ": r"$\Gamma$",
-}
+_LATEX |= {"Δ": r"$\Delta$", "Ω": r"$\Omega$", "Σ": r"$\Sigma$", "Φ": r"$\Phi$", "Θ": r"$\Theta$", "Γ": r"$\Gamma$"}
 
 
 def inert(text: Any) -> Any:
     """A CSV cell that a spreadsheet will not run: the usual apostrophe goes before a formula's first sign."""
-    return (
-        "'" + text if isinstance(text, str) and text.lstrip()[:1] in tuple("=+-@") and text != "-" else text
-    )
+    return "'" + text if isinstance(text, str) and text.lstrip()[:1] in tuple("=+-@") and text != "-" else text
 
 
 def frame_to_csv(frame: pd.DataFrame) -> str:
@@ -92,9 +86,7 @@ def to_xlsx(solution: Solution, table: pd.DataFrame) -> bytes:
     about = [verdict(solution), *facts(solution), f"{interval_title(table)}.", *solution.warnings]
     states = tables.state_table(problem.run_names, problem.system.state_names, solution.states)
     sheets = {"intervals": table.reset_index(), "summary": pd.DataFrame({"summary": about})}
-    sheets["correlation"] = (
-        tables.correlation(solution).rename_axis("name").reset_index(allow_duplicates=True)
-    )
+    sheets["correlation"] = tables.correlation(solution).rename_axis("name").reset_index(allow_duplicates=True)
     if len(states) <= SHEET_ROWS:
         sheets["states"] = states.reset_index(allow_duplicates=True)
     return frames_to_xlsx(sheets)
@@ -133,16 +125,7 @@ def _latex_number(text: str) -> str:
 def to_latex(solution: Solution, table: pd.DataFrame) -> str:
     """A table that needs no package."""
     caption = " ".join([verdict(solution), f"{interval_title(table)}.", *solution.warnings])
-    rows = [
-        [_latex(row[0]), *map(_latex_number, row[1:5]), *map(_latex, row[5:])]
-        for row in interval_cells(table)
-    ]
-    lines = [
-        r"\begin{table}",
-        r"\centering",
-        rf"\caption{{{_latex(caption)}}}",
-        r"\begin{tabular}{lrrrrll}",
-        r"\hline",
-    ]
+    rows = [[_latex(row[0]), *map(_latex_number, row[1:5]), *map(_latex, row[5:])] for row in interval_cells(table)]
+    lines = [r"\begin{table}", r"\centering", rf"\caption{{{_latex(caption)}}}", r"\begin{tabular}{lrrrrll}", r"\hline"]
     lines += [" & ".join(HEADER) + r" \\", r"\hline", *(" & ".join(row) + r" \\" for row in rows)]
     return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}", ""])

@@ -41,9 +41,7 @@ def draw(solution: Solution) -> Figure:
             held[:, i] = x
             curve = part.field(held, theta)[:, part.place]
             dots = curve[:-POINTS] + residuals
-            panel.plot(
-                x[:-POINTS], dots, ".", color=style.GREY, alpha=0.4, markersize=4, label="smoothed data"
-            )
+            panel.plot(x[:-POINTS], dots, ".", color=style.GREY, alpha=0.4, markersize=4, label="smoothed data")
             panel.plot(x[-POINTS:], curve[-POINTS:], color=style.BLUE, label="learned")
             panel.set_xlabel(style.label(state.name, state.unit))
         row[0].set_ylabel(style.label(f"next {part.name}" if part.is_step else part.name, part.unit))

@@ -56,10 +56,7 @@ def _picture(solution: Solution, kind: str, caption: str) -> str:
 
     buffer, drawn = io.BytesIO(), plot(solution, kind)
     drawn.savefig(buffer, format="png", dpi=150)
-    source, widest = (
-        base64.b64encode(buffer.getvalue()).decode(),
-        f"max-width: {drawn.get_figwidth() * 7:.0f}rem",
-    )
+    source, widest = (base64.b64encode(buffer.getvalue()).decode(), f"max-width: {drawn.get_figwidth() * 7:.0f}rem")
     image = f'<img alt="Plot of the {kind}" style="{widest}" src="data:image/png;base64,{source}">'
     return f'{_paragraphs(caption)}<div class="wide">{image}</div>'
 
@@ -84,17 +81,12 @@ def _verdict(solution: Solution, tests: pd.DataFrame | None) -> str:
 
 
 def _residuals(solution: Solution, tests: pd.DataFrame | None) -> str:
-    caption = (
-        "Errors of one-step predictions. If the model is right, they are independent and standard normal."
-    )
+    caption = "Errors of one-step predictions. If the model is right, they are independent and standard normal."
     picture = _picture(solution, "residuals", caption)
     rows = (
         []
         if tests is None
-        else [
-            [x.test, figure(x.p_value, 2), "" if x.passed else "failed", x.verdict]
-            for x in tests.itertuples()
-        ]
+        else [[x.test, figure(x.p_value, 2), "" if x.passed else "failed", x.verdict] for x in tests.itertuples()]
     )
     return picture + _table(["test", "p-value", "", "finding"], rows, [1])
 
@@ -104,9 +96,7 @@ def _estimability(solution: Solution) -> str:
         [x.Index, figure(x.independent, 3), "yes" if x.estimable else "no", x.advice]
         for x in estimability(solution).itertuples()
     ]
-    caption = (
-        "Best determined first. The effect is what remains after the parameters above; it should exceed 1."
-    )
+    caption = "Best determined first. The effect is what remains after the parameters above; it should exceed 1."
     return _paragraphs(caption) + _table(["parameter", "effect", "estimable", ""], rows, [1])
 
 
@@ -114,9 +104,7 @@ def _repeating(solution: Solution) -> str:
     rows = [["data", ", ".join(archive.source_of(run.table) for run in solution.problem.runs)]]
     rows += [["SHA-256 of the numbers", archive.checksum(solution.problem)], ["method", solution.method]]
     rows += [[f"option {name}", str(value)] for name, value in solution.options.items()]
-    rows += [
-        ["guesses", ", ".join(f"{x.name} = {x.guess:g}" for x in solution.quantities if x.guess == x.guess)]
-    ]
+    rows += [["guesses", ", ".join(f"{x.name} = {x.guess:g}" for x in solution.quantities if x.guess == x.guess)]]
     return _table(["", ""], [*rows, *(solution.versions or archive.versions()).items()])
 
 
@@ -130,9 +118,7 @@ def page(solution: Solution, table: pd.DataFrame) -> str:
         "Intervals": lambda: _intervals(table),
         "States": lambda: _picture(solution, "states", "The smoothed states, their bands and the data."),
         "Disturbances": lambda: _picture(
-            solution,
-            "disturbances",
-            "What each balance needed beyond its equation. A long excursion marks a fault.",
+            solution, "disturbances", "What each balance needed beyond its equation. A long excursion marks a fault."
         ),
         "Residuals": lambda: _residuals(solution, tests),
         "Correlation": lambda: _picture(solution, "correlation", "Near 1 or -1, two estimates trade off."),
@@ -165,4 +151,5 @@ def page(solution: Solution, table: pd.DataFrame) -> str:
 def fragment(solution: Solution) -> str:
     """For a notebook: the verdict, the intervals and the warnings. The classes keep MathJax off users' text."""
     body = f"<p><strong>{escape(verdict(solution))}</strong> {escape(' '.join(facts(solution)))}</p>"
-    return f'<div class="tex2jax_ignore mathjax_ignore">{body}{_intervals(intervals(solution))}{_list(solution.warnings)}</div>'
+    body += _intervals(intervals(solution)) + _list(solution.warnings)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

@@ -44,8 +44,7 @@ def _drawn_paths(solution: Solution) -> list[StatePath]:
     if max(len(path.times) for path in solution.states) >= SMOOTH_POINTS // 2:
         return solution.states
     return states.paths_at(
-        solution,
-        [np.union1d(x.times, np.linspace(*x.times[[0, -1]], SMOOTH_POINTS)) for x in solution.states],
+        solution, [np.union1d(x.times, np.linspace(x.times[0], x.times[-1], SMOOTH_POINTS)) for x in solution.states]
     )
 
 
@@ -65,9 +64,7 @@ def plot_states(solution: Solution, level: float = 0.95) -> Figure:
         for i, (mean, sd) in enumerate(zip(path.mean.T, path.sd.T)):
             sd = np.where(np.isfinite(sd), sd, np.nan)
             band = {"color": BLUE, "alpha": 0.2, "linewidth": 0, "rasterized": dense}
-            axes[i][k].fill_between(
-                path.times, mean - z * sd, mean + z * sd, label=f"{100 * level:g}% band", **band
-            )
+            axes[i][k].fill_between(path.times, mean - z * sd, mean + z * sd, label=f"{100 * level:g}% band", **band)
             axes[i][k].plot(path.times, mean, color=BLUE, linewidth=1.3, label="estimate")
             if np.isinf(path.sd[:, i]).any():
                 axes[i][k].text(
@@ -91,20 +88,13 @@ def plot_states(solution: Solution, level: float = 0.95) -> Figure:
                 rasterized=dense,
             )
             if outlier[own].any():
-                panel.plot(
-                    when[own & outlier], run.y[own & outlier], "x", color=GREY, markersize=4, label="outlier"
-                )
-    for row, part in zip(axes, [*system.parts.states, *(system.parts.outputs[j] for j in others)]):
-        row[0].set_ylabel(label(part.name, part.unit))
-    legend = {
-        name: handle
-        for row in axes
-        for panel in row
-        for handle, name in zip(*panel.get_legend_handles_labels())
-    }
-    figure.legend(
-        legend.values(), legend.keys(), loc="outside lower center", ncols=len(legend), frameon=False
-    )
+                panel.plot(when[own & outlier], run.y[own & outlier], "x", color=GREY, markersize=4, label="outlier")
+    outputs = [system.parts.outputs[j] for j in others]
+    names = [label(x.name, x.unit) for x in system.parts.states] + [label(x.name, x.unit) for x in outputs]
+    for row, name in zip(axes, names):
+        row[0].set_ylabel(name)
+    legend = {name: handle for row in axes for panel in row for handle, name in zip(*panel.get_legend_handles_labels())}
+    figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=len(legend), frameon=False)
     return figure
 
 
@@ -114,25 +104,13 @@ def plot_disturbances(solution: Solution) -> Figure:
     figure, axes = _over_time(solution, len(parts.states))
     for row, state, intensity in zip(axes, parts.states, tables.noise(solution, "Q").to_numpy().diagonal()):
         for panel, name in zip(row, problem.run_names):
-            series = (table.loc[name] if len(problem.runs) > 1 else table)[
-                state.name + "_z" * bool(intensity == 0)
-            ]
+            series = (table.loc[name] if len(problem.runs) > 1 else table)[state.name + "_z" * bool(intensity == 0)]
             panel.axhline(0, color=GREY, linewidth=0.6)
-            panel.step(
-                series.index,
-                series,
-                where="post",
-                color=BLUE,
-                linewidth=0.8,
-                alpha=0.6,
-                label="each interval",
-            )
+            panel.step(series.index, series, where="post", color=BLUE, linewidth=0.8, alpha=0.6, label="each interval")
             running = series.rolling(max(len(series) // 20, 1), center=True, min_periods=1).mean()
             panel.plot(series.index, running, color=VERMILION, linewidth=1.8, label="running mean")
         per = "step" if parts.dt is not None else parts.time_unit or "time"
-        row[0].set_ylabel(
-            label(state.name, "z-score" if intensity == 0 else state.unit and f"{state.unit} per {per}")
-        )
+        row[0].set_ylabel(label(state.name, "z-score" if intensity == 0 else state.unit and f"{state.unit} per {per}"))
     handles, names = axes[0][0].get_legend_handles_labels()
     figure.legend(handles[:2], names[:2], loc="outside lower center", ncols=2, frameon=False)
     return figure
@@ -142,9 +120,7 @@ def plot_residuals(solution: Solution) -> Figure:
     """For each output: the residuals over time, their autocorrelation, and their normal quantiles."""
     problem, found = solution.problem, residuals.innovations(solution)
     figure, axes = grid(problem.system.m, 3, 2.8, 2.2, width_ratios=[1.6, 1, 1])
-    for j, ((name, series), (course, lags, quantiles)) in enumerate(
-        zip(residuals.by_output(solution).items(), axes)
-    ):
+    for j, ((name, series), (course, lags, quantiles)) in enumerate(zip(residuals.by_output(solution).items(), axes)):
         for k, (run, z) in enumerate(zip(problem.runs, found)):
             own = run.output == j
             course.plot(
@@ -206,10 +182,7 @@ def plot_history(solution: Solution) -> Figure:
     figure, axes = panels(len(names), 3, 2.9, 1.9)
     for panel, name in zip(axes, names):
         panel.plot(
-            history.index,
-            history[name],
-            marker="." * (len(history) < 60),
-            color=BLUE if name in items else ORANGE,
+            history.index, history[name], marker="." * (len(history) < 60), color=BLUE if name in items else ORANGE
         )
         panel.set(xlabel="iteration", ylabel=label(name, items[name].unit if name in items else ""))
         panel.yaxis.label.set_fontsize("small")
@@ -225,11 +198,7 @@ def plot_profile(solution: Solution, names: Sequence[str] | None = None, level: 
 
     profiler, known = Profiler(solution), solution.problem.names
     chosen = (
-        [x for x in solution.names if x in known]
-        if names is None
-        else [names]
-        if isinstance(names, str)
-        else names
+        [x for x in solution.names if x in known] if names is None else [names] if isinstance(names, str) else names
     )
     figure, axes = panels(len(chosen))
     threshold = ndtri((1 + check_level(level)) / 2) ** 2 / 2
@@ -240,28 +209,14 @@ def plot_profile(solution: Solution, names: Sequence[str] | None = None, level: 
         values, drops = profiler.curve(known.index(name), level)
         fine, centre = np.linspace(values[0], values[-1], 100), profiler.best.values[known.index(name)]
         panel.plot(values, drops, marker=".", color=BLUE, label="profile")
-        panel.plot(
-            fine,
-            (fine - centre) ** 2 / solution.covariance[k, k] / 2,
-            ":",
-            color=VERMILION,
-            label="quadratic",
-        )
-        panel.axhline(
-            threshold, color=GREY, linewidth=0.8, linestyle="--", label=f"{100 * level:g}% threshold"
-        )
+        panel.plot(fine, (fine - centre) ** 2 / solution.covariance[k, k] / 2, ":", color=VERMILION, label="quadratic")
+        panel.axhline(threshold, color=GREY, linewidth=0.8, linestyle="--", label=f"{100 * level:g}% threshold")
         panel.set(
-            xlabel=label(name, solution.quantities[k].unit),
-            ylabel="fall in log-likelihood",
-            ylim=(0, 1.7 * threshold),
+            xlabel=label(name, solution.quantities[k].unit), ylabel="fall in log-likelihood", ylim=(0, 1.7 * threshold)
         )
         panel.locator_params(axis="x", nbins=4)
     figure.legend(
-        *axes[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-        fontsize="small",
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False, fontsize="small"
     )
     return figure
 
@@ -283,10 +238,7 @@ def plot_region(solution: Solution, names: Sequence[str] = (), level: float = 0.
     places = [place_of(solution, name) for name in names]
     panel.plot(*solution.estimates[places], "+", color="black", label="estimate")
     panel.set(
-        **{
-            axis: label(solution.names[k], solution.quantities[k].unit)
-            for axis, k in zip(("xlabel", "ylabel"), places)
-        }
+        **{axis: label(solution.names[k], solution.quantities[k].unit) for axis, k in zip(("xlabel", "ylabel"), places)}
     )
     panel.legend(frameon=False, title=f"{100 * level:g}% region")
     return figure

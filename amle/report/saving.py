@@ -3,7 +3,7 @@
 import io
 import json
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,7 @@ def _to_html(solution: Solution, table: pd.DataFrame) -> str:
     return page(solution, table)
 
 
-WRITERS = {
+WRITERS: dict[str, Callable[[Solution, pd.DataFrame], str | bytes]] = {
     ".csv": exports.to_csv,
     ".xlsx": exports.to_xlsx,
     ".md": exports.to_markdown,
@@ -57,9 +57,7 @@ def save_figure(figure: Any, path: str | os.PathLike[str]) -> None:
 
 def save_frame(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     workbook = suffix_of(path, (".csv", ".xlsx")) == ".xlsx"
-    write_atomically(
-        path, exports.frames_to_xlsx({"data": frame}) if workbook else exports.frame_to_csv(frame)
-    )
+    write_atomically(path, exports.frames_to_xlsx({"data": frame}) if workbook else exports.frame_to_csv(frame))
 
 
 def save(

@@ -81,10 +81,7 @@ def comparison(table: pd.DataFrame, intervals: Mapping[str, pd.DataFrame], names
         panel.locator_params(axis="x", nbins=4)
     axes[-1].barh(range(len(methods)), table["seconds"].fillna(0), height=0.5, color=GREY)
     axes[-1].set_xlabel("time [s]")
-    ticks = [
-        method if status == "converged" else f"{method} ({status})"
-        for method, status in table["status"].items()
-    ]
+    ticks = [method if status == "converged" else f"{method} ({status})" for method, status in table["status"].items()]
     for k, panel in enumerate(axes):
         panel.set_yticks(range(len(methods)), ticks if k % 3 == 0 else [""] * len(ticks))
         panel.set_ylim(len(methods) - 0.5, -0.5)
@@ -113,19 +110,12 @@ def sweep(solution: Solution, table: pd.DataFrame) -> Figure:
                     shown = label(solution.names[k]) if style == "-" else None
                     colour = CYCLE[order % len(CYCLE)]
                     column[2].plot(
-                        values,
-                        (part[key] - solution.estimates[k]) / errors[k],
-                        style,
-                        color=colour,
-                        label=shown,
+                        values, (part[key] - solution.estimates[k]) / errors[k], style, color=colour, label=shown
                     )
             column[2].set_ylabel("move [standard errors]\n(dashed: by amle)")
         for panel in column:
             panel.axvline(
-                solution.estimates[solution.names.index(name)] or np.nan,
-                color=GREY,
-                linewidth=0.6,
-                linestyle=":",
+                solution.estimates[solution.names.index(name)] or np.nan, color=GREY, linewidth=0.6, linestyle=":"
             )
         column[0].axhline(0, color=GREY, linewidth=0.6)
         column[-1].set(xscale="log", xlabel=label(name, items[name].unit))

@@ -23,9 +23,7 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def grid(
-    rows: int, columns: int, width: float = 4.0, height: float = 2.4, **options: Any
-) -> tuple[Figure, Any]:
+def grid(rows: int, columns: int, width: float = 4.0, height: float = 2.4, **options: Any) -> tuple[Figure, Any]:
     """A figure and its 2-d array of axes; the sizes are of one panel, in inches."""
     figure = _Figure(figsize=(width * columns, height * rows + 0.3), layout="constrained", dpi=110)
     FigureCanvasAgg(figure)

@@ -23,14 +23,8 @@ def verdict(solution: Solution) -> str:
     name, steps = solution.problem.system.parts.name, max(len(solution.history) - 1, 0)
     if not solution.converged:
         return f"NOT CONVERGED: the fit of {name} by {solution.method} did not converge. Do not use its estimates."
-    tally = f", with {len(solution.warnings)} warning{'s' * (len(solution.warnings) > 1)}" * bool(
-        solution.warnings
-    )
-    return (
-        f"Fit of {name} by {solution.method}: converged"
-        + f" in {steps} iterations" * (steps > 1)
-        + f"{tally}."
-    )
+    tally = f", with {len(solution.warnings)} warning{'s' * (len(solution.warnings) > 1)}" * bool(solution.warnings)
+    return f"Fit of {name} by {solution.method}: converged" + f" in {steps} iterations" * (steps > 1) + f"{tally}."
 
 
 def facts(solution: Solution) -> list[str]:
@@ -45,9 +39,7 @@ def facts(solution: Solution) -> list[str]:
         starts, best = sum(row["starts"] for row in solution.optima), found[0]["starts"] if found else 0
         lines.append(f"Of {starts} starts, {best} reached this optimum; distinct optima found: {len(found)}.")
     held = [
-        f"{x.name} = {x.guess:g}"
-        for x in (*problem.quantities, *problem.initials)
-        if x.fixed and not np.isnan(x.guess)
+        f"{x.name} = {x.guess:g}" for x in (*problem.quantities, *problem.initials) if x.fixed and not np.isnan(x.guess)
     ]
     return lines + [f"Held fixed: {', '.join(held)}."] * bool(held and solution.method != "rbf-em")
 
@@ -68,22 +60,15 @@ def interval_cells(table: pd.DataFrame) -> list[list[str]]:
 
 
 def columns(header: Sequence[str], rows: Sequence[Sequence[str]], numbers: Sequence[int]) -> list[str]:
-    """Aligned lines. Text that would pass the margin moves below its row."""
-    rows = [[" ".join(cell.split()) for cell in row] for row in (header, *rows)]
+    """Aligned lines. Text after the numbers that would pass the margin moves below its row."""
+    rows, last = [[" ".join(cell.split()) for cell in row] for row in (header, *rows)], max(numbers) + 1
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = []
     for row in rows:
-        cells = [
-            cell.rjust(w) if k in numbers else cell.ljust(w) for k, (cell, w) in enumerate(zip(row, widths))
-        ]
-        head, tail = "  ".join(cells[: max(numbers) + 1]), "  ".join(cells[max(numbers) + 1 :]).rstrip()
-        if (
-            len(head) + 2 + len(tail) <= WIDTH
-            or len(head) + 2 + len(tail := "  ".join(filter(None, row[max(numbers) + 1 :]))) <= WIDTH
-        ):
-            lines.append(f"{head}  {tail}".rstrip())
-        else:
-            lines += [head.rstrip(), *wrapped(tail, "    ")]
+        cells = [cell.rjust(w) if k in numbers else cell.ljust(w) for k, (cell, w) in enumerate(zip(row, widths))]
+        head, tight = "  ".join(cells[:last]), "  ".join(filter(None, row[last:]))
+        fitting = [x for x in ("  ".join(cells).rstrip(), f"{head}  {tight}".rstrip()) if len(x) <= WIDTH]
+        lines += fitting[:1] or [head.rstrip(), *wrapped(tight, "    ")]
     return lines
 
 
@@ -100,9 +85,5 @@ def summary(solution: Solution, level: float = 0.95, table: pd.DataFrame | None 
         header = ["", "estimate", "stderr", "lower", "upper", "unit" * any(table["unit"]), ""]
         lines += ["", interval_title(table), *columns(header, interval_cells(table), range(1, 5))]
     if solution.warnings:
-        lines += [
-            "",
-            "Warnings",
-            *(line for sentence in solution.warnings for line in wrapped(sentence, "- ")),
-        ]
+        lines += ["", "Warnings", *(line for sentence in solution.warnings for line in wrapped(sentence, "- "))]
     return "\n".join(lines)

@@ -47,20 +47,13 @@ class BandedPosterior:
         for first, last_row in zip(nlp.columns, nlp.rows[1:]):
             loose[first : first + n] = weighed[last_row - n : last_row]
         self._state = np.flatnonzero(loose) % n
-        self._paths, self._parameters = (
-            jacobian[:, np.flatnonzero(loose)],
-            jacobian[:, nlp.columns[-1] :].toarray(),
-        )
+        self._paths, self._parameters = (jacobian[:, np.flatnonzero(loose)], jacobian[:, nlp.columns[-1] :].toarray())
         # An initial state that is tied to parameters moves with them.
         for run, settings in enumerate(splines.settings):
-            tied = (
-                ~loose[nlp.columns[run] :][:n, None] * splines.problem.slopes(settings, run).mean[:, nlp.free]
-            )
+            tied = ~loose[nlp.columns[run] :][:n, None] * splines.problem.slopes(settings, run).mean[:, nlp.free]
             self._parameters += jacobian[:, nlp.columns[run] : nlp.columns[run] + n] @ tied
         self._hessian = sparse.coo_array(self._paths.T @ self._paths)
-        self._rows = [
-            np.arange(last - n - len(x.node), last - n) for x, last in zip(nlp.meshes, nlp.rows[1:])
-        ]
+        self._rows = [np.arange(last - n - len(x.node), last - n) for x, last in zip(nlp.meshes, nlp.rows[1:])]
 
     def leverages(self, per_state: bool) -> list[Floats]:
         """For each run, the posterior variance of each fitted measurement over its noise variance."""

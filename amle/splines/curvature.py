@@ -55,9 +55,7 @@ class Curvature:
         F = self.f_bar[:, :, None] * change.stages[:, None, :]
         return F.reshape(len(F), -1), self.u[:, None] * change.measured
 
-    def pull(
-        self, F: Floats, H: Floats, f: Floats | None = None, h: Floats | None = None
-    ) -> tuple[Tilt, Floats]:
+    def pull(self, F: Floats, H: Floats, f: Floats | None = None, h: Floats | None = None) -> tuple[Tilt, Floats]:
         """Gradients in the states and in theta, from those in the slopes and the values of f and h."""
         linear = self.linear
         f, h = np.zeros(self.f_bar.shape) if f is None else f, np.zeros(len(self.u)) if h is None else h
@@ -93,9 +91,7 @@ class Curvature:
             if not bend > 0:
                 break
             found = (
-                plus(direction, size / bend - 1, direction)
-                if found is None
-                else plus(found, size / bend, direction)
+                plus(direction, size / bend - 1, direction) if found is None else plus(found, size / bend, direction)
             )
             tilt = tilt.plus(-size / bend, image)
         return found
@@ -107,9 +103,7 @@ class Curvature:
         coefficients = combine(mesh.scheme.value.T, tilt.stages.reshape(mesh.K, mesh.d, n))
         later = coefficients[:, 1:].reshape(mesh.K, -1)
         on_noise = apply_transposed(steps.inverse, later)
-        on_knots = np.stack(
-            [np.bincount(mesh.node, column, mesh.K + 1) for column in tilt.measured.T], axis=1
-        )
+        on_knots = np.stack([np.bincount(mesh.node, column, mesh.K + 1) for column in tilt.measured.T], axis=1)
         on_knots[:-1] += coefficients[:, 0] + apply_transposed(steps.carry, later)
         b = apply(steps.G, linear.disturbance(on_noise.reshape(mesh.K, mesh.d, n)).reshape(mesh.K, -1))
         smoothed = linear.chain.respond(np.zeros(n), b, np.zeros(len(mesh.node)), on_knots)

@@ -193,13 +193,7 @@ class Linearised:
             every[mesh.node, self.output] = u
             every = every[mesh.node]
             every[self.own] = u / self.weights
-            e = (
-                e
-                + root
-                * mixed(every, slopes.R.reshape(self.system.m, -1)).reshape(len(u), self.system.m, q)[
-                    self.own
-                ]
-            )
+            e = e + root * mixed(every, slopes.R.reshape(self.system.m, -1)).reshape(len(u), self.system.m, q)[self.own]
         return self._padded(m0, 0), self._padded(b, 1), e
 
     def output_pull(self, h_bar: Floats, H_bar: Floats) -> tuple[Floats, Floats]:

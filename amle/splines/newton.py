@@ -35,8 +35,7 @@ NOT_FINITE = (
     "and logarithms with amle.fmax, or give guesses nearer the answer."
 )
 OUT_OF_ITERATIONS = (
-    "The inner problem reached its limit of {} iterations. Raise max_iterations, or give guesses nearer the "
-    "answer."
+    "The inner problem reached its limit of {} iterations. Raise max_iterations, or give guesses nearer the answer."
 )
 NO_PROGRESS = (
     "The inner problem could make no more progress. Give guesses nearer the answer, for unmeasured states "
@@ -51,10 +50,7 @@ class Step(NamedTuple):
 
 
 def solve(
-    splines: Splines,
-    free: Ints = NO_PARAMETERS,
-    max_iterations: int | None = None,
-    tolerance: float = TOLERANCE,
+    splines: Splines, free: Ints = NO_PARAMETERS, max_iterations: int | None = None, tolerance: float = TOLERANCE
 ) -> Splines:
     """The most likely paths and values at `free`. The result carries its linearisation, or its `failure`."""
     limit, current, reach = max_iterations or MAX_ITERATIONS, splines, 1.0
@@ -86,11 +82,7 @@ def solve(
         elif cut == 0 or (tired and max_iterations is None):
             failure = "" if promise < (STALLED if len(free) else ROUGH) else NO_PROGRESS
             return replace(
-                current,
-                known=current.linear,
-                failure=failure,
-                iterations=iteration,
-                shortfall=max(promise, 0.0),
+                current, known=current.linear, failure=failure, iterations=iteration, shortfall=max(promise, 0.0)
             )
         elif len(free):
             reach = min(10.0, 2 * reach) if cut == 1 else max(used * np.sqrt(cut), 1e-3) if used else reach
@@ -105,9 +97,7 @@ def _typical(splines: Splines) -> Floats:
 
 def _step(splines: Splines, free: Ints, reach: float) -> Step | None:
     problem, values, size = splines.problem, splines.values, 0.0
-    if not all(
-        np.isfinite(linear.chain.white.sum() + linear.chain.means[-1].sum()) for linear in splines.linear
-    ):
+    if not all(np.isfinite(linear.chain.white.sum() + linear.chain.means[-1].sum()) for linear in splines.linear):
         return None
     if len(free):
         information, gradient = splines.information(free, variances=False)
@@ -128,11 +118,7 @@ def _step(splines: Splines, free: Ints, reach: float) -> Step | None:
     for linear, correction in zip(splines.linear, corrections):
         seen = np.einsum("ia,ia->i", linear.H, correction.smoothed.x[linear.mesh.node])
         spread = np.sqrt(np.where(linear.chain.F > 0, linear.chain.F, np.inf))
-        sizes = (
-            size,
-            np.max(np.abs(seen) / spread, initial=0.0),
-            np.abs(correction.path / splines.scale).max(),
-        )
+        sizes = (size, np.max(np.abs(seen) / spread, initial=0.0), np.abs(correction.path / splines.scale).max())
         size = float(np.max(sizes))
     return Step(values, corrections, size) if np.isfinite(size) else None
 

@@ -71,9 +71,7 @@ class InnerNLP:
 
     def __init__(self, splines: Splines, free: Ints) -> None:
         self.meshes, self.smooth, self.free = list(splines.meshes), splines.smooth, free
-        self.bases = [
-            basis_of(x, None if self.smooth is None else self.smooth[k]) for k, x in enumerate(self.meshes)
-        ]
+        self.bases = [basis_of(x, None if self.smooth is None else self.smooth[k]) for k, x in enumerate(self.meshes)]
         n = splines.problem.system.n
         self.columns = np.cumsum([0, *(basis.size * n for basis in self.bases)])
         self.rows = np.cumsum([0, *(x.K * x.d * n + len(x.node) + n for x in self.meshes)])
@@ -127,9 +125,7 @@ class InnerNLP:
         problem, free, runs = splines.problem, self.free, range(len(self.meshes))
         self.splines, self.variance = splines, _stacked([variances(splines, run) for run in runs])
         coefficients = [basis.coefficients(path) for basis, path in zip(self.bases, splines.paths)]
-        self.origin = np.concatenate(
-            [*(c.ravel() for c in coefficients), splines.values[free], 0 * self.variance]
-        )
+        self.origin = np.concatenate([*(c.ravel() for c in coefficients), splines.values[free], 0 * self.variance])
         typical = np.fmax(np.abs(splines.values), 0.1 * np.abs(problem.guess))[free]
         self.unit = np.ones(self.size)
         self.unit[: self.columns[-1]] = np.resize(STATE_UNIT * splines.scale, self.columns[-1])
@@ -142,19 +138,13 @@ class InnerNLP:
         self.bounds = self._bounds(splines)
         self.lower, self.upper = ((bound - self.origin) / self.unit for bound in self.bounds)
         self.start = np.zeros(self.size)
-        self.start[self.noise :] = np.nan_to_num(
-            self.constraints(self.start) * (self.sd > 0), posinf=0, neginf=0
-        )
+        self.start[self.noise :] = np.nan_to_num(self.constraints(self.start) * (self.sd > 0), posinf=0, neginf=0)
         self.multipliers = self.start[self.noise :].copy()
 
     def unpack(self, x: Floats) -> Splines:
         """The paths and values that `x` stands for."""
         if self._last is None or not np.array_equal(x, self._last[0]):
-            natural, values, n = (
-                self.origin + self.unit * x,
-                self.splines.values.copy(),
-                len(self.splines.scale),
-            )
+            natural, values, n = (self.origin + self.unit * x, self.splines.values.copy(), len(self.splines.scale))
             values[self.free] = natural[self.columns[-1] : self.noise]
             pieces = zip(self.bases, self.columns, self.columns[1:])
             paths = [basis.path(natural[first:last].reshape(-1, n)) for basis, first, last in pieces]
@@ -168,9 +158,7 @@ class InnerNLP:
         for bound, limit in ((self.lower, problem.lower), (self.upper, problem.upper)):
             touching = self.free[np.abs(x - bound)[own] < ON_BOUND]
             values[touching] = limit[touching]
-        return found.changed(
-            values=values.clip(problem.lower, problem.upper), failure=failure, iterations=iterations
-        )
+        return found.changed(values=values.clip(problem.lower, problem.upper), failure=failure, iterations=iterations)
 
     def objective(self, x: Floats) -> float:
         z = x[self.noise :]
@@ -200,23 +188,13 @@ class InnerNLP:
             sites.field.curvature(points, theta, sites.factor[:, None] * natural[sites.row]).ravel()
             for sites, points, theta in self._located(self.unpack(x))
         ]
-        entries += [
-            factor * self.splines.problem.prior_precision[self.free],
-            np.full(len(multipliers), factor),
-        ]
-        return (
-            self._hessian
-            @ np.concatenate(entries)
-            * self.unit[self.hessian_rows]
-            * self.unit[self.hessian_columns]
-        )
+        entries += [factor * self.splines.problem.prior_precision[self.free], np.full(len(multipliers), factor)]
+        return self._hessian @ np.concatenate(entries) * self.unit[self.hessian_rows] * self.unit[self.hessian_columns]
 
     def _natural_jacobian(self, splines: Splines) -> Floats:
         entries = []
         for sites, points, theta in self._located(splines):
-            both = np.concatenate(
-                [sites.field.slopes(points, theta)[1], sites.field.sensitivities(points, theta)], 2
-            )
+            both = np.concatenate([sites.field.slopes(points, theta)[1], sites.field.sensitivities(points, theta)], 2)
             a, b = sites.pattern
             entries.append(both[:, a, b].ravel())
         return self._jacobian @ np.concatenate([*entries, -self.sd, np.ones(2 * len(self.meshes))])
@@ -248,15 +226,10 @@ class InnerNLP:
         outputs[np.arange(M), mesh.run.output] = self.rows[run] + stages * n + np.arange(M)
         for i in set(np.flatnonzero(~problem.flat(run))) - set(problem.held[run]):
             initials[0, n + system.m + i] = self.rows[run + 1] - n + i
-        before, at_stages = (
-            np.maximum(mesh.node - 1, 0),
-            (mesh.scheme.value @ basis.local).reshape(stages, -1),
-        )
+        before, at_stages = (np.maximum(mesh.node - 1, 0), (mesh.scheme.value @ basis.local).reshape(stages, -1))
         return [
             sites(system.dynamics, equations, -mesh.h.repeat(mesh.d), np.arange(stages) // mesh.d, at_stages),
-            sites(
-                system.output, outputs, np.ones(M), before, basis.local[before, np.where(mesh.node, -1, 0)]
-            ),
+            sites(system.output, outputs, np.ones(M), before, basis.local[before, np.where(mesh.node, -1, 0)]),
             sites(system.setup, initials, -np.ones(1), np.zeros(1, dtype=np.int64), basis.local[0, :1]),
         ]
 

@@ -59,9 +59,7 @@ def estimate_errors(linear: Linearised, smoothing: bool, held: bool = False) -> 
     A = product(second, fine.A[::2])
     dA, dW = A - linear.steps.A, outer(product(second, W[::2]), second) + W[1::2] - linear.W
     NdW, PdA = product(N, dW), outer(P, dA)
-    squares = (
-        np.abs(np.einsum("ka,ka->k", end, apply(N, end))) + _trace(product(N, dA), PdA) + _trace(NdW, NdW)
-    )
+    squares = np.abs(np.einsum("ka,ka->k", end, apply(N, end))) + _trace(product(N, dA), PdA) + _trace(NdW, NdW)
     seen = np.sqrt(squares + np.einsum("ka,ka->k", r, end) ** 2)
     variance = np.einsum("kaa->ka", chain.predicted[1:, :n, :n])
     change = np.einsum("kaa->ka", dW) + np.einsum("kab,kba->ka", A + linear.steps.A, PdA)

@@ -65,7 +65,7 @@ class Tails(NamedTuple):
 def tails(linear: Linearised) -> Tails:
     chain, settings = linear.chain, linear.settings
     u, slack, every = chain.smoothed.u, chain.slack, settings.R.diagonal()[linear.output]
-    found = Tails(*np.ones((2, len(u))), 0 * u, np.ones(len(u)), 0 * u, u**2, slack.copy(), 0 * u, 0 * u)
+    found = Tails(*(np.zeros(len(u)) + x for x in (1, 1, 0, 1, 0, u**2, slack, 0, 0)))
     own = np.flatnonzero((settings.dof[linear.output] > 0) & (every > 0) & (slack * linear.R > 1e-9))
     R, nu, u, slack = (x[own, None] for x in (every, settings.dof[linear.output], u, slack))
     V, d = np.maximum(1 / slack - linear.R[own, None], 0), u / slack - linear.shifts[own, None]
@@ -116,15 +116,11 @@ def _propagate(linear: Linearised, tolerance: float) -> tuple[Linearised, Floats
             break
         share, last = max(0.2, 0.7 * share) if change > last else share, change
         weights = linear.weights + share * (new.site_weights - linear.weights)
-        linear = linear.reweighed(
-            linear.settings, weights, (pulls[0] + share * (pulls[1] - pulls[0])) / weights
-        )
+        linear = linear.reweighed(linear.settings, weights, (pulls[0] + share * (pulls[1] - pulls[0])) / weights)
     return linear, new.weights
 
 
-def reweighting(
-    solve: Callable[[Splines], Splines], tolerance: float = TOLERANCE
-) -> Callable[[Splines], Splines]:
+def reweighting(solve: Callable[[Splines], Splines], tolerance: float = TOLERANCE) -> Callable[[Splines], Splines]:
     """`solve`, repeated until the weights agree with the paths. The result is linearised with the sites."""
 
     def robust(splines: Splines) -> Splines:
@@ -158,9 +154,7 @@ def gradient(linear: Linearised) -> Settings:
     if stiffer.any():
         step = STIFFENING / stiffer.max()
         shifts = linear.shifts - step * stiffer * linear.R * linear.chain.smoothed.u  # keeps the path
-        other = laplace_gradient(
-            linear.reweighed(linear.settings, linear.weights / (1 - step * stiffer), shifts)
-        )
+        other = laplace_gradient(linear.reweighed(linear.settings, linear.weights / (1 - step * stiffer), shifts))
         adjoint = Settings(*(a + (a - b) / step for a, b in zip(adjoint, other)))
     heavy = np.diag(linear.by_output(found.squares - found.freedom) / 2)
     return adjoint._replace(

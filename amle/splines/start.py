@@ -81,8 +81,7 @@ def _initial_state(problem: Problem, k: int, settings: Settings) -> Floats:
         item, state = problem.initials_of(k)[i], system.parts.states[i]
         # Zero suits a random walk, but is a fixed point or a pole of many rate laws.
         drifts = (
-            system.dynamics.state_pattern[i].sum() <= system.discrete
-            and not system.dynamics.theta_pattern[i].any()
+            system.dynamics.state_pattern[i].sum() <= system.discrete and not system.dynamics.theta_pattern[i].any()
         )
         default = float(not drifts) if state.guess is None else state.guess
         if not item.lower <= default <= item.upper:
@@ -106,10 +105,7 @@ def _anchors(problem: Problem, k: int, settings: Settings, x0: Floats, times: Fl
         implied = implied[np.isfinite(implied)]
         if len(when) and np.isnan(anchors[0, i]):
             if not problem.flat(k)[i]:
-                implied, when = (
-                    np.append(x0[i], implied[when > times[0]]),
-                    np.append(times[0], when[when > times[0]]),
-                )
+                implied, when = (np.append(x0[i], implied[when > times[0]]), np.append(times[0], when[when > times[0]]))
             state = system.parts.states[i]
             margin = 1e-3 * np.ptp(implied)
             anchors[:, i] = np.interp(times, when, implied).clip(state.lower + margin, state.upper - margin)
@@ -135,9 +131,7 @@ def _first_path(problem: Problem, k: int, run: Run, settings: Settings) -> tuple
             knots = run.with_times(between[:, 0])
             merged, order = np.vstack([found, between[:, 1:]]), np.argsort(np.append(times, between[:, 0]))
             sources = [
-                (times, anchors[:, i])
-                if direct[i]
-                else (np.append(times, between[:, 0])[order], merged[order, i])
+                (times, anchors[:, i]) if direct[i] else (np.append(times, between[:, 0])[order], merged[order, i])
                 for i in range(len(x0))
             ]
             states = np.stack([np.interp(knots, *source) for source in sources], axis=1)
@@ -168,8 +162,10 @@ def _suggest(splines: Splines) -> tuple[Floats, Floats, Floats]:
         noise[j] = _roughness(when, series, 2)[0] / 12 or (0.05 * reach[j]) ** 2 or 1.0
         rough[j] = _roughness(when, series)[1]
     # A state that hardly moves on the first path takes its scale from what it would have to explain.
-    H = np.max([np.abs(system.output.slopes(mesh.measured_points(knot_states(path)), s.theta)[1]).max(axis=0, initial=0.0)
-                for mesh, path, s in zip(splines.meshes, splines.paths, splines.settings)], axis=0)  # fmt: skip
+    H = np.zeros((system.m, system.n))
+    for mesh, path, settings in zip(splines.meshes, splines.paths, splines.settings):
+        slopes = system.output.slopes(mesh.measured_points(knot_states(path)), settings.theta)[1]
+        H = np.fmax(H, np.abs(slopes).max(axis=0, initial=0.0))
     explains = np.where(H > 0, reach[:, None] / H, np.inf).min(axis=0, initial=np.inf)
     scale = np.where((splines.scale < 0.01 * explains) & np.isfinite(explains), 0.1 * explains, splines.scale)
     generous = np.where(H > 0, rough[:, None] / H**2, np.inf).min(axis=0, initial=np.inf)
@@ -180,14 +176,8 @@ def _suggest(splines: Splines) -> tuple[Floats, Floats, Floats]:
         F = np.nan_to_num(np.abs(F - system.discrete * np.eye(system.n)).mean(axis=0), posinf=0.0)
         memory = np.clip(1 / F.diagonal(), span / mesh.K, span)
         for _ in range(system.n):
-            driven = np.where((F > 0) & (scale > 0)[:, None], (scale / memory)[:, None] / F, np.inf).min(
-                axis=0
-            )
-            still = (
-                hidden
-                & np.isfinite(driven)
-                & (splines.scale <= 1.001e-3 * np.abs(knot_states(path)).max(axis=0))
-            )
+            driven = np.where((F > 0) & (scale > 0)[:, None], (scale / memory)[:, None] / F, np.inf).min(axis=0)
+            still = hidden & np.isfinite(driven) & (splines.scale <= 1.001e-3 * np.abs(knot_states(path)).max(axis=0))
             scale = np.where(still & (scale <= splines.scale), np.maximum(0.1 * driven, scale), scale)
         scale = np.where(scale > 0, scale, 1.0)
         generous = np.where(hidden, (0.1 * scale) ** 2 / memory, generous)
@@ -224,9 +214,7 @@ def _check_finite(splines: Splines) -> None:
 def _not_finite(splines: Splines, k: int, what: str, point: Floats) -> ModelError:
     system = splines.problem.system
     names = [*system.state_names, *system.input_names, *(item.name for item in system.parts.parameters)]
-    where = ", ".join(
-        f"{name} = {x:.4g}" for name, x in zip(names, [*point[:-1], *splines.settings[k].theta])
-    )
+    where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(names, [*point[:-1], *splines.settings[k].theta]))
     sentence = (
         f"The {what} is not finite at the start of the fit, near time {point[-1]:.6g}, where {where}. Look "
         "for a division by zero or a root or logarithm of a negative number. Change the guesses (states "

@@ -29,9 +29,7 @@ class Splines:
     weights: Sequence[Floats]
     scale: Floats  # (n,) how far each state moves
     smooth: Sequence[Floats] | None = None  # for each experiment, knots on which paths must be smooth cubics
-    origins: Sequence[Floats] | None = (
-        None  # for a filter's paths: where each run's flat initial states start
-    )
+    origins: Sequence[Floats] | None = None  # for a filter's paths: where each run's flat initial states start
     sites: Sequence[tuple[Floats, Floats]] | None = None  # of Student-t noise, to start the next search from
     added_noise: Floats | None = None  # (n,) intensities that loosen the equations during a start
     failure: str = ""  # a sentence with a remedy, if the last solve failed
@@ -55,9 +53,7 @@ class Splines:
     def linear(self) -> list[Linearised]:
         spread = (FLAT_SPREAD * self.scale) ** 2
         return self.known or [
-            Linearised(
-                mesh, settings, path, self.scale, Start(self.problem.flat(k), path[0, 0], spread), weights
-            )
+            Linearised(mesh, settings, path, self.scale, Start(self.problem.flat(k), path[0, 0], spread), weights)
             for k, (mesh, settings, path, weights) in enumerate(
                 zip(self.meshes, self.settings, self.paths, self.weights)
             )

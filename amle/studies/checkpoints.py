@@ -37,9 +37,7 @@ class Checkpoints:
         try:
             stored = json.loads(manifest.read_bytes())
             if stored["format"] > FORMAT:
-                raise DataError(
-                    f"{manifest} is in format {stored['format']}, from a later amle. Upgrade amle."
-                )
+                raise DataError(f"{manifest} is in format {stored['format']}, from a later amle. Upgrade amle.")
             # Both models pass through today's reader, so that only their meaning is compared.
             for side in (stored, identity):
                 side["model"] = storing.encode(storing.decode(side["model"]))
@@ -62,9 +60,7 @@ class Checkpoints:
                 raise AmleError(f"Cannot read {path}: {error.strerror}.") from error
             except ValueError:
                 continue
-            whole = (
-                isinstance(record, dict) and record.keys() >= RUN_KEYS and path == self._path(record["run"])
-            )
+            whole = isinstance(record, dict) and record.keys() >= RUN_KEYS and path == self._path(record["run"])
             if whole and record["run"] < runs:
                 found[record["run"]] = record
         return found

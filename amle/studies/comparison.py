@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from amle.errors import AmleError, ModelError
-from amle.estimators.likelihood import Laplace
+from amle.estimators.gaussian.likelihood import Laplace
 from amle.estimators.methods import MODULES, estimator
 from amle.estimators.solution import Solution
 from amle.fitting import solve
@@ -84,8 +84,7 @@ class Comparison(Outcome):
 
     def summary(self) -> str:
         rows = [
-            [str(x.Index), x.status, figure(x.seconds, 2), figure(x.laplace_loglik, 7)]
-            for x in self.table.itertuples()
+            [str(x.Index), x.status, figure(x.seconds, 2), figure(x.laplace_loglik, 7)] for x in self.table.itertuples()
         ]
         lines = columns(["method", "status", "seconds", "laplace log-likelihood"], rows, [2, 3])
         shown, rows = self.table.loc[list(self._intervals)], []
@@ -93,16 +92,9 @@ class Comparison(Outcome):
             rows.append([name, *map(figure, shown[name])])
             rows.append(["", *(f"({figure(x, 3)})" for x in shown[f"{name}_stderr"])])
         if rows:
-            lines += [
-                "",
-                "Estimates (standard errors)",
-                *columns(["", *shown.index], rows, range(1, len(shown) + 1)),
-            ]
+            lines += ["", "Estimates (standard errors)", *columns(["", *shown.index], rows, range(1, len(shown) + 1))]
         notes = [
-            line
-            for method, note in self.table["note"].items()
-            if note
-            for line in wrapped(f"{method}: {note}", "- ")
+            line for method, note in self.table["note"].items() if note for line in wrapped(f"{method}: {note}", "- ")
         ]
         return "\n".join(lines + [""] * bool(notes) + notes)
 

@@ -75,15 +75,11 @@ def montecarlo(
 
 def _guesses(problem: Problem, given: dict[str, float | Normal]) -> dict[str, float | Normal]:
     parameters = [problem.quantities[i] for i in problem.indices("parameter")]
-    unsaid = [
-        x for x in parameters if x.guess and not any(x.answers_to(name, problem.run_names) for name in given)
-    ]
+    unsaid = [x for x in parameters if x.guess and not any(x.answers_to(name, problem.run_names) for name in given)]
     return {x.name: Normal(x.guess, GUESS_SPREAD * abs(x.guess)) for x in unsaid} | given
 
 
-def _draw_guesses(
-    problem: Problem, laws: Mapping[str, float | Normal], rng: np.random.Generator
-) -> dict[str, float]:
+def _draw_guesses(problem: Problem, laws: Mapping[str, float | Normal], rng: np.random.Generator) -> dict[str, float]:
     """A draw keeps the sign of its mean and stays within bounds."""
     drawn = {}
     for name, law in sorted(laws.items()):
@@ -92,9 +88,7 @@ def _draw_guesses(
             continue
         items = [x for x in (*problem.quantities, *problem.initials) if x.answers_to(name, problem.run_names)]
         tries = rng.normal(law.mean, law.sd, REDRAWS)
-        good = np.all(
-            [tries * law.mean >= 0, *((x.lower < tries) & (tries < x.upper) for x in items)], axis=0
-        )
+        good = np.all([tries * law.mean >= 0, *((x.lower < tries) & (tries < x.upper) for x in items)], axis=0)
         if not good.any():
             raise ModelError(f"The guesses for {name} fall outside its bounds. Move their mean inside.")
         drawn[name] = float(tries[good.argmax()])
@@ -112,9 +106,7 @@ class _Run:
 
     def identity(self, planned: Problem) -> dict[str, Any]:
         """All that decides the results."""
-        guesses = {
-            name: [x.mean, x.sd] if isinstance(x, Normal) else x for name, x in self.study.guesses.items()
-        }
+        guesses = {name: [x.mean, x.sd] if isinstance(x, Normal) else x for name, x in self.study.guesses.items()}
         return {
             "model": storing.encode(planned.system.parts),
             "design": checksum(planned),
@@ -130,13 +122,7 @@ class _Run:
         data, starts, fitting = np.random.SeedSequence([self.seed, number]).spawn(3)
         options, began = dict(self.options), time.perf_counter()
         fix, many, limit = (options.pop(name, None) for name in SHARED_OPTIONS)
-        record: Record = {
-            "run": number,
-            "converged": False,
-            "method": self.method,
-            "reason": "",
-            "loglik": None,
-        }
+        record: Record = {"run": number, "converged": False, "method": self.method, "reason": "", "loglik": None}
         record |= {"warnings": [], "guess": {}, "estimates": {}}
         try:
             true, samples = realise(self.study, data)
@@ -146,9 +132,7 @@ class _Run:
             solution = solve(problem, self.method, options, seed=seed, starts=many, max_iterations=limit)
             record |= self._outcome(solution, true, samples)
         except Exception as error:  # one bad run must not end a study; its reason is kept
-            record["reason"] = (
-                str(error) if isinstance(error, AmleError) else f"{type(error).__name__}: {error}"
-            )
+            record["reason"] = str(error) if isinstance(error, AmleError) else f"{type(error).__name__}: {error}"
         return plain(record | {"seconds": time.perf_counter() - began})
 
     def _outcome(self, solution: Solution, true: Problem, samples: list[Sample]) -> Record:
@@ -162,7 +146,5 @@ class _Run:
             "reason": "" if solution.converged else solution.warnings[0],
             "loglik": solution.loglik,
             "warnings": solution.warnings,
-            "estimates": table.assign(truth=[truth.get(name, np.nan) for name in table.index]).to_dict(
-                "index"
-            ),
+            "estimates": table.assign(truth=[truth.get(name, np.nan) for name in table.index]).to_dict("index"),
         }

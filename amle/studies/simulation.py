@@ -46,9 +46,7 @@ def simulate(
     guesses. With `states`, the true states come too, as columns such as `CA_true`.
     """
     study = as_study(model, design, truth)
-    problem, samples = realise(
-        study, np.random.SeedSequence(None if seed is None else count(seed, "seed", 0))
-    )
+    problem, samples = realise(study, np.random.SeedSequence(None if seed is None else count(seed, "seed", 0)))
     frames = [_frame(problem, k, sample, states) for k, sample in enumerate(samples)]
     several = isinstance(study.design, list | tuple) and not _is_times(study.design)
     return frames if several or len(frames) > 1 else frames[0]
@@ -56,13 +54,9 @@ def simulate(
 
 def as_study(model: Model | Study, design: Any, truth: Mapping[str, float] | None) -> Study:
     study = model if isinstance(model, Study) else Study(model, None)
-    study = replace(
-        study, design=study.design if design is None else design, truth={**study.truth, **(truth or {})}
-    )
+    study = replace(study, design=study.design if design is None else design, truth={**study.truth, **(truth or {})})
     if study.design is None:
-        raise ModelError(
-            "A simulation needs a design: times, or a table of times and inputs (--design FILE)."
-        )
+        raise ModelError("A simulation needs a design: times, or a table of times and inputs (--design FILE).")
     return study
 
 
@@ -114,10 +108,7 @@ def _no_truth(name: str) -> ModelError:
 
 def _frame(problem: Problem, k: int, sample: Sample, states: bool) -> pd.DataFrame:
     system, run, table = problem.system, problem.runs[k], sample.table
-    columns = {
-        "time": table.time,
-        **{name: table.columns[name] for name in system.input_names + system.output_names},
-    }
+    columns = {"time": table.time, **{name: table.columns[name] for name in system.input_names + system.output_names}}
     if states:
         columns |= {f"{name}_true": x for name, x in zip(system.state_names, sample.states[run.row_node].T)}
     frame = pd.DataFrame(columns)

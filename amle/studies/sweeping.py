@@ -10,9 +10,9 @@ import amle
 from amle.arrays import Floats
 from amle.errors import AmleError, ModelError, suggest
 from amle.estimators.approximate import obstacle
-from amle.estimators.ascent import maximise
-from amle.estimators.likelihood import Laplace
-from amle.estimators.miss import Inner
+from amle.estimators.gaussian.ascent import maximise
+from amle.estimators.gaussian.likelihood import Laplace
+from amle.estimators.gaussian.miss import Inner
 from amle.estimators.solution import Controls, History, Solution
 from amle.fitting import solve
 from amle.inference.resuming import at_estimates, point_of
@@ -63,10 +63,7 @@ def sweep(
     with meter(progress, "Sweeping", sum(map(len, grids.values()))) as advance:
         for name, values in grids.items():
             estimate = solution.estimates[solution.names.index(name)]
-            for side in (
-                values[values < estimate][::-1],
-                values[values >= estimate],
-            ):  # outwards, for warm starts
+            for side in (values[values < estimate][::-1], values[values >= estimate]):  # outwards, for warm starts
                 walker = _Walker(solution)
                 for value in side:
                     rows.append({"intensity": name, "value": value, **walker.visit(name, value)})
@@ -76,10 +73,7 @@ def sweep(
 
 
 def _grid(solution: Solution, name: str, given: Mapping[str, Sequence[float]] | None, points: int) -> Floats:
-    item, centre = (
-        solution.quantities[solution.names.index(name)],
-        solution.estimates[solution.names.index(name)],
-    )
+    item, centre = (solution.quantities[solution.names.index(name)], solution.estimates[solution.names.index(name)])
     if given:
         values = np.unique([number(x, f"A value in the grid of {name}") for x in np.ravel(given[name])])
         if not len(values) or values[0] <= 0:
@@ -95,9 +89,7 @@ class _Walker:
     def __init__(self, solution: Solution) -> None:
         self.problem, self.parameters = solution.problem, solution.problem.indices("parameter")
         self.marginal = self.joint = point_of(solution, "sweep")
-        variances = {
-            x.name: value for x, value in zip(solution.quantities, solution.estimates) if x.is_variance
-        }
+        variances = {x.name: value for x, value in zip(solution.quantities, solution.estimates) if x.is_variance}
         self.has_miss = not obstacle(at_estimates(solution).changed(fix=variances))
         self.inner = Inner(amle.solvers.load("gauss-newton"), self.parameters, per_state=False)
 
@@ -111,16 +103,11 @@ class _Walker:
             joint = self.inner.solve(moved(self.joint))
             if not joint.failure:
                 self.joint = refine(joint, self.inner.solve)
-                row |= {
-                    f"miss[{x}]": y
-                    for x, y in zip(problem.system.output_names, self.inner.miss(self.joint).miss)
-                }
+                row |= {f"miss[{x}]": y for x, y in zip(problem.system.output_names, self.inner.miss(self.joint).miss)}
                 row |= {f"{problem.names[i]} (amle)": self.joint.values[i] for i in self.parameters}
             notes += [joint.failure]
         history = History(problem, Controls())
-        marginal, failure = maximise(
-            likelihood, likelihood.solve(moved(self.marginal)), self.parameters, history
-        )
+        marginal, failure = maximise(likelihood, likelihood.solve(moved(self.marginal)), self.parameters, history)
         if not failure:
             self.marginal, row["loglik"] = marginal, likelihood.loglik(marginal)
             row |= {f"{problem.names[i]} (laplace)": marginal.values[i] for i in self.parameters}
@@ -142,13 +129,9 @@ class Sweep(Outcome):
                 for (_, value), x in part.iterrows()
             ]
             lines += [*columns([name, *shown, ""], rows, range(len(shown) + 1)), ""]
-        ending = (
-            "amle's estimate is where the miss falls through zero, and laplace's where loglik is highest."
-        )
+        ending = "amle's estimate is where the miss falls through zero, and laplace's where loglik is highest."
         if len(shown) == 1:
-            ending = (
-                "There is no variance miss here: it needs positive measurement variances, and no tied ones."
-            )
+            ending = "There is no variance miss here: it needs positive measurement variances, and no tied ones."
         return "\n".join(lines + wrapped(ending))
 
     def plot(self) -> "Figure":

@@ -36,8 +36,7 @@ class MonteCarlo(Outcome):
         good = [record["estimates"] for record in records if record["converged"]]
         self._units = {name: x["unit"] for estimates in good for name, x in estimates.items()}
         self._samples = {
-            name: floats([[x[name][part] for part in PARTS] for x in good if name in x]).T
-            for name in self._units
+            name: floats([[x[name][part] for part in PARTS] for x in good if name in x]).T for name in self._units
         }
         names = ["truth", *(name + tail for name in MEASURES for tail in ("", "_mc")), "without_interval"]
         found = [_measures(*sample) for sample in self._samples.values()]
@@ -49,30 +48,19 @@ class MonteCarlo(Outcome):
             f"Monte Carlo study of {self._model} by {self._method}: {total - failed} of {total} runs converged."
         )
         used = Counter(self.runs["method"])
-        lines += wrapped("Methods used: " + ", ".join(f"{x} in {n}" for x, n in used.items()) + ".") * (
-            len(used) > 1
-        )
+        lines += wrapped("Methods used: " + ", ".join(f"{x} in {n}" for x, n in used.items()) + ".") * (len(used) > 1)
         rows = []
         for name, row in self.table.iterrows():
             rows.append(
-                [
-                    str(name),
-                    figure(row["truth"]),
-                    *(figure(row[x], 3) for x in MEASURES[:-1]),
-                    f"{row['coverage']:.1%}",
-                ]
+                [str(name), figure(row["truth"]), *(figure(row[x], 3) for x in MEASURES[:-1]), f"{row['coverage']:.1%}"]
             )
             errors = [*(figure(row[x + "_mc"], 2) for x in MEASURES[:-1]), f"{row['coverage_mc']:.1%}"]
             rows.append(["", "", *(f"({x})" for x in errors)])
         if rows:
             lines += ["", *columns(["", "truth", *MEASURES], rows, range(1, 7)), ""]
-            lines += wrapped(
-                f"Monte Carlo errors are in brackets. Coverage is of {self._level:.0%} Wald intervals."
-            )
+            lines += wrapped(f"Monte Carlo errors are in brackets. Coverage is of {self._level:.0%} Wald intervals.")
         for name, number in self.table["without_interval"].items():
-            lines += wrapped(
-                f"{name} had no interval in {number:.0f} runs, which count as not covered."
-            ) * bool(number)
+            lines += wrapped(f"{name} had no interval in {number:.0f} runs, which count as not covered.") * bool(number)
         for reason, number in Counter(self.failures["reason"]).most_common(5):
             lines += wrapped(f"{number} failed: {reason}", "- ")
         return "\n".join(lines)
@@ -86,10 +74,7 @@ class MonteCarlo(Outcome):
         if not self._samples:
             raise AmleError("No run converged, so there is nothing to plot. See `failures`.")
         return SAMPLE_PLOTS[kind](
-            [
-                Estimates(name, self._units[name], x[0], float(np.mean(x[-1])))
-                for name, x in self._samples.items()
-            ]
+            [Estimates(name, self._units[name], x[0], float(np.mean(x[-1]))) for name, x in self._samples.items()]
         )
 
     def _results(self) -> dict[str, Any]:
@@ -109,9 +94,7 @@ def _measures(value: Any, stderr: Any, lower: Any, upper: Any, truth: Any) -> li
     """A row of the table. The errors of the spread and the RMSE come from fourth moments, not from normality."""
 
     def mean(x: Any) -> tuple[float, float]:
-        return float(x.sum() / np.float64(len(x))), float(x.std(ddof=1) / np.sqrt(len(x))) if len(
-            x
-        ) > 1 else np.nan
+        return float(x.sum() / np.float64(len(x))), float(x.std(ddof=1) / np.sqrt(len(x))) if len(x) > 1 else np.nan
 
     def root(pair: tuple[float, float]) -> tuple[float, float]:
         return np.sqrt(pair[0]), pair[1] / (2 * np.sqrt(pair[0]))
@@ -119,11 +102,5 @@ def _measures(value: Any, stderr: Any, lower: Any, upper: Any, truth: Any) -> li
     error = value - truth
     squares = (error - error.mean()) ** 2 * len(error) / np.float64(len(error) - 1)
     covered = 1.0 * ((lower <= truth) & (truth <= upper))
-    parts = (
-        mean(error),
-        root(mean(squares)),
-        mean(stderr[np.isfinite(stderr)]),
-        root(mean(error**2)),
-        mean(covered),
-    )
+    parts = (mean(error), root(mean(squares)), mean(stderr[np.isfinite(stderr)]), root(mean(error**2)), mean(covered))
     return [truth.mean(), *(x for pair in parts for x in pair), np.isnan(lower + upper).sum()]

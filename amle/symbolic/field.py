@@ -103,9 +103,7 @@ class Field:
     def pull(self, points: Floats, theta: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """The gradient of a.g + sum(b * dg/dx): in x at each point, and in theta summed over them."""
         count = len(points)
-        seeded = np.concatenate(
-            [points, a.reshape(count, self.size), b.reshape(count, self.size * self.n)], 1
-        )
+        seeded = np.concatenate([points, a.reshape(count, self.size), b.reshape(count, self.size * self.n)], 1)
         gradient = evaluate(self.pull_tape, seeded, theta)
         return gradient[:, : self.n], np.ones(count) @ gradient[:, self.n :]
 

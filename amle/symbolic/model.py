@@ -73,9 +73,7 @@ class Model:
         guess = number(guess, f"The guess for {what}")
         low, high = bounds(lower, upper, what, guess)
         _check_prior(prior, what)
-        part = Parameter(
-            name, symbol, guess, low, high, _unit(unit), bool(fixed), prior, bool(per_experiment)
-        )
+        part = Parameter(name, symbol, guess, low, high, _unit(unit), bool(fixed), prior, bool(per_experiment))
         self._change(parameters=(*self._parts.parameters, part))
         return ca.SX(symbol)
 
@@ -94,9 +92,7 @@ class Model:
         guess = None if guess is None else number(guess, f"The guess for state {name!r}")
         low, high = bounds(lower, upper, f"state {name!r}", guess)
         if isinstance(initial, Normal):
-            initial = Normal(
-                *(self._constant(part, what, inputs=True) for part in (initial.mean, initial.sd))
-            )
+            initial = Normal(*(self._constant(part, what, inputs=True) for part in (initial.mean, initial.sd)))
         elif initial is None or isinstance(initial, Unknown):
             initial = _unknown(initial, what, low, high)
         else:
@@ -106,9 +102,7 @@ class Model:
                     f"State {name!r} starts at {float(known):g}, outside its bounds [{low:g}, {high:g}]. "
                     "Correct the initial value, or widen the bounds."
                 )
-        self._change(
-            states=(*self._parts.states, State(name, symbol, initial, guess, low, high, _unit(unit)))
-        )
+        self._change(states=(*self._parts.states, State(name, symbol, initial, guess, low, high, _unit(unit))))
         return ca.SX(symbol)
 
     def ode(self, state: ca.SX, rate: Expression, *, intensity: Quantity = None) -> None:
@@ -116,9 +110,7 @@ class Model:
         if self._parts.dt is not None:
             raise ModelError("This model is discrete (it has dt=), so declare its equations with step().")
         if isinstance(rate, Learned):
-            raise ModelError(
-                "A rate cannot be Learned, but a step can. Give Model(..., dt=), and use step()."
-            )
+            raise ModelError("A rate cannot be Learned, but a step can. Give Model(..., dt=), and use step().")
         self._equate(state, rate, intensity, "intensity")
 
     def step(self, state: ca.SX, following: Expression | Learned, *, variance: Quantity = None) -> None:
@@ -175,9 +167,7 @@ class Model:
         if self._parts.unlearned:
             raise ModelError(_LEARNED_AND_DISCRETISED)
         dt = _step(dt)
-        states = tuple(
-            replace(state, noise=_times(state.noise, dt)) for state in system_of(self).parts.states
-        )
+        states = tuple(replace(state, noise=_times(state.noise, dt)) for state in system_of(self).parts.states)
         return model_of(replace(self._parts, dt=dt, substeps=1, states=states))
 
     def __str__(self) -> str:
@@ -200,9 +190,7 @@ class Model:
     def _equate(self, symbol: ca.SX, equation: Expression, noise: Quantity, noun: str) -> None:
         states = list(self._parts.states)
         scalar = isinstance(symbol, ca.SX) and symbol.is_scalar()
-        index = next(
-            (i for i, part in enumerate(states) if scalar and ca.is_equal(part.symbol, symbol)), None
-        )
+        index = next((i for i, part in enumerate(states) if scalar and ca.is_equal(part.symbol, symbol)), None)
         if index is None:
             raise ModelError(f"{symbol!r} is not a state of this model. Pass what state() returned.")
         name = states[index].name
@@ -251,9 +239,7 @@ class Model:
         if isinstance(checked, ca.SX):
             stated = float(checked) if checked.is_constant() else None
         else:
-            stated = (
-                None if value is None or value.guess is None else number(value.guess, f"The guess for {what}")
-            )
+            stated = None if value is None or value.guess is None else number(value.guess, f"The guess for {what}")
         if stated is not None and stated < 0:
             raise ModelError(f"A variance cannot be negative, but {what} is {stated:g}. Give zero or more.")
         return _unknown(value, what, 0.0, math.inf) if estimated else checked

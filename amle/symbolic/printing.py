@@ -109,9 +109,7 @@ def describe(parts: Declaration) -> str:
             equations.append(f"{left} = {show(state.equation)}    Q: {show.quantity(state.noise)}")
     for output in parts.outputs:
         tails = ", Student-t" * (output.noise is not None)
-        outputs.append(
-            f"{output.name} = {show(output.expression)}    R: {show.quantity(output.variance)}{tails}"
-        )
+        outputs.append(f"{output.name} = {show(output.expression)}    R: {show.quantity(output.variance)}{tails}")
     sections = {
         "Equations": equations,
         "Measurements": outputs,

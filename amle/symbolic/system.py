@@ -69,9 +69,7 @@ class System:
         """(output, state) for each output that is affine in one state and depends on no other."""
         pattern, outputs = self.output.state_pattern, self.parts.outputs
         single = [j for j in range(self.m) if pattern[j].sum() == 1]
-        return [
-            (j, int(pattern[j].argmax())) for j in single if self._field([outputs[j].expression]).is_linear
-        ]
+        return [(j, int(pattern[j].argmax())) for j in single if self._field([outputs[j].expression]).is_linear]
 
     @cached_property
     def switch_times(self) -> list[float]:

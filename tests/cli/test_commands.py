@@ -47,9 +47,7 @@ def test_simulate_check_and_fit_a_users_file(capsys):
     )
     status, out, _ = run(capsys, "check tank.py lab.csv --column y=conc")
     assert status == 0 and "y <- column 'conc': 4 values" in out and "To estimate from 4 measurements" in out
-    status, out, err = run(
-        capsys, "fit tank.py:m lab.csv --column y=conc --json --out a/fit.json --intervals profile"
-    )
+    status, out, err = run(capsys, "fit tank.py:m lab.csv --column y=conc --json --out a/fit.json --intervals profile")
     result = json.loads(out)
     assert status == 0 and result["format"] == 1 and result["converged"] and "noise from" in err
     assert result["estimates"]["k"]["lower"] < 0.5 < result["estimates"]["k"]["upper"]
@@ -91,16 +89,12 @@ def test_a_mistake_exits_2_with_one_message(capsys, line, words):
 
 
 def test_help_imports_nothing_heavy():
-    code = (
-        "import sys, amle.cli.main as m; m.parser(); print({'numpy', 'casadi', 'pyomo'} & set(sys.modules))"
-    )
+    code = "import sys, amle.cli.main as m; m.parser(); print({'numpy', 'casadi', 'pyomo'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "set()"
 
 
 def test_the_wheel_installs_one_name_and_leaves_a_users_models_alone(tmp_path):
-    source = copytree(
-        ROOT, tmp_path / "source", ignore=ignore_patterns(".*", "__pycache__", "build", "*.egg-info")
-    )
+    source = copytree(ROOT, tmp_path / "source", ignore=ignore_patterns(".*", "__pycache__", "build", "*.egg-info"))
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", source],
         check=True,
@@ -109,9 +103,7 @@ def test_the_wheel_installs_one_name_and_leaves_a_users_models_alone(tmp_path):
     with zipfile.ZipFile(next(Path("dist").iterdir())) as wheel:
         wheel.extractall("site")
         shipped = {name for name in wheel.namelist() if "dist-info" not in name and name.endswith(".py")}
-    sources = [
-        path.relative_to(ROOT) for top in ("amle", "models", "solvers") for path in (ROOT / top).rglob("*.py")
-    ]
+    sources = [path.relative_to(ROOT) for top in ("amle", "models", "solvers") for path in (ROOT / top).rglob("*.py")]
     assert shipped == {"amle/" + path.as_posix().removeprefix("amle/") for path in sources}
     Path("models.py").write_text("mine = True")
     code = "import amle, models; from amle.models import cstr; cstr.model(); print(models.mine, amle.models.__file__)"

@@ -17,9 +17,7 @@ LOGS = {
 
 
 def fields(shared, log):
-    return [line.split(";") for line in (shared / "as-saved" / log).read_text("latin-1").splitlines()][
-        LOGS[log][0] :
-    ]
+    return [line.split(";") for line in (shared / "as-saved" / log).read_text("latin-1").splitlines()][LOGS[log][0] :]
 
 
 def values(rows, field):
@@ -42,9 +40,7 @@ def test_the_yeast_logs_merge_on_their_time_stamps(shared):
     for log, (_, columns) in LOGS.items():
         rows = fields(shared, log)
         stamps = [datetime.datetime.strptime((row[0] + ":00")[:19], "%d.%m.%Y %H:%M:%S") for row in rows]
-        seconds = np.array(
-            [(stamp - datetime.datetime(2020, 11, 30, 10, 16)).total_seconds() for stamp in stamps]
-        )
+        seconds = np.array([(stamp - datetime.datetime(2020, 11, 30, 10, 16)).total_seconds() for stamp in stamps])
         for name, field in columns.items():
             expected, known = values(rows, field), ~np.isnan(found.columns[name])
             assert_array_equal(found.columns[name][known], expected[~np.isnan(expected)])

@@ -31,9 +31,7 @@ def test_the_users_frame_and_the_experiment_are_independent():
 
 
 def test_a_scalar_in_a_dict_is_a_constant_and_never_the_time():
-    found = Experiment({"T": 300, "age": (0, 2), "y": np.ma.array([1.0, 2], mask=[0, 1])}).table(
-        ["T", "y"], "h"
-    )
+    found = Experiment({"T": 300, "age": (0, 2), "y": np.ma.array([1.0, 2], mask=[0, 1])}).table(["T", "y"], "h")
     assert_array_equal(found.time, [0, 2])
     assert_array_equal(found.columns["T"], [300, 300])
     assert_array_equal(found.columns["y"], [1, NAN])
@@ -60,9 +58,7 @@ def test_pandas_types(dtype):
 
 
 def test_case_keeps_names_apart():
-    found = Experiment({"T": [300, 290], "t": [0, 1], "CA": [1, 1], "Ca": [2, 2]}).table(
-        ["Ca", "T", "CA"], None
-    )
+    found = Experiment({"T": [300, 290], "t": [0, 1], "CA": [1, 1], "Ca": [2, 2]}).table(["Ca", "T", "CA"], None)
     assert_array_equal(found.time, [0, 1])
     assert [column[0] for column in found.columns.values()] == [2, 300, 1]
     assert list(Experiment({"t": [0, 1], "CA": [1, 1]}).table(["T", "Ca", "CA"], None).columns) == ["CA"]
@@ -150,18 +146,14 @@ def test_files_merge_on_their_dates(write):
 
 
 def test_experiments_merge_with_their_own_options(write):
-    counted = read(
-        write("u\n1\n2\n"), dt=6, time_unit="min", start="2024-01-31 11:00", timezone="Europe/Berlin"
-    )
+    counted = read(write("u\n1\n2\n"), dt=6, time_unit="min", start="2024-01-31 11:00", timezone="Europe/Berlin")
     found = read([counted, {"time": ["2024-01-31T10:06Z"], "y": [5]}]).table(["u", "y"], "min")
     assert_array_equal(found.time, [0, 6])
     assert_array_equal(found.columns["y"], [NAN, 5])
 
 
 def test_a_column_in_two_files_keeps_every_value():
-    found = read([{"time [h]": [0, 0.7], "y": [1, 2]}, {"time [s]": [0, 2520], "y": [3, 4]}]).table(
-        ["y"], "min"
-    )
+    found = read([{"time [h]": [0, 0.7], "y": [1, 2]}, {"time [s]": [0, 2520], "y": [3, 4]}]).table(["y"], "min")
     assert_array_equal(found.columns["y"], [1, 3, 2, 4])
     assert found.time[2] == found.time[3] == pytest.approx(42)
     assert "both give 'y'" in found.notes[0]

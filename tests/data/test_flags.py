@@ -29,9 +29,7 @@ def test_merging_with_renaming_and_a_flag_for_each_file(write):
 
 def test_runs_with_a_condition_each(write):
     path = write("run,time,y\nA,01/02/2024,1\nB,02/02/2024,2\n")
-    runs = experiments(
-        path, "--run", "run", "--day-first", "--start", "2024-02-01", "--condition", "T=300,310"
-    )
+    runs = experiments(path, "--run", "run", "--day-first", "--start", "2024-02-01", "--condition", "T=300,310")
     tables = [run.table(["T"], "d") for run in runs]
     assert [(t.name, t.time[0], t.columns["T"][0]) for t in tables] == [("A", 0, 300), ("B", 1, 310)]
 

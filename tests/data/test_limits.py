@@ -8,12 +8,7 @@ from amle.data import Experiment, limits, read
 
 @pytest.mark.parametrize(
     ("limit", "value", "what"),
-    [
-        ("MAX_FILE_BYTES", 9, "bytes"),
-        ("MAX_ROWS", 5, "rows"),
-        ("MAX_COLUMNS", 2, "columns"),
-        ("MAX_CELLS", 9, "cells"),
-    ],
+    [("MAX_FILE_BYTES", 9, "bytes"), ("MAX_ROWS", 5, "rows"), ("MAX_COLUMNS", 2, "columns"), ("MAX_CELLS", 9, "cells")],
 )
 def test_every_kind_of_input_is_held_to_the_limits(monkeypatch, write, workbook, limit, value, what):
     monkeypatch.setattr(limits, limit, value)

@@ -15,13 +15,7 @@ from amle.data import as_experiments, read
 
 NAMES = ["CA", "T", "F_in"]
 DATES = [None, None, "%Y-%m-%dT%H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d-%b-%y %H:%M:%S"]
-SPLINTERS = [
-    *(bytes([byte]) for byte in b'"\n\r\t ,;.:-/#[(e9\0\xff'),
-    b"\xff\xfe",
-    b"1e999",
-    b"9" * 30,
-    b"NA",
-]
+SPLINTERS = [*(bytes([byte]) for byte in b'"\n\r\t ,;.:-/#[(e9\0\xff'), b"\xff\xfe", b"1e999", b"9" * 30, b"NA"]
 
 # A warning from a library would reach the user as noise, so here it counts as a failure.
 pytestmark = pytest.mark.filterwarnings("error")
@@ -51,15 +45,11 @@ def random_file(rng):
 
     header = ["Time" if dates else "time [s]"] + [pick(name, name.lower(), f"{name} [°C]") for name in NAMES]
     rows = [header + ["note"]] + pick([], [["-", "mol/L", "K", "L/min", "-"]])
-    rows += [
-        [moment(m), *map(number, row), pick("ok", "a, b; c", 'said "5"')] for m, row in zip(minutes, values)
-    ]
+    rows += [[moment(m), *map(number, row), pick("ok", "a, b; c", 'said "5"')] for m, row in zip(minutes, values)]
     order, end = rng.permutation(5), pick("\n", "\r\n", "\r")
     stream = io.StringIO(newline="")
     stream.write(pick("", f"Reactor log{end}{end}", f"# made by logger 2{end}"))
-    writer = csv.writer(
-        stream, delimiter=separator, lineterminator=end, quoting=pick(csv.QUOTE_MINIMAL, csv.QUOTE_ALL)
-    )
+    writer = csv.writer(stream, delimiter=separator, lineterminator=end, quoting=pick(csv.QUOTE_MINIMAL, csv.QUOTE_ALL))
     trailing = pick([], [""] * (separator != " "))
     for row in rows:
         writer.writerow([row[column] for column in order] + trailing)
@@ -71,9 +61,7 @@ def mutated(content, rng):
     content = bytearray(content)
     for _ in range(rng.integers(1, 5)):
         at = rng.integers(len(content) + 1)
-        content[at : at + rng.choice([0, 0, 1, 1, 4, 30])] = SPLINTERS[
-            rng.integers(len(SPLINTERS))
-        ] * rng.integers(3)
+        content[at : at + rng.choice([0, 0, 1, 1, 4, 30])] = SPLINTERS[rng.integers(len(SPLINTERS))] * rng.integers(3)
     return bytes(content)
 
 

@@ -105,11 +105,7 @@ def test_unclear_times_are_refused(table, header, cells, options, message):
         ("23:50|00:10:00", [0, 20], "pass midnight"),
         ("00:00|00:30", [0, 30], "hours:minutes"),
         ("12:00|17:00|09:00", [0, 180, 480], "separate days"),
-        (
-            "|".join(f"2024-03-31 0{t}" for t in ("0:30", "1:00", "1:30", "3:00")),
-            [0, 30, 60, 150],
-            "--timezone",
-        ),
+        ("|".join(f"2024-03-31 0{t}" for t in ("0:30", "1:00", "1:30", "3:00")), [0, 30, 60, 150], "--timezone"),
         ("2024-01-01|2024-01-01|2024-01-02", [0, 0, 1440], "no time of day"),
     ],
 )

@@ -54,11 +54,7 @@ def test_cells_of_time(workbook, times):
 
 @pytest.mark.parametrize(
     ("cell", "message"),
-    [
-        ("=B2*2", "formula with no saved result"),
-        (dt.date(2024, 5, 1), "not a number"),
-        (True, "not a number"),
-    ],
+    [("=B2*2", "formula with no saved result"), (dt.date(2024, 5, 1), "not a number"), (True, "not a number")],
 )
 def test_a_cell_that_is_no_number(workbook, cell, message):
     with pytest.raises(DataError, match=f"sheet 'run', row 4, column 'y'.*{message}"):

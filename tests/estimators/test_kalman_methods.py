@@ -37,16 +37,14 @@ def test_plain_em_never_falls_and_ends_where_the_others_do():
     assert plain.converged and len(plain.history) > 30 and np.diff(plain.history["loglik"]).min() >= 0
     for method in ("extended-em", "ekf", "laplace"):
         fit = amle.fit(pair(), data, method)
-        assert (
-            fit.loglik == pytest.approx(plain.loglik, abs=1e-4) and np.diff(fit.history["loglik"]).min() >= 0
-        )
+        assert fit.loglik == pytest.approx(plain.loglik, abs=1e-4) and np.diff(fit.history["loglik"]).min() >= 0
         assert all(abs(fit.estimates[x] - plain.estimates[x]) < 0.01 * fit.stderr[x] for x in fit.estimates)
 
 
 def test_one_em_step_is_the_dense_expectation():
     """With partly observed rows and a correlated R, whose missing errors take their conditional moments."""
     from amle.estimators.extended_em import update
-    from amle.estimators.kalman import ExtendedKalman
+    from amle.estimators.gaussian.kalman import ExtendedKalman
     from amle.inference.resuming import path_of
 
     data, likelihood = sample(12), ExtendedKalman()

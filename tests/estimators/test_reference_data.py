@@ -36,9 +36,7 @@ def test_cstr(shared, method, row, within, errors, intensities):
 def test_cstr_from_the_papers_random_starts(shared):
     rng, data, reached = np.random.default_rng(0), pd.read_csv(shared / "cstr.csv"), 0
     for _ in range(20):
-        guess = {
-            name: next(x for x in rng.normal(0.5, 0.15, 9) if x > 0) * cstr.TRUTH[name] for name in cases.CSTR
-        }
+        guess = {name: next(x for x in rng.normal(0.5, 0.15, 9) if x > 0) * cstr.TRUTH[name] for name in cases.CSTR}
         fit = amle.fit(cstr.model(), data, "amle", guess=guess)
         reached += fit.converged and distances(fit, "amle").max() < 0.1
     assert reached >= 19
@@ -95,9 +93,7 @@ def test_refinery(shared, factor):
 def test_least_squares(shared, name, squares, parameters):
     path = shared / f"{name}.csv"
     fit, data = amle.fit(getattr(cases, name)(), amle.read(path, start=0)), pd.read_csv(path, index_col=0)
-    assert ((fit.states(data.index)[data.columns] - data) ** 2).sum().sum() == pytest.approx(
-        squares, rel=1e-3
-    )
+    assert ((fit.states(data.index)[data.columns] - data) ** 2).sum().sum() == pytest.approx(squares, rel=1e-3)
     assert list(fit.estimates.values()) == pytest.approx(parameters, rel=5e-3)
 
 
@@ -107,9 +103,7 @@ def test_armadillo(shared, factors):
     assert fit.loglik == pytest.approx(331.0576, abs=0.02)
     for name, (value, error) in cases.ARMADILLO.items():
         assert abs(fit.estimates[name] - value) < 0.1 * error
-    assert np.sqrt([fit.estimates["Q[Tw]"], fit.estimates["R[T_int]"]]) == pytest.approx(
-        [0.52134, 0.034325], 5e-3
-    )
+    assert np.sqrt([fit.estimates["Q[Tw]"], fit.estimates["R[T_int]"]]) == pytest.approx([0.52134, 0.034325], 5e-3)
 
 
 def test_tanks_from_either_file(shared):
@@ -127,7 +121,5 @@ def test_tclab_has_three_identifiable_combinations(shared, variance):
     assert fit.intervals(kind="profile", names=["CpS"])["upper"].item() == np.inf
     assert fit.estimability()["estimable"].tolist() == [True, True, True, False]
     fit = amle.fit(cases.tclab(variance), shared / "tclab_sine.csv", fix={"Ub": 0.0094407})
-    assert [fit.estimates[x] for x in ("Ua", "CpH", "CpS")] == pytest.approx(
-        [0.041672, 6.1459, 0.15769], rel=1e-3
-    )
+    assert [fit.estimates[x] for x in ("Ua", "CpH", "CpS")] == pytest.approx([0.041672, 6.1459, 0.15769], rel=1e-3)
     assert fit.estimability()["estimable"].all()

@@ -61,9 +61,7 @@ def test_a_flat_prior_is_generalised_least_squares(seed):
     best, covariance, loglik = exact.condition(mean + response @ shift, prior, H, R, y)
     left = response - prior @ H.T @ precision @ X
     covariance += left @ np.linalg.solve(information, left.T)
-    assert chain.loglik == pytest.approx(
-        loglik - 0.5 * np.linalg.slogdet(information / (2 * np.pi))[1], abs=1e-8
-    )
+    assert chain.loglik == pytest.approx(loglik - 0.5 * np.linalg.slogdet(information / (2 * np.pi))[1], abs=1e-8)
     np.testing.assert_allclose(chain.smoothed.x.ravel(), best, atol=1e-8)
     np.testing.assert_allclose(chain.covariance(), blocks(covariance, 0), atol=1e-8)
     np.testing.assert_allclose(chain.lag_one(), blocks(covariance, 1), atol=1e-8)

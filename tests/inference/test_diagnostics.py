@@ -26,9 +26,7 @@ def test_filter_residuals_and_predictions_are_the_textbooks(known):
     fit, data, A, W, ahead, ahead_variance, mean, variance = known
     close = {"rtol": 1e-4, "atol": 1e-5}
     np.testing.assert_allclose(fit.filter(data), np.c_[mean, np.sqrt(variance)], **close)
-    np.testing.assert_allclose(
-        fit.residuals()["y"], (data["y"] - ahead) / np.sqrt(ahead_variance + 0.04), **close
-    )
+    np.testing.assert_allclose(fit.residuals()["y"], (data["y"] - ahead) / np.sqrt(ahead_variance + 0.04), **close)
     np.testing.assert_allclose(
         fit.predict(data, 1)[["y", "y_sd"]], np.c_[ahead, np.sqrt(ahead_variance + 0.04)], **close
     )

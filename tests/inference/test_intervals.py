@@ -66,9 +66,7 @@ def test_the_bootstrap_counts_failures(line, monkeypatch):
     usual = bootstrap._Replicate.__call__
     monkeypatch.setattr(bootstrap._Replicate, "__call__", lambda self, k: usual(self, k) if k % 4 else None)
     with pytest.warns(amle.FitWarning, match="5 of 20 runs failed"):
-        assert (
-            line[0].intervals(kind="bootstrap", runs=20, jobs=1).loc["slope", "note"] == "5 of 20 runs failed"
-        )
+        assert line[0].intervals(kind="bootstrap", runs=20, jobs=1).loc["slope", "note"] == "5 of 20 runs failed"
 
 
 @pytest.mark.parametrize("kind", ["wald", "profile"])
@@ -88,9 +86,7 @@ def test_a_derived_value_has_the_delta_methods_error(line):
 
 
 def test_a_zero_intensity_is_tested_on_its_boundary():
-    data = amle.simulate(
-        cases.nile(), np.arange(60.0), {"Q[level]": 0.02, "R[volume]": 1, "x0[level]": 0}, seed=2
-    )
+    data = amle.simulate(cases.nile(), np.arange(60.0), {"Q[level]": 0.02, "R[volume]": 1, "x0[level]": 0}, seed=2)
     full, still = amle.fit(cases.nile(), data), amle.fit(cases.nile(0), data)
     test = amle.likelihood_ratio(full, still)
     assert test["statistic"] == pytest.approx(2 * (full.loglik - still.loglik)) and test["statistic"] > 0

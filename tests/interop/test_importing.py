@@ -41,9 +41,7 @@ def reactor():
     for name, rule in {
         "mass": lambda m, t: m.dCA[t] == m.F[t] * (m.CA0[t] - m.CA[t]) - m.rate[t],
         "energy": lambda m, t: m.F[t] * (m.T0[t] - m.T[t]) - m.heat[t] + 130 * m.rate[t] == m.dT[t],
-        "cooling": lambda m, t: (
-            m.heat[t] * (m.Fc[t] + m.UA[t] / 2) == m.UA[t] * m.Fc[t] * (m.T[t] - m.Tcin[t])
-        ),
+        "cooling": lambda m, t: m.heat[t] * (m.Fc[t] + m.UA[t] / 2) == m.UA[t] * m.Fc[t] * (m.T[t] - m.Tcin[t]),
         "law": lambda m, t: m.rate[t] == m.kref * pyo.exp(-1000 * m.ER * (1 / m.T[t] - 1 / 350)) * m.CA[t],
         "transfer": lambda m, t: m.UA[t] == m.a * m.Fc[t] ** m.b,
     }.items():
@@ -189,9 +187,7 @@ def test_sub_blocks_references_and_constants_that_are_computed():
         b.C, b.V = pyo.Var(m.t, ["A"]), pyo.Var(initialize=i)
         b.V.fix()
         b.dC, b.CA = DerivativeVar(b.C), pyo.Reference(b.C[:, "A"])
-        b.ode = pyo.Constraint(
-            m.t, rule=lambda b, t: b.V * b.dC[t, "A"] == m.tank[1].CA[t] - m.k * b.C[t, "A"]
-        )
+        b.ode = pyo.Constraint(m.t, rule=lambda b, t: b.V * b.dC[t, "A"] == m.tank[1].CA[t] - m.k * b.C[t, "A"])
     model = amle.from_pyomo(m, parameters=[m.A], measured={"y": m.tank[2].CA})
     assert system_of(model).state_names == ["tank[1].C[A]", "tank[2].C[A]"]
     assert evaluate(model, "dynamics", 1, 2, 0) == pytest.approx([-5, -5.5])

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import amle
-from amle.estimators.particle_expectation import Swarm
+from amle.estimators.particles.expectation import Swarm
 from amle.problem.problem import Problem
 from amle.problem.run import read_tables
 from amle.symbolic.model import system_of

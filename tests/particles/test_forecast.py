@@ -29,18 +29,13 @@ def test_innovations_are_the_whitened_measurements(linear):
 
 
 def test_a_prior_far_wider_than_the_first_measurement_is_no_obstacle(linear):
-    found = particle_forecast.forecast(
-        linear.problem, linear.values, 0, Prior(np.zeros(1), np.full(1, 1e8)), 0, {}
-    )
+    found = particle_forecast.forecast(linear.problem, linear.values, 0, Prior(np.zeros(1), np.full(1, 1e8)), 0, {})
     assert (found.states[0, 0], found.state_variances[0, 0]) == pytest.approx((linear.y[0], 0.4), abs=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::amle.FitWarning")
 def test_a_continuous_fit_on_replicates_and_on_data_without_measurements():
-    model, times = (
-        cases.decay(2.0, 1.0, 0.2, amle.Normal(1, 0.5)),
-        np.cumsum([0, 0.3, 0, 5, 0.2, 0, 0, 1] * 5),
-    )
+    model, times = (cases.decay(2.0, 1.0, 0.2, amle.Normal(1, 0.5)), np.cumsum([0, 0.3, 0, 5, 0.2, 0, 0, 1] * 5))
     data = amle.simulate(model, times, seed=0)
     ours, exact = (amle.fit(model, data, method, fix={"k": 2.0}) for method in ("particle-em", "laplace"))
     assert ours.loglik == pytest.approx(exact.loglik, abs=0.3)

@@ -61,9 +61,7 @@ def test_a_saved_fit_evaluates_plots_and_filters_alike(fit, tmp_path):
 
 @pytest.mark.parametrize("smoother", ["map", "backward"])
 def test_an_output_is_learned_beside_an_ordinary_parameter(smoother):
-    fit = amle.fit(
-        saturating(output=amle.Learned(6)), saturating_data(0), "rbf-em", particles=100, smoother=smoother
-    )
+    fit = amle.fit(saturating(output=amle.Learned(6)), saturating_data(0), "rbf-em", particles=100, smoother=smoother)
     x = np.linspace(-2, 2, 21)
     assert rms(fit.learned("y")(x=x, u=0) - np.tanh(x)) < 0.06
     assert fit.estimates["a"] == pytest.approx(0.7, abs=0.05)

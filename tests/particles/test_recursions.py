@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.stats import norm
 
-from amle.estimators.particle_information import draw, survey
+from amle.estimators.particles.information import draw, survey
 from amle.estimators.rbf_em import best_path
 from amle.filters.particle import resample
 from amle.filters.particle_smoothing import most_likely, pairwise
@@ -30,9 +30,7 @@ def test_likelihood_and_smoothed_moments_converge_to_the_exact_ones(linear, smoo
         passes = [swarm.expect(linear.values, smoother) for _ in range(8)]
         means, variances = np.array([one.moments[0] for one in passes])[..., 0].transpose(1, 0, 2)
         logliks = np.array([one.loglik for one in passes]) - linear.loglik(linear.values)
-        errors.append(
-            [rms(logliks), rms((means - mean) / P.diagonal() ** 0.5), rms(variances / P.diagonal() - 1)]
-        )
+        errors.append([rms(logliks), rms((means - mean) / P.diagonal() ** 0.5), rms(variances / P.diagonal() - 1)])
     few, many = np.array(errors)
     assert np.all(many < few / 2)  # sixteen times the particles should give a quarter
     assert np.all(many < [0.35, 0.06, 0.08])
@@ -77,10 +75,7 @@ def test_viterbi_finds_the_best_of_all_paths(linear):
     fits, x = np.random.default_rng(1).standard_normal((4, 10)), cloud.x[:, 0]
     paths = np.array(list(itertools.product(range(10), repeat=4)))
     states, u = x[range(4), paths], linear.data["u"].to_numpy()[:3]
-    heights = (
-        fits[range(4), paths].sum(axis=1)
-        - ((states[:, 1:] - 0.8 * states[:, :-1] - u) ** 2).sum(axis=1) / 0.6
-    )
+    heights = fits[range(4), paths].sum(axis=1) - ((states[:, 1:] - 0.8 * states[:, :-1] - u) ** 2).sum(axis=1) / 0.6
     assert most_likely(cloud, fits)[0].tolist() == paths[heights.argmax()].tolist()
 
 

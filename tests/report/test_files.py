@@ -41,9 +41,7 @@ def test_exports_hold_the_intervals(reactor_fit, tmp_path):
     for suffix in (".md", ".tex", ".txt", ".html"):
         assert f"{table.loc['ER', 'upper']:.4g}" in written(reactor_fit, tmp_path, suffix)
     assert max(map(len, reactor_fit.summary().splitlines())) <= 80
-    assert table.loc["Q[T]", "lower"] * table.loc["Q[T]", "upper"] == pytest.approx(
-        table.loc["Q[T]", "estimate"] ** 2
-    )
+    assert table.loc["Q[T]", "lower"] * table.loc["Q[T]", "upper"] == pytest.approx(table.loc["Q[T]", "estimate"] ** 2)
 
 
 def test_every_export_says_that_a_fit_did_not_converge(reactor_data, tmp_path):
@@ -63,19 +61,13 @@ def test_names_stay_text(awkward, tmp_path):
     awkward.save(tmp_path / "fit.xlsx")
     cells = [cell for sheet in openpyxl.load_workbook(tmp_path / "fit.xlsx") for row in sheet for cell in row]
     assert "=1+2" in [cell.value for cell in cells] and "f" not in [cell.data_type for cell in cells]
-    for text in (
-        written(awkward, tmp_path, ".md"),
-        written(awkward, tmp_path, ".html"),
-        awkward._repr_html_(),
-    ):
+    for text in (written(awkward, tmp_path, ".md"), written(awkward, tmp_path, ".html"), awkward._repr_html_()):
         assert "<b>" not in text and "<script>" not in text and "&lt;b&gt;x" in text
     latex = written(awkward, tmp_path, ".tex")
     assert r"Q{[}\textless{}b\textgreater{}x" in latex and r"\$a\_\$" in latex and r"$\mu$ &" in latex
 
 
-@pytest.mark.parametrize(
-    "kind", ["states", "disturbances", "residuals", "correlation", "history", "profile", "region"]
-)
+@pytest.mark.parametrize("kind", ["states", "disturbances", "residuals", "correlation", "history", "profile", "region"])
 def test_a_plot_draws_names_literally(awkward, kind):
     figure = awkward.plot(kind, **({"names": [NAMES[0], NAMES[3]]} if kind == "region" else {}))
     figure.savefig(io.BytesIO())  # unescaped, the time unit is mathematics that cannot be parsed
@@ -91,8 +83,7 @@ def same(a, b):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"method": "amle", "fix": {"b": 0.5, "x0[T]@run2": 341}}, {"method": "ekf", "covariance": "full"}],
+    "options", [{"method": "amle", "fix": {"b": 0.5, "x0[T]@run2": 341}}, {"method": "ekf", "covariance": "full"}]
 )
 def test_a_loaded_fit_is_whole(reactor_data, tmp_path, options):
     fit = amle.fit(cstr.model(), [reactor_data, reactor_data[:60]], **options)
@@ -145,9 +136,7 @@ def test_the_report_in_a_browser(awkward, tmp_path):
     awkward.save(tmp_path / "report.html")
     requests, errors = [], []
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page(
-            viewport={"width": 375, "height": 700}
-        )
+        page = playwright.chromium.launch(executable_path=chromium).new_page(viewport={"width": 375, "height": 700})
         page.on("request", lambda request: requests.append(request.url))
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda problem: errors.append(problem))

@@ -25,9 +25,7 @@ def main(stub, *_):
         return
     with Path(__file__).with_name("calls").open("a") as calls:
         print(stub, file=calls)
-    options = {
-        name: number(text) for name, text in map(shlex.split, Path("ipopt.opt").read_text().splitlines())
-    }
+    options = {name: number(text) for name, text in map(shlex.split, Path("ipopt.opt").read_text().splitlines())}
     # CasADi's reader knows no suffixes, which are the lines from an S to the next segment.
     kept, skipping = [], 0
     for line in Path(stub).read_text().splitlines():

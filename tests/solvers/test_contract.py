@@ -47,12 +47,7 @@ def discrete(**bounds):
 def guarded():
     """Each term has a NaN or an infinite slope where the model does not use it."""
     m = amle.Model()
-    x, u, k, b = (
-        m.state("x"),
-        m.input("u"),
-        m.parameter("k", 0.3),
-        m.parameter("b", 1.0, prior=amle.Normal(1, 0.1)),
-    )
+    x, u, k, b = (m.state("x"), m.input("u"), m.parameter("k", 0.3), m.parameter("b", 1.0, prior=amle.Normal(1, 0.1)))
     weir = amle.sqrt(amle.fmax(x - 3, 0)) + amle.where(x > 4, k * amle.log(x - 4), 0)
     m.ode(x, -k * x**2 + 0.1 * u**b - weir + amle.where(u > 0, 0.01 * x / u, 0), intensity=1e-3)
     m.measure("y", x, variance=0.05**2)
@@ -178,10 +173,7 @@ def test_an_infeasible_problem_is_a_sentence(route):
 
 def test_an_iteration_limit_is_a_sentence(route):
     model = second_order(2, 0)
-    assert (
-        "limit of 1 iterations. Raise max_iterations"
-        in solve(route, first_point(model, falling()), 1).failure
-    )
+    assert "limit of 1 iterations. Raise max_iterations" in solve(route, first_point(model, falling()), 1).failure
     fit = amle.fit(model, falling(), "amle", solver=route, solver_options={"max_iter": 0, "tol": 1e-20})
     assert not fit.converged
     assert "limit of 0 iterations. Raise max_iter in solver_options" in fit.warnings[0]
@@ -208,10 +200,7 @@ def test_a_fit_that_runs_into_a_nan_says_so(solver):
     assert "NaN" in fit.warnings[0] and "guard roots" in fit.warnings[0]
 
 
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [("tolerance", 1e-8), ("tol", -0.5), ("linear_solver", "nonesuch")],
-)
+@pytest.mark.parametrize(("name", "value"), [("tolerance", 1e-8), ("tol", -0.5), ("linear_solver", "nonesuch")])
 def test_an_option_that_ipopt_refuses_is_named(route, name, value):
     with pytest.raises(amle.ModelError, match=f"IPOPT refused {name}={value!r} in"):
         amle.solvers.load(route, {"max_cpu_time": 60, name: value})
@@ -241,10 +230,7 @@ def test_options_reach_ipopt(route, capfd):
 
 
 def test_a_second_solve_starts_warm_and_sees_new_variances(solver):
-    start, backend = (
-        first_point(second_order(intensity=amle.Unknown(1e-3)), falling()),
-        amle.solvers.load(solver),
-    )
+    start, backend = (first_point(second_order(intensity=amle.Unknown(1e-3)), falling()), amle.solvers.load(solver))
     free = start.problem.indices("parameter")
     first = backend.solve(start, free)
     assert backend.solve(first.changed(), free).iterations <= 1 < first.iterations

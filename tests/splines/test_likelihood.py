@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import amle
-from amle.estimators.kalman import ExtendedKalman
-from amle.estimators.likelihood import Laplace
+from amle.estimators.gaussian.kalman import ExtendedKalman
+from amle.estimators.gaussian.likelihood import Laplace
 from amle.inference.resuming import path_of
 
 
@@ -65,9 +65,7 @@ def test_gradients_match_differences(method, dt, options):
     data = amle.simulate(awkward(dt), [{"time": np.arange(0, 12, 0.5)}] * 2, seed=0)
     solution = amle.fit(awkward(dt), data, method, max_iterations=1, **options)._solution
     likelihood = Laplace() if method == "laplace" else ExtendedKalman("initial" not in options)
-    values = np.where(
-        np.isnan(solution.problem.guess) | (solution.problem.guess == 0), 1e-3, solution.problem.guess
-    )
+    values = np.where(np.isnan(solution.problem.guess) | (solution.problem.guess == 0), 1e-3, solution.problem.guess)
     point = likelihood.solve(path_of(solution).changed(values=values))
 
     def height(change):

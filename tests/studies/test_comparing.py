@@ -14,16 +14,12 @@ def test_every_method_on_the_reactor(shared):
     assert table.loc["rbf-em", "status"] == "does not apply" and "Learned" in table.loc["rbf-em", "note"]
     for name in cases.CSTR:
         assert (ran[name] - best.estimates[name]).abs().max() < best.stderr[name]
-    assert ran["laplace_loglik"].idxmax() == "laplace" and ran["laplace_loglik"].max() == pytest.approx(
-        best.loglik
-    )
+    assert ran["laplace_loglik"].idxmax() == "laplace" and ran["laplace_loglik"].max() == pytest.approx(best.loglik)
     assert len(result.plot().axes) == 9 and max(map(len, result.summary().splitlines())) <= 80
 
 
 def test_a_sweep_shows_the_false_root_at_infinity(shared):
-    result = amle.sweep(
-        cases.nile(None, 15098.5), shared / "nile.csv", {"Q[level]": [100, 1469.19, 1e4, 1e8]}
-    )
+    result = amle.sweep(cases.nile(None, 15098.5), shared / "nile.csv", {"Q[level]": [100, 1469.19, 1e4, 1e8]})
     assert result.table["miss[volume]"].iloc[0] > 0
     np.testing.assert_allclose(result.table["miss[volume]"][1:], [0, -0.18, -0.0003], rtol=0.1, atol=1e-5)
     assert result.table["loglik"].max() == pytest.approx(-632.5456, abs=1e-3)

@@ -53,15 +53,11 @@ def test_a_model_prints_as_its_equations():
 @pytest.mark.parametrize("name", [x for x in OPERATIONS.split() if x != "assign"])
 def test_the_tape_agrees_with_casadi(name):
     x, operation = ca.SX.sym("x", 2), getattr(ca, f"OP_{name.upper()}")
-    binary = (
-        "add sub mul div pow constpow fmin fmax lt le eq ne and or if_else_zero copysign fmod atan2 hypot"
-    )
+    binary = "add sub mul div pow constpow fmin fmax lt le eq ne and or if_else_zero copysign fmod atan2 hypot"
     value = ca.SX.binary(operation, x[0], x[1]) if name in binary.split() else ca.SX.unary(operation, x[0])
     points = np.random.default_rng(0).uniform(-2, 2, (300, 2)).round(1)
     expected = ca.Function("f", [x], [value]).map(300)(points.T).full().T
-    np.testing.assert_allclose(
-        evaluate(record(x, ca.SX(0, 1), value), points, np.zeros(0)), expected, atol=1e-14
-    )
+    np.testing.assert_allclose(evaluate(record(x, ca.SX(0, 1), value), points, np.zeros(0)), expected, atol=1e-14)
 
 
 def test_derivatives_are_finite_behind_a_guard():

@@ -8,7 +8,7 @@ import numpy as np
 
 from amle.arrays import Floats, Mask
 from amle.errors import ModelError
-from amle.estimators.particle_densities import STAGES, Densities
+from amle.estimators.particles.densities import STAGES, Densities
 from amle.filters.particle import Course
 from amle.problem.run import Run
 from amle.symbolic.tape import evaluate
@@ -62,9 +62,7 @@ def refined(
     return times
 
 
-def _too_long(
-    run: Run, densities: Densities, settings: Floats, times: Floats, x: Floats, slack: float
-) -> Mask:
+def _too_long(run: Run, densities: Densities, settings: Floats, times: Floats, x: Floats, slack: float) -> Mask:
     system, n = run.system, run.system.n
 
     def law(steps: Floats, states: Floats) -> Floats:
@@ -75,9 +73,7 @@ def _too_long(
     found, L = law(whole, x), np.zeros((len(x), n, n))
     mean, (rows, columns) = found[:, :n], np.tril_indices(n)
     L[:, rows, columns] = found[:, n : n + len(rows)]
-    bend = sum(
-        law(whole, x + L[..., a])[:, :n] + law(whole, x - L[..., a])[:, :n] - 2 * mean for a in range(n)
-    )
+    bend = sum(law(whole, x + L[..., a])[:, :n] + law(whole, x - L[..., a])[:, :n] - 2 * mean for a in range(n))
     # The noise builds up through the step, so it feels half the bend that it would if it came at the start.
     error = np.fmax(np.abs(bend) / 4, np.abs(law(halves[1::2], law(halves[::2], x)[:, :n])[:, :n] - mean))
     points = run.points(times[:-1])

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats
-from amle.estimators.particle_expectation import Expectation, Swarm
-from amle.estimators.particle_information import Draw, Survey, draw, shares_of, survey
-from amle.estimators.particle_steps import moved, room, scales
+from amle.estimators.particles.expectation import Expectation, Swarm
+from amle.estimators.particles.information import Draw, Survey, draw, shares_of, survey
+from amle.estimators.particles.steps import moved, room, scales
 from amle.estimators.solution import History, out_of_iterations
 from amle.splines.boxes import box_step
 
@@ -76,10 +76,7 @@ def finish(swarm: Swarm, values: Floats, history: History, limit: int) -> Ending
                 return ending
             swarm.follow([part[:2] for part in ending.draws[int(shares_of(ending.draws).argmax())].states])
             radius = radius if best is None else min(2 * radius, WIDEST_RADIUS)
-            best = (
-                height - 1 - 2 * np.std([one.loglik for one in ending.draws]) / len(ending.draws) ** 0.5,
-                ending,
-            )
+            best = (height - 1 - 2 * np.std([one.loglik for one in ending.draws]) / len(ending.draws) ** 0.5, ending)
         if len(history) > limit:
             return ending._replace(step=none, failure=out_of_iterations(limit))
         assert found is not None

@@ -110,9 +110,7 @@ class Densities:
     def step(self) -> Density:
         n, U = self.system.n, self._U
         target, spread = ca.SX.sym("target", n), ca.SX.sym("spread", n * (n + 1) // 2)
-        C = ca.blockcat(
-            [[spread[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)] for b in range(n)] for a in range(n)]
-        )
+        C = ca.blockcat([[spread[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)] for b in range(n)] for a in range(n)])
         z = U @ (target - self._mu)
         squares = z @ z.T + U @ C @ U.T
         slopes = self._slopes(ca.vertcat(self._mu, ca.vec(self._L)))
@@ -159,9 +157,7 @@ class Densities:
     def _normal(self, point: ca.SX, y: ca.SX, mean: ca.SX, variance: ca.SX) -> Density:
         z = (y - mean) / ca.sqrt(variance)
         residuals = ca.vertcat(z, (z**2 - 1) * np.sqrt(0.5))
-        return self._density(
-            point, -(ca.log(variance) + z**2) / 2, self._normal_rows(mean, variance), residuals
-        )
+        return self._density(point, -(ca.log(variance) + z**2) / 2, self._normal_rows(mean, variance), residuals)
 
     def _density(self, point: ca.SX, value: ca.SX, A: ca.SX, r: ca.SX) -> Density:
         A = ca.sparsify(A)

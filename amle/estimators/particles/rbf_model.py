@@ -11,7 +11,7 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.errors import DataError, ModelError
-from amle.estimators import rbf_network as rbf
+from amle.estimators.particles import rbf_network as rbf
 from amle.problem.problem import Problem
 from amle.problem.run import Run
 from amle.splines.start import begin
@@ -108,16 +108,12 @@ class Blueprint:
     def _written(self, values: Any) -> Declaration:
         parts = self.problem.system.parts
         states, inputs = ([x.symbol for x in group] for group in (parts.states, parts.inputs))
-        return _filled(
-            parts, self.slots, [rbf.expression(self.network(values, x), states, inputs) for x in self.slots]
-        )
+        return _filled(parts, self.slots, [rbf.expression(self.network(values, x), states, inputs) for x in self.slots])
 
     def _require_data(self, slot: Slot) -> None:
         problem = self.problem
         weights = slot.bases + problem.system.n + len(problem.system.input_names) + 1
-        rows = sum(
-            len(np.unique(run.node[slot.is_state | (run.output == slot.place)])) for run in problem.runs
-        )
+        rows = sum(len(np.unique(run.node[slot.is_state | (run.output == slot.place)])) for run in problem.runs)
         if rows < ROWS_A_WEIGHT * weights:
             raise DataError(
                 f"The network for {slot.name!r} has {weights} weights, and {rows} measured rows cannot "

@@ -11,8 +11,8 @@ import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
 from amle.errors import ModelError
-from amle.estimators import particle_grid as grid
-from amle.estimators.particle_densities import Densities, Density, densities_of, flattened, packed
+from amle.estimators.particles import grid
+from amle.estimators.particles.densities import Densities, Density, densities_of, flattened, packed
 from amle.filters import particle_smoothing as smoothing
 from amle.filters.particle import Cloud, bootstrap, floats_a_particle, moments
 from amle.problem.problem import Problem, Settings
@@ -105,9 +105,7 @@ class Track:
             logs[i, (x[i] < item.lower) | (x[i] > item.upper)] = -np.inf
         return logs
 
-    def start(
-        self, settings: Settings, particles: int, rng: np.random.Generator
-    ) -> tuple[Floats, Floats, Floats]:
+    def start(self, settings: Settings, particles: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
         """The first particles (n, N), their log weights, and the tilt that would make those equal."""
         sd = np.sqrt(settings.variance)
         x = settings.mean[:, None] + sd[:, None] * rng.standard_normal((len(sd), particles))
@@ -184,9 +182,7 @@ class Swarm:
         sizes = [size[np.diff(track.course.first) > 0] for track, size in zip(self.tracks, found.sizes)]
         return found.loglik, float(np.mean(np.concatenate(sizes) < ALONE))
 
-    def absorb(
-        self, found: Expectation, track: Track, settings: Settings, cloud: Cloud, smoother: str
-    ) -> bool:
+    def absorb(self, found: Expectation, track: Track, settings: Settings, cloud: Cloud, smoother: str) -> bool:
         """Smooth `cloud` into `found`, unless its particles were all lost."""
         found.gains.append(cloud.gains)
         found.sizes.append(cloud.size)

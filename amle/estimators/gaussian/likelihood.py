@@ -79,9 +79,7 @@ class Laplace(Likelihood):
         return mesh_warnings(point) + [kink] * (point.shortfall > newton.STALLED)
 
     def loglik(self, point: Splines) -> float:
-        heavy = (
-            sum(robust.tails(x).loglik.sum() for x in point.linear) if point.problem.system.is_robust else 0.0
-        )
+        heavy = sum(robust.tails(x).loglik.sum() for x in point.linear) if point.problem.system.is_robust else 0.0
         return super().loglik(point) + heavy - point.shortfall
 
     def data_gradient(self, point: Splines) -> Floats:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from amle.arrays import Floats, Ints
-from amle.estimators.ascent import Ascent, maximise
-from amle.estimators.likelihood import Likelihood
+from amle.estimators.gaussian.ascent import Ascent, maximise
+from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import History, Solution, StatePath, not_converged
 from amle.estimators.uncertainty import Uncertainty, assess, listing
 from amle.problem.problem import Settings
@@ -17,9 +17,7 @@ from amle.splines.state import BOUND_SLACK, Splines
 # How improbable a sum of squares must be before the stated variance is doubted.
 TOO_LARGE, TOO_SMALL = 1e-3, 1e-6
 SHORT_OF_MAXIMUM = 0.05  # standard errors
-NOT_A_MAXIMUM = (
-    "It stopped at a point that is not a maximum of the likelihood. Try other guesses, or starts=."
-)
+NOT_A_MAXIMUM = "It stopped at a point that is not a maximum of the likelihood. Try other guesses, or starts=."
 
 
 def information_near(likelihood: Likelihood, point: Splines, free: Ints) -> Callable[[Floats], Floats]:
@@ -37,13 +35,7 @@ def curvature_at(likelihood: Likelihood, point: Splines, free: Ints) -> Uncertai
 
     information, gradient = likelihood.information(point, free), likelihood.gradient(point)[free]
     return assess(
-        point.problem,
-        point.values,
-        free,
-        information,
-        gradient,
-        gradient_at,
-        information_near(likelihood, point, free),
+        point.problem, point.values, free, information, gradient, gradient_at, information_near(likelihood, point, free)
     )
 
 
@@ -85,19 +77,12 @@ def smoothed_states(point: Splines, run: int, root: Floats, blind: Floats) -> tu
     sd = np.sqrt(own + (shared**2).sum(axis=2))
     sd[np.linalg.norm(unseen, axis=2) > 0.05 * sd + 1e-9 * point.scale] = np.inf
     if linear.chain.unseen.size:
-        sd[
-            linear.chain.undetermined(np.pad(point.scale, (0, linear.extra), constant_values=np.inf))[:, :n]
-        ] = np.inf
+        sd[linear.chain.undetermined(np.pad(point.scale, (0, linear.extra), constant_values=np.inf))[:, :n]] = np.inf
     return linear.states + (0 if point.is_held else linear.chain.smoothed.x[:, :n]), sd, shared
 
 
 def conclude(
-    method: str,
-    point: Splines,
-    failure: str,
-    uncertainty: Uncertainty | None,
-    loglik: float,
-    history: Sequence[dict],
+    method: str, point: Splines, failure: str, uncertainty: Uncertainty | None, loglik: float, history: Sequence[dict]
 ) -> Solution:
     """A fit that failed keeps its last values, and gets no standard errors."""
     problem, n, free = point.problem, len(point.scale), point.problem.free
@@ -116,9 +101,7 @@ def conclude(
             states.append(StatePath(mesh.run.times, mean[mesh.rows], sd[mesh.rows]))
             places = [item.place[0] for item in initials if item.run == run]
             block = sum(map(len, factors)) + np.arange(len(places))
-            own[block[:, None], block] = point.linear[run].chain.covariance(slice(1))[0, :n, :n][places][
-                :, places
-            ]
+            own[block[:, None], block] = point.linear[run].chain.covariance(slice(1))[0, :n, :n][places][:, places]
             factors.append(shared[0, places])
         covariance = own + np.vstack(factors) @ np.vstack(factors).T
         _check_initials(point, states, uncertainty)
@@ -179,14 +162,13 @@ def _bound_warnings(point: Splines) -> list[str]:
 
 def _misfit_warnings(point: Splines, root: Floats) -> list[str]:
     """Test each stated variance: the residuals' sum of squares is about chi-squared."""
-    problem, found = point.problem, []
-    tied = problem.slopes(point.settings[0], 0).R[..., problem.free].any(axis=(1, 2)) | (
-        point.settings[0].dof > 0
-    )
+    problem = point.problem
+    found: list[str] = []
+    tied = problem.slopes(point.settings[0], 0).R[..., problem.free].any(axis=(1, 2)) | (point.settings[0].dof > 0)
     if point.linear[0].extra or tied.all():
         return found
-    squares = sum(x.by_output(x.R * x.chain.smoothed.u**2) for x in point.linear)
-    freedom = sum(x.by_output(x.R * x.chain.slack) for x in point.linear)
+    squares = np.sum([x.by_output(x.R * x.chain.smoothed.u**2) for x in point.linear], axis=0)
+    freedom = np.sum([x.by_output(x.R * x.chain.slack) for x in point.linear], axis=0)
     freedom = freedom * max(0.0, 1 - root[problem.indices("parameter")].any(axis=1).sum() / freedom.sum())
     for j in np.flatnonzero(~tied & (freedom >= 1)):
         name, ratio = problem.system.output_names[j], squares[j] / freedom[j]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from amle.arrays import Floats, Mask
-from amle.estimators.likelihood import Likelihood
+from amle.estimators.gaussian.likelihood import Likelihood
 from amle.splines.filtering import filter_gradient, run_filter
 from amle.splines.linearised import FLAT_SPREAD, Linearised, Start
 from amle.splines.refinement import cut, mesh_warnings, refine
@@ -29,9 +29,7 @@ class ExtendedKalman(Likelihood):
         origin = point.paths[run][0, 0] if point.origins is None else point.origins[run]
         spread = self.integrated * (FLAT_SPREAD * point.scale) ** 2
         start = Start(flat, np.where(flat, origin, settings.mean), spread, problem.correlated_errors)
-        return run_filter(
-            point.meshes[run], settings, start, point.scale, point.paths[run], point.weights[run]
-        )
+        return run_filter(point.meshes[run], settings, start, point.scale, point.paths[run], point.weights[run])
 
     def _filter(self, start: Splines) -> tuple[Splines, list[Mask]]:
         passes = [self.filter_run(start, run) for run in range(len(start.meshes))]
@@ -63,9 +61,7 @@ class ExtendedKalman(Likelihood):
 
     def data_gradient(self, point: Splines) -> Floats:
         parts = [filter_gradient(linear, self.integrated) for linear in point.linear]
-        return np.sum(
-            [point.problem.gradient(point.settings[run], run, x) for run, x in enumerate(parts)], axis=0
-        )
+        return np.sum([point.problem.gradient(point.settings[run], run, x) for run, x in enumerate(parts)], axis=0)
 
     def adapt(self, point: Splines) -> Splines:
         return refine(self._recentred(point), self.solve, smoothing=False)
@@ -79,9 +75,7 @@ class ExtendedKalman(Likelihood):
             distance = np.nanmax(np.abs(shifts) / np.maximum(sds, 1e-6 * point.scale))
             if distance < 0.05:
                 break
-            moved = self.solve(
-                point.changed(origins=[x.start.origin + s for x, s in zip(point.linear, shifts)])
-            )
+            moved = self.solve(point.changed(origins=[x.start.origin + s for x, s in zip(point.linear, shifts)]))
             if self.objective(moved) < self.objective(point) - (0 if self.monotone and distance < 1 else 5):
                 break
             point = moved
@@ -92,9 +86,7 @@ class ExtendedKalman(Likelihood):
         for run, linear in enumerate(point.linear):
             found += [point.problem.label(sentence, run) for sentence in lost_track(linear)]
         outside = np.array(point.problem.system.state_names)[point.clearance() < -0.01]
-        return found + [
-            f"State {name} leaves its bounds, which a Kalman filter cannot enforce." for name in outside
-        ]
+        return found + [f"State {name} leaves its bounds, which a Kalman filter cannot enforce." for name in outside]
 
 
 def diverged(linear: Linearised, failed: Mask) -> str:

@@ -1,13 +1,14 @@
 """The outer problem of AMLE: SciPy's trust-region solver over log Q, until each variance is met."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import least_squares, linear_sum_assignment
 
 from amle.arrays import Floats, Ints
-from amle.estimators.likelihood import Laplace
-from amle.estimators.miss import Inner, Miss
+from amle.estimators.gaussian.likelihood import Laplace
+from amle.estimators.gaussian.miss import Inner, Miss
 from amle.estimators.solution import History, out_of_iterations
 from amle.splines.state import Splines
 
@@ -17,6 +18,7 @@ NO_ROOT = 1e-3
 LOWEST, HIGHEST = 1e-9, 1e6
 MAX_ITERATIONS = 100
 ROUGH = 1e-2  # the accuracy of an inner solve, while the root is far
+SCIPY_OPTIONS = {"method": "dogbox", "ftol": 1e-6, "xtol": 1e-5, "gtol": 1e-9, "x_scale": 2.0}
 NUDGE = 3e-3  # in log Q, for the Jacobian
 
 
@@ -53,10 +55,7 @@ class Search:
             else:
                 self._descend(balance=False)
                 values = self.point.values.copy()
-                low = (
-                    values[self.free]
-                    <= np.maximum(1e3 * LOWEST * self.generous, 1.001 * problem.lower)[self.free]
-                )
+                low = values[self.free] <= np.maximum(1e3 * LOWEST * self.generous, 1.001 * problem.lower)[self.free]
                 ended = self.free[low | (values[self.free] >= 0.999 * problem.upper[self.free])]
                 if not len(ended):
                     break
@@ -88,7 +87,7 @@ class Search:
             self.history.record(
                 point.values,
                 loglik=Laplace().loglik(point),
-                **{f"miss[{x}]": y for x, y, n in zip(names, miss.miss, miss.count) if n},
+                **{f"miss[{x}]": y for x, y, n in zip(names, miss.miss, miss.size) if n},
             )
 
     def _descend(self, *, balance: bool) -> None:
@@ -141,19 +140,7 @@ class Search:
         if not np.isfinite(measure(trial[1])).all():
             self.failure = "The data are too few to tell disturbances from noise. Fix the intensities."
             return
-        try:
-            least_squares(
-                residual,
-                np.zeros(len(free)),
-                jacobian,
-                (lower, upper + 1e-12),
-                "dogbox",
-                1e-6,
-                1e-5,
-                1e-9,
-                2.0,
-            )
-        except _Stop:
-            pass
+        with suppress(_Stop):
+            least_squares(residual, np.zeros(len(free)), jacobian, (lower, upper + 1e-12), **SCIPY_OPTIONS)
         if not balance and np.any(np.log(self.point.values[free] / origin) > np.log(99)):
             self._accept(start)

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats, Mask
-from amle.estimators.particle_expectation import Expectation, Swarm, Term
-from amle.estimators.particle_steps import CHUNK, placed, rows_of
+from amle.estimators.particles.expectation import Expectation, Swarm, Term
+from amle.estimators.particles.steps import CHUNK, placed, rows_of
 from amle.estimators.uncertainty import SINGULAR, on_bounds
 
 BLOCKS = 48  # of time, in each experiment

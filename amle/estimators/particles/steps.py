@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats
-from amle.estimators.particle_densities import flattened, packed
-from amle.estimators.particle_expectation import Expectation, Swarm, Term
+from amle.estimators.particles.densities import flattened, packed
+from amle.estimators.particles.expectation import Expectation, Swarm, Term
 from amle.problem.problem import Problem
 from amle.splines.boxes import box_step
 from amle.symbolic.tape import evaluate
@@ -83,9 +83,7 @@ def room(problem: Problem, values: Floats, information: Floats, share: float = 1
     size = np.where(problem.guess[free] == 0, resolution, np.abs(problem.guess[free]))
     up = np.where(scales(problem), here / LEAST_SHARE, REACH * np.fmax(np.abs(here), size))
     down = np.where(scales(problem), here * (1 - LEAST_SHARE), up)
-    return np.maximum(-share * down, problem.lower[free] - here), np.minimum(
-        share * up, problem.upper[free] - here
-    )
+    return np.maximum(-share * down, problem.lower[free] - here), np.minimum(share * up, problem.upper[free] - here)
 
 
 def moved(problem: Problem, values: Floats, step: Floats) -> Floats:

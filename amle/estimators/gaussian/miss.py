@@ -26,11 +26,11 @@ class Miss(NamedTuple):
 
     squares: Floats  # SSE / R
     freedom: Floats  # N - trace / R
-    count: Floats  # N
+    size: Floats  # N
 
     @property
     def miss(self) -> Floats:
-        return (self.squares - self.freedom) / self.count
+        return (self.squares - self.freedom) / self.size
 
     @property
     def balance(self) -> Floats:
@@ -55,10 +55,8 @@ class Inner:
             if solved.failure:
                 break
             values, outputs = solved.values.copy(), [problem.quantities[i].place[0] for i in tails]
-            slope = (
-                values[tails] * sum(x.by_output(robust.tails(x).dof_slope) for x in solved.linear)[outputs]
-            )
-            curvature = values[tails] ** 2 * sum(robust.dof_information(x) for x in solved.linear)[outputs]
+            slope = values[tails] * np.sum([x.by_output(robust.tails(x).dof_slope) for x in solved.linear], 0)[outputs]
+            curvature = values[tails] ** 2 * np.sum([robust.dof_information(x) for x in solved.linear], 0)[outputs]
             if before is not None:  # the secant, in log nu
                 secant = (before[1] - slope) / np.log(values[tails] / before[0])
                 curvature = np.where(secant > 0.1 * curvature, secant, curvature)
@@ -99,8 +97,8 @@ class Inner:
         for run in runs:
             output = splines.meshes[run].run.output
             R = splines.settings[run].R.diagonal()[output] / splines.weights[run]
-            parts = residuals(splines, run).errors ** 2 / R, freedom[run], None
-            totals += [np.bincount(output, part, m) for part in parts]
+            squares = residuals(splines, run).errors ** 2 / R
+            totals += [np.bincount(output, part, m) for part in (squares, freedom[run], None)]
         return Miss(*totals)
 
     def nearby(self, splines: Splines, values: Floats) -> Miss:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from amle.arrays import Floats
-from amle.estimators.particle_expectation import ALONE, Expectation, Swarm, Track
-from amle.estimators.particle_finish import PRECISE, Ending
-from amle.estimators.particle_information import Survey, shares_of
-from amle.estimators.particle_steps import moved
+from amle.estimators.particles.expectation import ALONE, Expectation, Swarm, Track
+from amle.estimators.particles.finish import PRECISE, Ending
+from amle.estimators.particles.information import Survey, shares_of
+from amle.estimators.particles.steps import moved
 from amle.estimators.solution import History, Solution, StatePath, not_converged
 from amle.estimators.uncertainty import Uncertainty, assess, listing
 
@@ -21,9 +21,7 @@ ADRIFT = 1e4  # growth of an initial state's proposal that shows that nothing ho
 def collapse(swarm: Swarm, passes: list[Expectation]) -> str:
     """Where a filter collapsed and what to do, or nothing if none did."""
     for track in swarm.tracks[: min(len(one.sizes) for one in passes)]:
-        sizes, gains = (
-            np.array([getattr(one, part)[track.index] for one in passes]) for part in ("sizes", "gains")
-        )
+        sizes, gains = (np.array([getattr(one, part)[track.index] for one in passes]) for part in ("sizes", "gains"))
         if not sizes[:, -1].all():
             when = track.times[np.argmin(sizes.min(axis=0))]
             sentence = (
@@ -91,9 +89,7 @@ def fill_states(solution: Solution, swarm: Swarm, passes: list[Expectation]) -> 
     for k, track in enumerate(swarm.tracks):
         paths = np.concatenate([one.paths[k] for one in passes], axis=1)
         solution.states[k] = on_rows(track, paths.mean(axis=1), paths.std(axis=1))
-        solution.weights[k] = swarm.precisions(
-            track, solution.problem.settings(solution.values, k), paths
-        ).mean(1)
+        solution.weights[k] = swarm.precisions(track, solution.problem.settings(solution.values, k), paths).mean(1)
     for place, item in enumerate(solution.quantities):
         if item.kind == "x0":
             solution.estimates[place] = solution.states[item.run or 0].mean[0, item.place[0]]
@@ -106,9 +102,7 @@ def conclude(method: str, swarm: Swarm, ending: Ending, history: History, first_
     failure = (collapse(swarm, passes) if passes else "") or ending.failure
     if failure or found is None:
         failure = " ".join([failure, *(health(swarm, passes) if found and failure == ending.failure else ())])
-        return without_errors(
-            method, swarm, ending.values, found.loglik if found else np.nan, history, failure, ""
-        )
+        return without_errors(method, swarm, ending.values, found.loglik if found else np.nan, history, failure, "")
     values, step = moved(problem, ending.values, ending.step), ending.step
     loglik = found.loglik + (found.gradient - found.information @ step / 2) @ step
     loglik += problem.log_prior(ending.values)[0] - problem.log_prior(values)[0]
@@ -132,9 +126,7 @@ def conclude(method: str, swarm: Swarm, ending: Ending, history: History, first_
                 sentence = f"The data do not determine {item.name}. Give initial= a number or a Normal."
                 uncertainty.withhold([item.name], "not identifiable", sentence)
         solution.states[track.index] = on_rows(track, mean, sd)
-        solution.weights[track.index] = shares_of(ending.draws) @ [
-            one.weights[track.index] for one in ending.draws
-        ]
+        solution.weights[track.index] = shares_of(ending.draws) @ [one.weights[track.index] for one in ending.draws]
     solution.covariance = own + np.vstack(factors) @ np.vstack(factors).T
     missing = [name in uncertainty.notes for name in solution.names]
     solution.covariance[missing] = solution.covariance[:, missing] = np.nan
@@ -161,9 +153,7 @@ def _withhold_unresolved(swarm: Swarm, found: Survey, uncertainty: Uncertainty) 
     lowest = np.maximum(found.curvatures - 2 * found.curvature_errors, found.raised / HIDDEN)
     lacking = parts @ np.where(found.resolved, 0.0, found.raised / lowest - 1)
     doubtful = lacking > IMPLICATED * parts.sum(axis=1)
-    least = {
-        problem.names[i]: np.sqrt(part.sum()) for i, part in zip(problem.free[doubtful], parts[doubtful])
-    }
+    least = {problem.names[i]: np.sqrt(part.sum()) for i, part in zip(problem.free[doubtful], parts[doubtful])}
     names = [name for name in least if name not in uncertainty.notes]
     if names:
         uncertainty.withhold(

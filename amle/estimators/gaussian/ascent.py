@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.estimators.likelihood import Likelihood
+from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import History, out_of_iterations
 from amle.splines.boxes import box_step
 from amle.splines.state import Splines
@@ -64,9 +64,7 @@ class _Chart:
         return np.where(self.positive, values + self.offset, 1.0)
 
     def of(self, values: Floats) -> Floats:
-        return np.where(
-            self.positive, np.log(self.stretch(values) / self.stretch(self.values)), values - self.values
-        )
+        return np.where(self.positive, np.log(self.stretch(values) / self.stretch(self.values)), values - self.values)
 
     def values_at(self, step: Floats) -> Floats:
         moved = self.values + np.where(self.positive, self.stretch(self.values) * np.expm1(step), step)
@@ -91,10 +89,7 @@ class Climber:
     def survey(self, point: Splines) -> float:
         """Build the quadratic model at `point`, and return the gain that it promises."""
         free = self.free
-        gradient, information = (
-            self.likelihood.gradient(point)[free],
-            self.likelihood.information(point, free),
-        )
+        gradient, information = (self.likelihood.gradient(point)[free], self.likelihood.information(point, free))
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             return np.nan
         chart = self._chart = _Chart(point, free, gradient, information)
@@ -111,9 +106,7 @@ class Climber:
             if start @ plain @ start < LOCAL and bend > 0:
                 blend = min(1.0, 0.9 * bend / max(bend - step @ change, 1e-300))  # Powell's damping
                 change = blend * change + (1 - blend) * image
-                curvature = (
-                    curvature + np.outer(change, change) / (step @ change) - np.outer(image, image) / bend
-                )
+                curvature = curvature + np.outer(change, change) / (step @ change) - np.outer(image, image) / bend
         self._curvature = curvature
         self._newton = self._step(0.0)
         return self._promise(self._newton)
@@ -136,9 +129,7 @@ class Climber:
             if point.problem.system.is_robust and promise < SHORT and np.isfinite(ratio):
                 slopes = self.likelihood.gradient(trial)[self.free] * self._chart.stretch(values[self.free])
                 ratio = (self._gradient + slopes) @ step / 2 / promise
-            self.radius = (
-                max(self.radius, 3 * length) if ratio > 0.5 else length if ratio > 0.1 else length / 3
-            )
+            self.radius = max(self.radius, 3 * length) if ratio > 0.5 else length if ratio > 0.1 else length / 3
             if ratio > 1e-3:
                 return trial
         self.radius, had, self._secants = np.inf, self._secants, []
@@ -173,18 +164,14 @@ def maximise(
     limit = history.controls.max_iterations or MAX_ITERATIONS
     climber, checked = Climber(likelihood, free), -np.inf
     if likelihood.objective(point) == -np.inf:
-        return Ascent(
-            point, point.failure or "The data are impossible at the guesses. Give larger variances."
-        )
+        return Ascent(point, point.failure or "The data are impossible at the guesses. Give larger variances.")
     if not history:
         history.record(point.values, loglik=likelihood.loglik(point))
     while True:
         point = between(point) if between else point
         height, promise = likelihood.objective(point), climber.survey(point)
         if np.isnan(promise):
-            return Ascent(
-                point, "The likelihood's slope is not finite. Bound the parameters, or try other guesses."
-            )
+            return Ascent(point, "The likelihood's slope is not finite. Bound the parameters, or try other guesses.")
         higher = None
         if promise >= tolerance and (promise >= NEARLY or height < checked + 0.5 or not adaptations):
             if len(history) > limit:

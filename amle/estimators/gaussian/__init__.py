@@ -1,0 +1,1 @@
+"""What amle, laplace and the Kalman methods share: likelihoods, outer optimisers and their conclusion."""

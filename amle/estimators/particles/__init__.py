@@ -1,0 +1,1 @@
+"""What particle-em and rbf-em are made of."""
