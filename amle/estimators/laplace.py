@@ -7,7 +7,7 @@ import numpy as np
 
 import amle
 from amle.arrays import Ints
-from amle.estimators.gaussian.ascent import NEARLY, ROUGH, Ascent, Climb, maximise
+from amle.estimators.gaussian.ascent import EXACT, NEARLY, ROUGH, Ascent, Climb, maximise
 from amle.estimators.gaussian.conclusion import conclude_ascent
 from amle.estimators.gaussian.kalman import ExtendedKalman
 from amle.estimators.gaussian.likelihood import Laplace, Likelihood
@@ -32,7 +32,7 @@ def estimate(
     # State bounds are ignored until the end, since they seldom hold the final path and are slow to honour.
     likelihood = Laplace()
     ascent = climb_from_starts(likelihood, problem, history, _with_detour)
-    held_back = ascent.point.clearance().min() < 0 or (ascent.failure and problem.has_state_bounds)
+    held_back = ascent.point.clearance().min() < 0 or (ascent.failure not in ("", EXACT) and problem.has_state_bounds)
     if solver != "gauss-newton" or solver_options or held_back:
         likelihood = Laplace(backend)
         ascent = maximise(likelihood, likelihood.solve(ascent.point.changed()), problem.free, history)
@@ -83,7 +83,7 @@ def climb_from_starts(likelihood: Likelihood, problem: Problem, history: History
         height = likelihood.objective(ascent.point)
         if best is None or height > best[0] or (not ascent.failure and height > best[0] - 1):
             best, history[:] = (height, ascent), own
-        if not ascent.failure or (limit is not None and len(own) > limit and height > -np.inf):
+        if ascent.failure in ("", EXACT) or (limit is not None and len(own) > limit and height > -np.inf):
             break
     assert best is not None
     return best[1]

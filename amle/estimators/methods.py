@@ -66,7 +66,7 @@ def estimate(problem: Problem, method: str, controls: Controls, options: Mapping
         if finer is problem:
             break
         problem = finer
-    kept = options_of(solution.method)
+    kept, solution.seed = options_of(solution.method), controls.seed
     solution.options = {**{k: _plain(v) for k, v in options.items() if k in kept}, **solution.options}
     solution.warnings += [note for run in problem.runs for note in run.notes] + _vague(solution)
     return solution

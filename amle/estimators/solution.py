@@ -69,6 +69,7 @@ class Solution:
     history: list[Row] = field(default_factory=list)
     reason: str = ""  # why this method ran
     options: dict[str, Any] = field(default_factory=dict)
+    seed: int = 0
     optima: list[Row] = field(default_factory=list)  # of a multi-start
     versions: dict[str, str] = field(default_factory=dict)  # of the software, if the fit was loaded
     splines: Splines | None = None  # the inner solution, which can be worked out again if it is not at hand

@@ -45,7 +45,11 @@ class Problem:
         self.run_names = [run.name for run in self.runs]
         self.n_observations = sum(len(run.y) for run in self.runs)
         self._arrange(list_quantities(system.parts, self.run_names), list_initials(system.parts, self.run_names))
+        declared = [item for item in self.quantities if item.fixed]
         self._override(guess, fix)
+        for name in {} if guess is None else guess.keys():  # noqa: SIM118 (a Series iterates over its values)
+            if any(item.answers_to(name, self.run_names) for item in declared):
+                raise ModelError(f"{name} is fixed in the model, so it takes no guess. Give its value by fix=.")
 
     def changed(self, guess: Mapping[str, float] | None = None, fix: Mapping[str, float] | None = None) -> "Problem":
         """The same model and data, with other guesses or with more held fixed."""

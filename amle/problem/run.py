@@ -113,7 +113,27 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     for name in system.output_names if measured else ():
         if not any(name in table.columns for table in tables):
             raise _no_column("output", name, experiments, tables)
-    return [_from_declared_start(table, system.parts.span) for table in tables]
+    tables = [_from_declared_start(table, system.parts.span) for table in tables]
+    return [_without_restated_start(system, table) for table in tables] if measured else tables
+
+
+def _without_restated_start(system: System, table: Table) -> Table:
+    """Drop a cell that only repeats a known initial state, if that output's variance is to be estimated.
+
+    Its residual is exactly zero, which would make the likelihood infinite at a variance of zero.
+    """
+    first = table.time == table.start
+    stated = [
+        (j, name) for j, name in enumerate(system.output_names) if system.starts_known(j) and name in table.columns
+    ]
+    if not (stated and first.any()):
+        return table
+    point, theta = Run(system, table).first_point, np.array([x.guess for x in system.parts.parameters], dtype=float)
+    point[0, : system.n] = system.setup(point, theta)[0, system.n + system.m :][: system.n]
+    outputs, columns = system.output(point, theta)[0], dict(table.columns)
+    for j, name in stated:
+        columns[name] = np.where(first & np.isclose(columns[name], outputs[j], 1e-12, 0), np.nan, columns[name])
+    return replace(table, columns=columns)
 
 
 def _from_declared_start(table: Table, span: tuple[float, float] | None) -> Table:

@@ -99,6 +99,7 @@ def encode(solution: Solution, table: Any = None) -> dict[str, Any]:
         "guess": {x.name: x.guess for x in every if not x.fixed},
         "fix": {x.name: x.guess for x in every if x.fixed},
         "correlated": any(x.is_covariance for x in problem.quantities),
+        "seed": solution.seed,
         "values": dict(zip(problem.names, solution.values)),
         "states": [path._asdict() for path in solution.states],
     }
@@ -143,6 +144,7 @@ def decode(stored: dict[str, Any]) -> Solution:
         history=[_row(row) for row in whole["history"]],
         reason=stored["reason"],
         options=whole["options"],
+        seed=whole["seed"],
         optima=[_row(row) for row in whole["optima"]],
         versions=stored["versions"],
     )

@@ -29,9 +29,13 @@ h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin-top: 2rem; border-bott
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .92rem; }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #e2e2e2; text-align: left; white-space: nowrap; }
 .number { text-align: right; } .prose { white-space: normal; min-width: 16rem; overflow-wrap: anywhere; }
-img { width: 100%; min-width: 34rem; height: auto; }
+img { width: 100%; height: auto; }
+@media (max-width: 40rem) {
+  table, pre { font-size: .78rem; } th, td { padding: .2rem .3rem; } pre { white-space: pre-wrap; }
+  .prose { min-width: 9rem; }
+}
 """
-LONG_CELL = 40
+LONG_CELL = 30
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[int] = ()) -> str:
@@ -103,6 +107,7 @@ def _estimability(solution: Solution) -> str:
 def _repeating(solution: Solution) -> str:
     rows = [["data", ", ".join(archive.source_of(run.table) for run in solution.problem.runs)]]
     rows += [["SHA-256 of the numbers", archive.checksum(solution.problem)], ["method", solution.method]]
+    rows += [["seed", str(solution.seed)]]
     rows += [[f"option {name}", str(value)] for name, value in solution.options.items()]
     rows += [["guesses", ", ".join(f"{x.name} = {x.guess:g}" for x in solution.quantities if x.guess == x.guess)]]
     return _table(["", ""], [*rows, *(solution.versions or archive.versions()).items()])

@@ -90,6 +90,17 @@ class System:
                 "evaluate yet. Fit the model with method='rbf-em'; that fit's `model` has what was learned."
             )
 
+    def starts_known(self, output: int) -> bool:
+        """Whether this output's variance is estimated, though the model states its first value exactly."""
+        free, states = np.array([not x.fixed for x in self.parts.parameters], dtype=bool), self.parts.states
+        tied = self.setup.theta_pattern[:, free].any(axis=1)
+        known = [isinstance(x.initial, ca.SX) and not tied[self.n + self.m + i] for i, x in enumerate(states)]
+        estimated = isinstance(self.parts.outputs[output].variance, Unknown) or tied[self.n + output]
+        exact = (
+            np.all(known, where=self.output.state_pattern[output]) and not self.output.theta_pattern[output, free].any()
+        )
+        return bool(estimated and exact and not self.parts.outputs[output].learned)
+
     def _field(self, expressions: Any) -> Field:
         return Field(_column(expressions), self._x, self._point, self._theta)
 

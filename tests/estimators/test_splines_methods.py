@@ -85,8 +85,9 @@ def test_student_noise_sets_spikes_aside(method, reactor_data, reactor_fit):
     model.measure("T", parts.states[1].symbol, variance=0.64, noise=amle.StudentT())
     fit = amle.fit(model, spiked, method, solver="gauss-newton")
     assert len(set(fit.outliers().index) & set(spiked.loc[rows, "time"])) >= 18 and len(fit.outliers()) <= 24
-    for name in (*cases.CSTR, "Q[T]"):
+    for name in cases.CSTR:
         assert abs(fit.estimates[name] - reactor_fit.estimates[name]) < 2 * reactor_fit.stderr[name]
+    assert fit.intervals(0.99).loc["Q[T]", "lower"] < 4 < fit.intervals(0.99).loc["Q[T]", "upper"]
     with pytest.raises(amle.ModelError, match="cannot honour Student-t"):
         amle.fit(model, spiked, "ekf")
 
@@ -98,3 +99,29 @@ def test_a_run_in_which_the_reactor_ignites(method):
     fit = amle.fit(cstr.model(), data, method)
     assert data["T"].max() > 390 and fit.converged
     assert all(abs(fit.estimates[name] - cstr.TRUTH[name]) < 3.5 * fit.stderr[name] for name in cases.CSTR)
+
+
+def test_a_first_row_that_repeats_the_initial_state_is_no_measurement():
+    times = np.linspace(0, 10, 21)
+    data = {"time": times, "y": np.exp(-0.3 * times).round(3)}
+    fit = amle.fit(cases.decay(variance=None, initial=1), data)
+    assert fit.converged and fit.n_observations == 20 and abs(fit.estimates["k"] - 0.3) < 3 * fit.stderr["k"] < 0.01
+
+
+@pytest.mark.parametrize("intensity", [0, None])
+def test_data_without_noise_are_fitted_exactly(intensity):
+    times = np.linspace(0, 10, 21)
+    fit = amle.fit(cases.decay(0.5, intensity, None), {"time": times, "y": np.exp(-0.3 * times)})
+    assert fit.converged and fit.estimates["k"] == pytest.approx(0.3, rel=1e-6) and np.isnan(fit.stderr["k"])
+    assert "fits the data exactly" in fit.warnings[0]
+
+
+def test_student_noise_leaves_the_intensity_unbiased():
+    """Weights that take the path as known give a third of this intensity, eight standard errors low."""
+    m = amle.Model()
+    x = m.state("x", guess=0)
+    m.ode(x, -m.parameter("k", 1.0, lower=0) * x, intensity=amle.Unknown(2.0))
+    m.measure("y", x, variance=amle.Unknown(0.5), noise=amle.StudentT(amle.Unknown(3)))
+    fit = amle.fit(m, amle.simulate(m, np.arange(1500) * 0.3, seed=0))
+    for name, truth in {"k": 1, "Q[x]": 2, "R[y]": 0.5, "nu[y]": 3}.items():
+        assert abs(fit.estimates[name] - truth) < 3 * fit.stderr[name]

@@ -33,6 +33,11 @@ ROUGH = (
     "The model cannot be solved at many values near these. Guard roots and logarithms with amle.fmax, bound "
     "the parameters, or try other guesses."
 )
+NOISELESS = 1e-9  # of an output's size: prediction errors this small are not noise
+EXACT = (
+    "The model fits the data exactly, as if they had no noise, so the variances tend to zero and there are no "
+    "standard errors. State the measurement variances to get intervals."
+)
 STUCK = "No step improves the likelihood, yet its slope is not zero. Try other guesses, or starts=."
 
 
@@ -146,6 +151,17 @@ class Climber:
         return float(self._gradient @ step - 0.5 * step @ self._curvature @ step)
 
 
+def _noiseless(point: Splines, free: Ints) -> bool:
+    """Whether free variances have collapsed, on their way to an infinite likelihood."""
+    if (
+        not any(point.problem.quantities[i].is_variance for i in free)
+        and not point.problem.system.setup.theta_pattern.any()
+    ):
+        return False
+    votes = [x.by_output(np.where(x.chain.F < (NOISELESS * x.mesh.run.y) ** 2, 1, -1)) for x in point.linear]
+    return bool(np.any(np.sum(votes, axis=0) > 0))
+
+
 def maximise(
     likelihood: Likelihood,
     point: Splines,
@@ -169,6 +185,8 @@ def maximise(
         history.record(point.values, loglik=likelihood.loglik(point))
     while True:
         point = between(point) if between else point
+        if len(history) > 1 and _noiseless(point, free):
+            return Ascent(point, EXACT)
         height, promise = likelihood.objective(point), climber.survey(point)
         if np.isnan(promise):
             return Ascent(point, "The likelihood's slope is not finite. Bound the parameters, or try other guesses.")

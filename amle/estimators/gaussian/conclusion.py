@@ -1,12 +1,13 @@
 """Turning the last point of a Gaussian method into a Solution: states, covariance and warnings."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from amle.arrays import Floats, Ints
-from amle.estimators.gaussian.ascent import Ascent, maximise
+from amle.estimators.gaussian.ascent import EXACT, Ascent, maximise
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import History, Solution, StatePath, not_converged
 from amle.estimators.uncertainty import Uncertainty, assess, listing
@@ -55,6 +56,9 @@ def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history
         else:
             ascent = maximise(likelihood, ascent.point, free, history, tolerance=1e-10, adaptations=0)
     point, failure = ascent
+    if failure == EXACT:
+        solution = conclude(method, point, failure, None, likelihood.loglik(point), history)
+        return replace(solution, converged=True, warnings=[EXACT], notes=dict.fromkeys(solution.names, "exact fit"))
     loglik = np.nan if point.failure else likelihood.loglik(point)
     solution = conclude(method, point, failure, uncertainty, loglik, history)
     solution.warnings += [] if failure else likelihood.warnings(point)
@@ -105,6 +109,10 @@ def conclude(
             factors.append(shared[0, places])
         covariance = own + np.vstack(factors) @ np.vstack(factors).T
         _check_initials(point, states, uncertainty)
+        measured = {f"R[{problem.system.output_names[j]}]" for run in problem.runs for j in np.unique(run.output)}
+        if any(uncertainty.notes.get(name) == "no effect" for name in measured):
+            sentence = "The data do not show the size of the noise, so nothing has a standard error."
+            uncertainty.withhold([x for x in names if x not in uncertainty.notes], "noise unknown", sentence)
         missing = [name in uncertainty.notes for name in names]
         covariance[missing] = covariance[:, missing] = np.nan
         uncertainty.warnings += _bound_warnings(point) + _misfit_warnings(point, uncertainty.root)
