@@ -14,6 +14,7 @@ from amle.splines.mesh import Mesh, knot_states
 from amle.splines.refinement import refine
 from amle.splines.robust import first_weights
 from amle.splines.state import Splines, residuals, scale_of
+from amle.splines.suggestions import suggest
 
 ROUGH_TOLERANCE = 1e-3
 BUSY = 4  # a row interval that the integrator crosses in this many steps gets those steps as knots
@@ -42,7 +43,7 @@ def begin(problem: Problem) -> Beginning:
     weights = [first_weights(run) for run in problem.runs]
     splines = Splines(problem, provisional, meshes, paths, weights, scale_of(paths, np.zeros(system.n)))
     _check_finite(splines)
-    scale, generous, noise = _suggest(splines)
+    scale, generous, noise = suggest(splines)
     values = problem.guess.copy()
     for i in np.flatnonzero(np.isnan(values)):
         item = problem.quantities[i]
@@ -137,51 +138,6 @@ def _first_path(problem: Problem, k: int, run: Run, settings: Settings) -> tuple
             states = np.stack([np.interp(knots, *source) for source in sources], axis=1)
     mesh = Mesh(run, knots)
     return mesh, mesh.straight(states), direct
-
-
-def _roughness(times: list[Floats], values: list[Floats], order: int = 1) -> tuple[float, float]:
-    """The mean square of the differences of some series, and their sum of squares over the time spanned."""
-    steps = np.concatenate([np.diff(series, order) for series in values])
-    span = sum(np.ptp(series) for series in times if len(series))
-    return float(steps @ steps / max(len(steps), 1)), float(steps @ steps / (span or np.inf))
-
-
-def _suggest(splines: Splines) -> tuple[Floats, Floats, Floats]:
-    """A scale and a generous intensity for each state, and a variance for each output."""
-    problem, system = splines.problem, splines.problem.system
-    clocks = [np.cumsum(np.append(0, mesh.h)) for mesh in splines.meshes]
-    span = max(clock[-1] for clock in clocks) or 1.0
-    noise, reach, rough = np.zeros((3, system.m))
-    for j in range(system.m):
-        sound = [(run.output == j) & (weights == 1) for run, weights in zip(problem.runs, splines.weights)]
-        series = [run.y[own] for run, own in zip(problem.runs, sound)]
-        when = [clock[mesh.node[own]] for clock, mesh, own in zip(clocks, splines.meshes, sound)]
-        every = np.concatenate(series)
-        reach[j] = (np.ptp(every) or abs(every[0]) or 1.0) if len(every) else 0.0
-        # A second difference of white noise has six times its variance; half is left to the disturbances.
-        noise[j] = _roughness(when, series, 2)[0] / 12 or (0.05 * reach[j]) ** 2 or 1.0
-        rough[j] = _roughness(when, series)[1]
-    # A state that hardly moves on the first path takes its scale from what it would have to explain.
-    H = np.zeros((system.m, system.n))
-    for mesh, path, settings in zip(splines.meshes, splines.paths, splines.settings):
-        slopes = system.output.slopes(mesh.measured_points(knot_states(path)), settings.theta)[1]
-        H = np.fmax(H, np.abs(slopes).max(axis=0, initial=0.0))
-    explains = np.where(H > 0, reach[:, None] / H, np.inf).min(axis=0, initial=np.inf)
-    scale = np.where((splines.scale < 0.01 * explains) & np.isfinite(explains), 0.1 * explains, splines.scale)
-    generous = np.where(H > 0, rough[:, None] / H**2, np.inf).min(axis=0, initial=np.inf)
-    hidden = ~np.isfinite(generous) | (generous == 0)
-    if hidden.any():
-        mesh, path = splines.meshes[0], splines.paths[0]
-        F = system.dynamics.slopes(mesh.stage_points(path), splines.settings[0].theta)[1]
-        F = np.nan_to_num(np.abs(F - system.discrete * np.eye(system.n)).mean(axis=0), posinf=0.0)
-        memory = np.clip(1 / F.diagonal(), span / mesh.K, span)
-        for _ in range(system.n):
-            driven = np.where((F > 0) & (scale > 0)[:, None], (scale / memory)[:, None] / F, np.inf).min(axis=0)
-            still = hidden & np.isfinite(driven) & (splines.scale <= 1.001e-3 * np.abs(knot_states(path)).max(axis=0))
-            scale = np.where(still & (scale <= splines.scale), np.maximum(0.1 * driven, scale), scale)
-        scale = np.where(scale > 0, scale, 1.0)
-        generous = np.where(hidden, (0.1 * scale) ** 2 / memory, generous)
-    return np.where(scale > 0, scale, 1.0), generous, noise
 
 
 def _check_setup(problem: Problem, settings: Settings) -> None:
