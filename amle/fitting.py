@@ -10,8 +10,8 @@ from amle.errors import FitWarning
 from amle.estimators import methods
 from amle.estimators.multistart import Starts, best_of, draw_guesses
 from amle.estimators.solution import Controls, Solution
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.progress import meter
 from amle.result import Fit
 from amle.symbolic.model import Model, system_of

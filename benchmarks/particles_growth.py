@@ -13,8 +13,8 @@ from amle.models import growth
 import amle
 from amle.inference.forecast import Prior
 from amle.inference.particle_forecast import forecast
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.symbolic.model import system_of
 
 FITS = {f"10 bases, {size} particles": (10, size) for size in (100, 500, 1000)} | {"linear": (0, 500)}

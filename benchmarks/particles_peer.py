@@ -32,8 +32,8 @@ def ours(data: Any) -> Pass:
 
     from amle.estimators.particles.expectation import Swarm
     from amle.filters.particle_smoothing import backward, pairwise
+    from amle.problem.binding import read_tables
     from amle.problem.problem import Problem
-    from amle.problem.run import read_tables
     from amle.symbolic.model import system_of
 
     system = system_of(cosine.model())

@@ -16,8 +16,8 @@ import amle
 from amle.estimators.particle_em import starting_point
 from amle.estimators.particles.steps import iterates
 from amle.estimators.solution import Controls, History
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.splines.start import begin
 from amle.symbolic.model import system_of
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.errors import ModelError
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.splines.start import begin
 from amle.symbolic.model import Model, system_of
 

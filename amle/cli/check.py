@@ -13,8 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from amle.problem.binding import read_tables
     from amle.problem.problem import Problem
-    from amle.problem.run import read_tables
     from amle.report.text import columns, figure, wrapped
     from amle.symbolic.model import system_of
 

@@ -89,7 +89,12 @@ class Experiment:
         for given, argument in ((renamed, "columns"), (set(self._conditions), "conditions")):
             for name in sorted(given - set(names)):
                 table.notes.append(f"{name!r} in {option(argument)} is not used by the model. {suggest(name, names)}")
-        return replace(table, start_given=any(source.options.start is not None for source in self._sources))
+        units = {name: part.sheet.units[column] for part in parts for name, column in part.columns.items()}
+        return replace(
+            table,
+            units={name: unit for name, unit in units.items() if unit},
+            start_given=any(source.options.start is not None for source in self._sources),
+        )
 
     def describe(self, names: Sequence[str], time_unit: str | None) -> list[str]:
         """Lines that say how each file was read and which column feeds each name."""

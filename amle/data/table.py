@@ -20,6 +20,7 @@ class Table:
     source: str = "the table"
     rows: Ints | None = None
     notes: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict, kw_only=True)  # where the file states them
     start_given: bool = field(default=False, kw_only=True)  # by the user, rather than by the first row
 
     def where(self, index: int) -> str:

@@ -1,6 +1,7 @@
 """Maximum marginal likelihood, with the spline coefficients integrated out by Laplace's approximation."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from amle.splines.refinement import subdivided
 from amle.splines.start import begin, settle
 from amle.splines.state import Splines
 from amle.symbolic.quantities import count
+
+ALONG_BOUNDS = 25  # further iterations, each of which takes many solves by IPOPT
+BOUNDS_ARE_HARD = "The path presses on a state's bound, which makes the fit slow and rough; try it without the bound."
 
 
 def estimate(
@@ -35,7 +39,11 @@ def estimate(
     held_back = ascent.point.clearance().min() < 0 or (ascent.failure not in ("", EXACT) and problem.has_state_bounds)
     if solver != "gauss-newton" or solver_options or held_back:
         likelihood = Laplace(backend)
+        if held_back and controls.max_iterations is None:
+            history.controls = replace(controls, max_iterations=len(history) + ALONG_BOUNDS)
         ascent = maximise(likelihood, likelihood.solve(ascent.point.changed()), problem.free, history)
+        if ascent.failure and ascent.point.is_held:
+            ascent = ascent._replace(failure=f"{ascent.failure} {BOUNDS_ARE_HARD}")
     if parts > 1 and not ascent.failure and not problem.system.discrete:
         ascent = maximise(likelihood, likelihood.solve(subdivided(ascent.point, parts)), problem.free, history)
     return conclude_ascent("laplace", likelihood, ascent, history)
@@ -52,8 +60,7 @@ def _with_detour(likelihood: Likelihood, point: Splines, free: Ints, history: Hi
         kalman, start, free, History(point.problem, history.controls), tolerance=NEARLY, adaptations=0
     ).point
     if not detour.failure:
-        paths = [linear.path + linear.correction.path for linear in detour.linear]
-        back = likelihood.solve(detour.changed(paths=paths, origins=None), 1e-3)
+        back = likelihood.solve(detour.smoothed(), 1e-3)
         ascent = max(ascent, Ascent(back, ""), key=lambda x: likelihood.objective(x.point))
     return maximise(likelihood, ascent.point, free, history)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from amle.data import read
 from amle.errors import ModelError, suggest
 from amle.estimators.solution import Controls, Solution
 from amle.problem.problem import Problem
@@ -44,7 +45,9 @@ def check_options(method: str, options: Mapping[str, Any]) -> None:
     known = options_of(method)
     for name in options:
         if name not in known:
-            raise ModelError(f"Method {method!r} has no option {name!r}. {suggest(name, known)}")
+            reading = name in inspect.signature(read).parameters
+            hint = "It is an option of amle.read; pass what that returns." if reading else suggest(name, known)
+            raise ModelError(f"Method {method!r} has no option {name!r}. {hint}")
 
 
 @np.errstate(all="ignore")  # failures are found by their NaNs, and reported in words

@@ -69,14 +69,17 @@ def assess(
     result.root, result.blind = directions[:, seen], directions[:, ~seen]
     involved = np.zeros(len(values), dtype=bool)
     involved[free[inner]] = np.linalg.norm(axes[:, ~seen], axis=1) > INVOLVED
-    if information_at is not None and not seen.all():
-        # A curve of equally good values can turn where the fit ends, and there one of them looks determined.
+    # A curve of equally good values can turn or level off where the fit ends, and there one of them looks
+    # determined. So look again nearby, and about the guesses.
+    guesses = np.where([x.kind == "parameter" and x.guess != 0 for x in problem.quantities], problem.guess, values)
+    for centre in () if seen.all() else (values, guesses):
         moved = values.copy()
-        moved[free[inner]] *= 1 + ASIDE * np.cos(1 + 2 * np.arange(len(inner)))
-        elsewhere = information_at(moved.clip(problem.lower, problem.upper))
+        moved[free[inner]] = centre[free[inner]] * (1 + ASIDE * np.cos(1 + 2 * np.arange(len(inner))))
+        elsewhere = information if information_at is None else information_at(moved.clip(problem.lower, problem.upper))
         if np.isfinite(elsewhere).all() and elsewhere.diagonal()[inner].all():
             _, curvatures, axes = _spectrum(elsewhere, inner)
-            involved[free[inner]] |= np.linalg.norm(axes[:, curvatures <= SINGULAR], axis=1) > INVOLVED
+            if np.sum(curvatures <= SINGULAR) == np.sum(~seen):
+                involved[free[inner]] |= np.linalg.norm(axes[:, curvatures <= SINGULAR], axis=1) > INVOLVED
     for k in np.flatnonzero(bounded & ~idle):
         left = information[k, k] - np.sum((information[k] @ result.root[free]) ** 2)
         _report_bound(problem, values, free[k], gradient[k], max(left, 0.0), result)

@@ -189,6 +189,7 @@ class Scratch(NamedTuple):
     registers: Floats
     slopes: Floats
     residual: Floats
+    step: Floats
     worth: Floats
     swaps: Ints
 
@@ -196,7 +197,9 @@ class Scratch(NamedTuple):
 def scratch(scheme: Scheme, tape: Tape, n: int) -> Scratch:
     d = len(scheme.nodes)
     registers, slopes = np.empty((tape.registers, d)), np.zeros((d, tape.width))
-    return Scratch(registers, slopes, np.empty(d * n), np.empty(d * n), np.empty(d * n, dtype=np.int64))
+    return Scratch(
+        registers, slopes, np.empty(d * n), np.empty(d * n), np.empty(d * n), np.empty(d * n, dtype=np.int64)
+    )
 
 
 @kernel
@@ -209,7 +212,7 @@ def advance(
     `points` (d, .) holds inputs and time, and gets the states. h, `inverse` and `carry` are for one interval.
     """
     d, n = scheme.value.shape[0], scale.shape[0]
-    for _ in range(NEWTON_STEPS):
+    for iteration in range(NEWTON_STEPS):
         for j in range(d):
             for a in range(n):
                 state, change = 0.0, -v[j * n + a]
@@ -218,9 +221,17 @@ def advance(
                     change += scheme.slope[j, i] * c[i, a]
                 points[j, a], s.residual[j * n + a] = state, change
         run(tape, points, theta, s.slopes, s.registers)
+        defined = True
         for j in range(d):
             for a in range(n):
                 s.residual[j * n + a] -= h[0] * s.slopes[j, a]
+                defined &= np.isfinite(s.slopes[j, a])
+        if not defined and iteration > 0:  # take back half of the last step
+            for j in range(d):
+                for a in range(n):
+                    s.step[j * n + a] /= 2
+                    c[j + 1, a] -= s.step[j * n + a]
+            continue
         condense(scheme, h, s.slopes, scale, inverse, carry, s.worth, s.swaps)
         settled = True
         for j in range(d):
@@ -231,6 +242,7 @@ def advance(
                 if not np.isfinite(step):
                     return False
                 c[j + 1, a] += step
+                s.step[j * n + a] = step
                 settled &= abs(step) <= NEWTON_TOLERANCE * (scale[a] + abs(c[j + 1, a]))
         if settled or d == 1:  # a discrete step is explicit
             return True

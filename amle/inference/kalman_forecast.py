@@ -15,8 +15,10 @@ from amle.filters.extended import ahead
 from amle.inference.forecast import Forecast, Prior
 from amle.problem.problem import Problem
 from amle.splines.filtering import run_filter
+from amle.splines.integration import path_through
 from amle.splines.linearised import Linearised, Start
 from amle.splines.mesh import Mesh
+from amle.splines.refinement import mesh_warnings
 from amle.splines.state import Splines
 
 
@@ -41,11 +43,12 @@ class KalmanForecaster:
         self.steps = steps
         if steps is None:
             problem = problem.with_tables([_first_time_only(run.table, problem) for run in problem.runs])
-        meshes = [Mesh(run, run.with_times(np.zeros(0))) for run in problem.runs]
-        paths = [mesh.straight(np.tile(prior.mean, (mesh.K + 1, 1))) for mesh, prior in zip(meshes, priors)]
+        meshes, paths = zip(*(_free_run(problem, values, run, x.mean, scale) for run, x in enumerate(priors)))
         likelihood, weights = _FromPriors(priors), [np.ones(len(run.y)) for run in problem.runs]
         point = _checked(likelihood.solve(Splines(problem, values, meshes, paths, weights, scale)))
         self.point = likelihood.adapt(point)
+        for sentence in mesh_warnings(self.point, smoothing=False):
+            warnings.warn(sentence, FitWarning, stacklevel=5)
         for run, linear in enumerate(self.point.linear):
             for sentence in lost_track(linear):
                 warnings.warn(problem.label(sentence, run), FitWarning, stacklevel=5)
@@ -53,6 +56,11 @@ class KalmanForecaster:
     def __call__(self, values: Floats, priors: list[Prior]) -> list[Forecast]:
         point = _checked(_FromPriors(priors).at(values, self.point))
         return [_forecast(linear, self.steps) for linear in point.linear]
+
+
+def _free_run(problem: Problem, values: Floats, run: int, x0: Floats, scale: Floats) -> tuple[Mesh, Floats]:
+    unanchored = np.full((len(problem.runs[run].with_times(np.zeros(0))), len(x0)), np.nan)
+    return path_through(problem.runs[run], problem.settings(values, run).theta, x0, unanchored, scale + np.abs(x0))
 
 
 def _checked(point: Splines) -> Splines:

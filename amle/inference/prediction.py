@@ -17,8 +17,8 @@ from amle.inference.forecast import Forecast, Prior
 from amle.inference.kalman_forecast import KalmanForecaster
 from amle.inference.resuming import check_level, rebound, require_convergence, state_scale, value_root
 from amle.inference.tables import over_time, state_table
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.symbolic.quantities import Normal, count, number
 
 # The sd of an unknown initial state, over its range in the fit: wide, but not so wide as to upset a nonlinear
@@ -33,9 +33,11 @@ def prior_of(solution: Solution, problem: Problem, values: Floats, run: int, ini
     """What the model declares; an unknown state starts about its fitted start, give or take its range."""
     system, settings, flat = problem.system, problem.settings(values, run), problem.flat(run)
     spread, data = np.full(system.n, UNSEEN_SPREAD), problem.runs[run]
+    starts, sds = (np.array([getattr(path, part)[0] for path in solution.states]) for part in ("mean", "sd"))
+    room = np.array([min(x - s.lower, s.upper - x) for s, x in zip(system.parts.states, starts.mean(axis=0))])
+    spread = np.minimum(spread, room / 2 / state_scale(solution))
     if solution.method not in PARTICLE_METHODS:
         spread[[i for j, i in system.direct_outputs if j in data.output[data.node == 0]]] = SEEN_SPREAD
-    starts, sds = (np.array([getattr(path, part)[0] for path in solution.states]) for part in ("mean", "sd"))
     sd = np.maximum(spread * state_scale(solution), np.nan_to_num(sds, posinf=0).max(axis=0))
     held = np.all([[i in own for i in range(system.n)] for own in solution.problem.held], axis=0)
     sd = np.where(held & (np.ptp(starts, axis=0) == 0), 0.0, sd)

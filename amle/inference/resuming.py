@@ -14,7 +14,7 @@ from amle.estimators.methods import PARTICLE_METHODS
 from amle.estimators.solution import Solution
 from amle.inference.sampling import root_of
 from amle.problem.problem import Problem
-from amle.splines.mesh import Mesh
+from amle.splines.integration import path_through
 from amle.splines.start import begin, settle
 from amle.splines.state import Splines, scale_of
 from amle.symbolic.quantities import number
@@ -61,13 +61,15 @@ def point_of(solution: Solution, wanted: str) -> Splines:
 
 
 def path_of(solution: Solution) -> Splines:
-    """The stored states joined by straight lines, from which a likelihood can solve."""
-    meshes = [Mesh(run, run.with_times(np.zeros(0))) for run in solution.problem.runs]
-    paths = [
-        mesh.straight(np.stack([np.interp(mesh.knots, path.times, x) for x in path.mean.T], axis=1))
-        for mesh, path in zip(meshes, solution.states)
-    ]
-    return Splines(solution.problem, solution.values, meshes, paths, solution.weights, state_scale(solution))
+    """A path through the fitted states, from which a likelihood can solve."""
+    problem, scale = solution.problem, state_scale(solution)
+    meshes, paths = [], []
+    for k, (run, stored) in enumerate(zip(problem.runs, solution.states)):
+        anchors = np.stack([np.interp(run.with_times(np.zeros(0)), stored.times, x) for x in stored.mean.T], axis=1)
+        mesh, path = path_through(run, problem.settings(solution.values, k).theta, anchors[0], anchors, scale)
+        meshes.append(mesh)
+        paths.append(path)
+    return Splines(problem, solution.values, meshes, paths, solution.weights, scale)
 
 
 def _from_data(solution: Solution) -> Splines:

@@ -10,8 +10,8 @@ from amle.errors import FitWarning, ModelError
 from amle.estimators import approximate, methods
 from amle.estimators.solution import Controls
 from amle.interop.program import Program
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.splines import newton
 from amle.symbolic.model import Model, system_of
 

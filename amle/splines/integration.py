@@ -8,9 +8,13 @@ from amle.arrays import Floats
 from amle.filters.collocation import RADAU, STEP, scratch
 from amle.filters.stepping import trace
 from amle.problem.run import Run
+from amle.splines.mesh import Mesh
 
 # With disturbances, no step is longer than this share of the time between rows.
 NOISY_STEP = 0.25
+ROUGH_TOLERANCE = 1e-3
+BUSY = 4  # a row interval that the integrator crosses in this many steps gets those steps as knots
+RUNAWAY = 1e9  # times a state's size
 
 
 class Trajectory(NamedTuple):
@@ -46,3 +50,21 @@ def integrate(
         rng or np.random.default_rng(0), scratch(scheme, tape, system.n), between,
     )  # fmt: skip
     return Trajectory(times, states, between[:filled])
+
+
+def path_through(run: Run, theta: Floats, x0: Floats, anchors: Floats, size: Floats) -> tuple[Mesh, Floats]:
+    """A first mesh and path. States with `anchors` at the run's times and switches go straight through those.
+
+    The rest follow their equations from x0, or stay there if that fails. `size` is each state's typical size.
+    """
+    times, anchored = run.with_times(np.zeros(0)), ~np.isnan(anchors[0])
+    keep = 0 if run.system.is_linear else 500 + 2 * len(times)
+    _, found, between = integrate(run, theta, x0, 1e-3 * size, ROUGH_TOLERANCE, anchors=anchors, keep=keep)
+    if not np.all(np.abs(found) < RUNAWAY * size):
+        found, between = np.where(anchored, anchors, x0), between[:0]
+    interval = np.searchsorted(times, between[:, 0])
+    between = between[np.bincount(interval, minlength=1)[interval] >= BUSY - 1]
+    when, every = np.append(times, between[:, 0]), np.vstack([found, between[:, 1:]])
+    mesh, order = Mesh(run, run.with_times(between[:, 0])), np.argsort(when)
+    sources = [(times, found[:, i]) if anchored[i] else (when[order], every[order, i]) for i in range(len(x0))]
+    return mesh, mesh.straight(np.stack([np.interp(mesh.knots, *source) for source in sources], axis=1))

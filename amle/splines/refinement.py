@@ -22,6 +22,7 @@ SEEN = 2e-4  # for the root sum of squares over a hundred measurements, in stand
 END_STATE, MID_STATE = 1e-6, 1e-3  # shares of a state's scale, at the end and the middle of an interval
 OF_SD = 1e4  # a state's error may also be this many times those shares of its predicted sd ...
 OF_VARIANCE = 1e-2  # ... and its variance may be off by this share
+WIDEST_SD = 0.05  # of a state's scale: a vague start is no excuse for a poor integration
 MATERIAL = 0.05  # an error, in standard deviations, that is worth a warning
 ROUNDS = 40  # enough halvings to span twelve orders of magnitude
 STALLS = 4  # rounds in a row whose solve is unfinished, after which the error estimates mean nothing
@@ -63,7 +64,7 @@ def estimate_errors(linear: Linearised, smoothing: bool, held: bool = False) -> 
     seen = np.sqrt(squares + np.einsum("ka,ka->k", r, end) ** 2)
     variance = np.einsum("kaa->ka", chain.predicted[1:, :n, :n])
     change = np.einsum("kaa->ka", dW) + np.einsum("kab,kba->ka", A + linear.steps.A, PdA)
-    sd, floor = np.sqrt(np.abs(variance)), (MID_STATE * linear.scale) ** 2
+    sd, floor = np.minimum(np.sqrt(np.abs(variance)), WIDEST_SD * linear.scale), (MID_STATE * linear.scale) ** 2
     own = np.maximum.reduce([
         np.abs(end) / (END_STATE * (linear.scale + OF_SD * sd)),
         np.abs(middle) / (MID_STATE * linear.scale + 10 * END_STATE * OF_SD * sd),
@@ -151,7 +152,7 @@ def mesh_warnings(splines: Splines, smoothing: bool = True) -> list[str]:
         if np.linalg.norm(seen) > MATERIAL:
             sentence = (
                 f"The knots could not be made fine enough near time {linear.mesh.knots[np.argmax(seen)]:.6g}: "
-                f"the spline's error may move the estimates by {np.linalg.norm(seen):.2g} standard errors. "
+                f"the spline's error may be {min(np.linalg.norm(seen), 10):.2g} standard deviations or more. "
                 "Smooth any sharp switch or root in the equations."
             )
             found.append(splines.problem.label(sentence, run))

@@ -9,15 +9,13 @@ from amle.errors import ModelError
 from amle.problem.problem import Problem, Settings
 from amle.problem.run import Run
 from amle.splines import newton
-from amle.splines.integration import integrate
+from amle.splines.integration import path_through
 from amle.splines.mesh import Mesh, knot_states
 from amle.splines.refinement import refine
 from amle.splines.robust import first_weights
 from amle.splines.state import Splines, residuals, scale_of
 from amle.splines.suggestions import suggest
 
-ROUGH_TOLERANCE = 1e-3
-BUSY = 4  # a row interval that the integrator crosses in this many steps gets those steps as knots
 EASING = (1.0, 1e-2, 1e-4)  # shares of the generous intensity that an exact equation passes through
 START_ITERATIONS = 60
 
@@ -118,26 +116,12 @@ def _first_path(problem: Problem, k: int, run: Run, settings: Settings) -> tuple
     times, x0 = run.with_times(np.zeros(0)), _initial_state(problem, k, settings)
     anchors = _anchors(problem, k, settings, x0, times)
     direct = ~np.isnan(anchors[0])
-    knots, states = times, np.where(direct, anchors, x0)
-    if not direct.all() or not (settings.Q.diagonal().all() or problem.system.is_linear):
-        size = np.abs(states).max(axis=0)
-        scale = 1e-3 * np.where(size > 0, size, size.max() or 1.0)
-        keep = 0 if problem.system.is_linear else 500 + 2 * len(times)
-        _, found, between = integrate(
-            run, settings.theta, states[0], scale, ROUGH_TOLERANCE, anchors=anchors, keep=keep
-        )
-        if np.isfinite(found).all() and np.all(np.abs(found) < 1e9 * scale / 1e-3):
-            interval = np.searchsorted(times, between[:, 0])
-            between = between[np.bincount(interval, minlength=1)[interval] >= BUSY - 1]
-            knots = run.with_times(between[:, 0])
-            merged, order = np.vstack([found, between[:, 1:]]), np.argsort(np.append(times, between[:, 0]))
-            sources = [
-                (times, anchors[:, i]) if direct[i] else (np.append(times, between[:, 0])[order], merged[order, i])
-                for i in range(len(x0))
-            ]
-            states = np.stack([np.interp(knots, *source) for source in sources], axis=1)
-    mesh = Mesh(run, knots)
-    return mesh, mesh.straight(states), direct
+    states = np.where(direct, anchors, x0)
+    if direct.all() and (settings.Q.diagonal().all() or problem.system.is_linear):
+        mesh = Mesh(run, times)
+        return mesh, mesh.straight(states), direct
+    size = np.abs(states).max(axis=0)
+    return *path_through(run, settings.theta, states[0], anchors, np.where(size > 0, size, size.max() or 1.0)), direct
 
 
 def _check_setup(problem: Problem, settings: Settings) -> None:

@@ -59,6 +59,10 @@ class Splines:
             )
         ]
 
+    def smoothed(self) -> "Splines":
+        """The paths after one pass of the smoother, which also closes the jumps in a filter's."""
+        return self.changed(paths=[linear.path + linear.correction.path for linear in self.linear], origins=None)
+
     def columns(self, free: Ints, *, variances: bool) -> list[tuple[Ints, Floats]]:
         """For each run, which of `free` act on it, and `Linearised.columns` for those."""
         found = []

@@ -13,8 +13,8 @@ from amle.estimators.methods import MODULES, estimator
 from amle.estimators.solution import Solution
 from amle.fitting import solve
 from amle.inference.resuming import path_of
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.progress import meter
 from amle.report.text import columns, figure, wrapped
 from amle.result import Fit
@@ -110,5 +110,6 @@ def _score(solution: Solution) -> float:
     if not solution.converged or solution.method == "rbf-em":
         return np.nan
     likelihood = Laplace()
-    point = likelihood.solve(path_of(solution))
-    return np.nan if point.failure else likelihood.loglik(likelihood.adapt(point))
+    point = likelihood.solve(path_of(solution) if solution.splines is None else solution.splines.smoothed())
+    point = point if point.failure else likelihood.adapt(point)
+    return np.nan if point.failure or likelihood.warnings(point) else likelihood.loglik(point)

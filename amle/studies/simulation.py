@@ -11,8 +11,8 @@ from amle.arrays import Floats
 from amle.data import Table
 from amle.errors import ModelError
 from amle.inference.sampling import Sample, draw
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.symbolic.model import Model, system_of
 from amle.symbolic.quantities import Normal, count
 

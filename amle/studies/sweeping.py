@@ -16,8 +16,8 @@ from amle.estimators.gaussian.miss import Inner
 from amle.estimators.solution import Controls, History, Solution
 from amle.fitting import solve
 from amle.inference.resuming import at_estimates, point_of
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.progress import meter
 from amle.report.text import columns, figure, wrapped
 from amle.splines.refinement import refine

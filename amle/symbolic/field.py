@@ -1,5 +1,6 @@
 """A vector function of states, inputs, time and parameters, with its derivatives as tapes."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import casadi as ca
@@ -20,9 +21,15 @@ def _pattern(matrix: ca.SX) -> Mask:
 
 
 class Field:
-    """g(point, theta), where a point is the row [states, inputs, time]. Tapes are recorded on first use."""
+    """g(point, theta), where a point is the row [states, inputs, time]. Tapes are recorded on first use.
 
-    def __init__(self, expressions: ca.SX, states: ca.SX, point: ca.SX, theta: ca.SX) -> None:
+    g is NaN wherever one of `poles` is negative.
+    """
+
+    def __init__(
+        self, expressions: ca.SX, states: ca.SX, point: ca.SX, theta: ca.SX, poles: Sequence[ca.SX] = ()
+    ) -> None:
+        self.poles = poles
         self.expressions, self.states, self.point, self.theta = expressions, states, point, theta
         self.size, self.n, self.p = expressions.numel(), states.numel(), theta.numel()
 
@@ -53,13 +60,17 @@ class Field:
         return not any(ca.depends_on(test, self.states) for test in switches(self.expressions - at_zero))
 
     @cached_property
+    def _fenced(self) -> ca.SX:
+        return self.expressions + sum(ca.if_else(pole < 0, np.nan, 0) for pole in self.poles)
+
+    @cached_property
     def value_tape(self) -> Tape:
-        return record(self.point, self.theta, self.expressions)
+        return record(self.point, self.theta, self._fenced)
 
     @cached_property
     def slope_tape(self) -> Tape:
         """Gives g, and then dg/dx row by row."""
-        both = ca.vertcat(self.expressions, _rowwise(self._in_states))
+        both = ca.vertcat(self._fenced, _rowwise(self._in_states))
         return record(self.point, self.theta, both, guarded=True)
 
     @cached_property
@@ -123,6 +134,24 @@ def switches(expressions: ca.SX) -> list[ca.SX]:
         elif node.op() in one_sided:
             found.append(node.dep(0))
     return found
+
+
+def saturations(expressions: ca.SX, states: ca.SX, positive: list[ca.SX]) -> list[ca.SX]:
+    """Denominators such as K + S: sums that hold a state, and are positive while the `positive` symbols are."""
+    known, found = {symbol.element_hash() for symbol in positive}, {}
+    for node in nodes(expressions.nonzeros()):
+        operands = [node.dep(k).element_hash() in known for k in range(node.n_dep())]
+        keeps_sign = node.op() in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_INV, ca.OP_TWICE) and all(operands)
+        if keeps_sign or node.op() in (ca.OP_SQ, ca.OP_EXP) or (node.is_constant() and float(node) > 0):
+            known.add(node.element_hash())
+        below = [node.dep(node.n_dep() - 1)] if node.op() in (ca.OP_DIV, ca.OP_INV) else []
+        while below:
+            factor = below.pop()
+            if factor.op() in (ca.OP_MUL, ca.OP_SQ):
+                below += [factor.dep(k) for k in range(factor.n_dep())]
+            elif factor.op() == ca.OP_ADD and factor.element_hash() in known and ca.depends_on(factor, states):
+                found[factor.element_hash()] = factor
+    return list(found.values())
 
 
 def nodes(roots: list[ca.SX]) -> list[ca.SX]:

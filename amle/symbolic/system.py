@@ -9,7 +9,7 @@ import numpy as np
 
 from amle.errors import ModelError
 from amle.symbolic import storing
-from amle.symbolic.field import Field, switches
+from amle.symbolic.field import Field, saturations, switches
 from amle.symbolic.parts import Declaration
 from amle.symbolic.quantities import Normal, Unknown
 
@@ -44,7 +44,7 @@ class System:
     def equations(self) -> Field:
         """The right-hand sides as declared."""
         self._require_learned()
-        return self._field(state.equation for state in self.parts.states)
+        return self._equations()
 
     @cached_property
     def dynamics(self) -> Field:
@@ -92,6 +92,8 @@ class System:
 
     def starts_known(self, output: int) -> bool:
         """Whether this output's variance is estimated, though the model states its first value exactly."""
+        if any(x.learned for x in self.parts.states) or any(x.learned for x in self.parts.outputs):
+            return False
         free, states = np.array([not x.fixed for x in self.parts.parameters], dtype=bool), self.parts.states
         tied = self.setup.theta_pattern[:, free].any(axis=1)
         known = [isinstance(x.initial, ca.SX) and not tied[self.n + self.m + i] for i, x in enumerate(states)]
@@ -99,7 +101,19 @@ class System:
         exact = (
             np.all(known, where=self.output.state_pattern[output]) and not self.output.theta_pattern[output, free].any()
         )
-        return bool(estimated and exact and not self.parts.outputs[output].learned)
+        return bool(estimated and exact)
+
+    def _equations(self) -> Field:
+        """A long implicit step can leap the pole of a rate law such as S / (K + S), and land on a smooth but
+        unphysical solution that no error estimate sees. So the rates are undefined beyond such a pole."""
+        parts, expressions = self.parts, _column(state.equation for state in self.parts.states)
+        positive = [x.symbol for x in parts.parameters if x.guess > 0]
+        for state in parts.states:
+            start = state.initial.guess if isinstance(state.initial, Unknown) else _moments(state.initial)[0]
+            stated = [float(x) for x in (state.guess, start) if x is not None and ca.SX(x).is_constant()]
+            positive += [state.symbol] * (min(stated, default=0) >= 0 and state.upper > 0)
+        poles = saturations(expressions, self._x, positive) if parts.dt is None else []
+        return Field(expressions, self._x, self._point, self._theta, poles)
 
     def _field(self, expressions: Any) -> Field:
         return Field(_column(expressions), self._x, self._point, self._theta)

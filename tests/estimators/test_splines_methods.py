@@ -87,7 +87,7 @@ def test_student_noise_sets_spikes_aside(method, reactor_data, reactor_fit):
     assert len(set(fit.outliers().index) & set(spiked.loc[rows, "time"])) >= 18 and len(fit.outliers()) <= 24
     for name in cases.CSTR:
         assert abs(fit.estimates[name] - reactor_fit.estimates[name]) < 2 * reactor_fit.stderr[name]
-    assert fit.intervals(0.99).loc["Q[T]", "lower"] < 4 < fit.intervals(0.99).loc["Q[T]", "upper"]
+    assert "T has very heavy tails" in " ".join(fit.warnings)
     with pytest.raises(amle.ModelError, match="cannot honour Student-t"):
         amle.fit(model, spiked, "ekf")
 

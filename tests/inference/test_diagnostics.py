@@ -84,3 +84,17 @@ def test_estimability_measures_relative_errors(reactor_fit):
     assert 1 / table.loc[last, "independent"] == pytest.approx(
         reactor_fit.stderr[last] / reactor_fit.estimates[last], rel=0.05
     )
+
+
+@pytest.mark.parametrize("rows", [[0, 10, 18, 30], np.arange(0, 73, 2)])
+def test_a_forecast_does_not_leap_the_pole_of_a_rate_law(rows):
+    """The substrate runs out between two rows. Beyond S = -Ks lies a smooth solution of runaway growth."""
+    m = amle.Model()
+    X, S = m.state("X", initial=0.5), m.state("S", initial=10)
+    growth = m.parameter("mu", 0.3) * S / (m.parameter("Ks", 0.1, fixed=True) + S) * X
+    m.ode(X, growth, intensity=0)
+    m.ode(S, 0.5 - 2 * growth, intensity=0)
+    m.measure("X", X, variance=0.01)
+    fit = amle.fit(m, amle.simulate(m, np.arange(12.0), seed=0), "laplace")
+    expected = amle.simulate(m, rows, fit.estimates, states=True)["X_true"]
+    np.testing.assert_allclose(fit.predict({"time": rows})["X"], expected, rtol=1e-4)

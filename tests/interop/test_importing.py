@@ -12,6 +12,7 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 import amle
+from amle.problem.binding import read_tables
 from amle.symbolic.model import system_of
 
 pytestmark = pytest.mark.filterwarnings("error::amle.FitWarning")
@@ -290,8 +291,8 @@ def test_time_keeps_its_own_origin():
     times = np.arange(6.0, 10)
     data = {"time": times, "y": 1 + (times**2 - 25) + 0.01 * (-1) ** times}
     assert amle.fit(model, data).estimates["k"] == pytest.approx(2, abs=1e-3)
-    assert amle.fit(model, amle.Experiment(data, start=6)).states().index[0] == 6
-    assert "start=5" in " ".join(amle.fit(model, {**data, "time": times + 100}).warnings)
+    assert read_tables(system_of(model), amle.Experiment(data, start=6))[0].start == 6
+    assert "start=5" in read_tables(system_of(model), {**data, "time": times + 100})[0].notes[0]
 
 
 def test_what_is_not_carried_over_is_named():

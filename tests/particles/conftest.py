@@ -6,8 +6,8 @@ from scipy.stats import multivariate_normal
 
 import amle
 from amle.estimators.particles.expectation import Swarm
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.symbolic.model import system_of
 
 

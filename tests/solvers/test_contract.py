@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import amle
+from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.problem.run import read_tables
 from amle.splines.mesh import knot_states
 from amle.splines.start import begin
 from amle.symbolic.model import system_of

@@ -60,6 +60,7 @@ class _Chart:
         # The information understates the curvature of a variance that is far too large.
         near = np.abs(gradient * self.values) < 2
         self.offset = np.where(near, resolution, np.minimum(resolution, 0.02 * self.values))
+        self._rounding = 1e-9 * np.where(self.positive, 1.0, resolution)
         typical = np.fmax(np.abs(self.values), np.abs(problem.guess[free]))
         reach = np.where(self.positive, np.log(WIDEST_FACTOR), np.maximum(3 * typical, 10 * resolution))
         self.down, self.up = np.maximum(self.of(self.lower), -reach), np.minimum(self.of(self.upper), reach)
@@ -73,8 +74,8 @@ class _Chart:
 
     def values_at(self, step: Floats) -> Floats:
         moved = self.values + np.where(self.positive, self.stretch(self.values) * np.expm1(step), step)
-        moved = np.where(step <= self.of(self.lower), self.lower, moved)
-        return np.where(step >= self.of(self.upper), self.upper, moved).clip(self.lower, self.upper)
+        moved = np.where(step <= self.of(self.lower) + self._rounding, self.lower, moved)
+        return np.where(step >= self.of(self.upper) - self._rounding, self.upper, moved).clip(self.lower, self.upper)
 
 
 class Climber:
@@ -158,7 +159,7 @@ def _noiseless(point: Splines, free: Ints) -> bool:
         and not point.problem.system.setup.theta_pattern.any()
     ):
         return False
-    votes = [x.by_output(np.where(x.chain.F < (NOISELESS * x.mesh.run.y) ** 2, 1, -1)) for x in point.linear]
+    votes = [x.by_output(np.where((NOISELESS * x.mesh.run.y) ** 2 > x.chain.F, 1, -1)) for x in point.linear]
     return bool(np.any(np.sum(votes, axis=0) > 0))
 
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtr, chdtrc
 
 from amle.arrays import Floats, Ints
 from amle.estimators.gaussian.ascent import EXACT, Ascent, maximise
+from amle.estimators.gaussian.cautions import cautions
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import History, Solution, StatePath, not_converged
 from amle.estimators.uncertainty import Uncertainty, assess, listing
@@ -15,9 +15,8 @@ from amle.problem.problem import Settings
 from amle.splines import robust
 from amle.splines.state import BOUND_SLACK, Splines
 
-# How improbable a sum of squares must be before the stated variance is doubted.
-TOO_LARGE, TOO_SMALL = 1e-3, 1e-6
 SHORT_OF_MAXIMUM = 0.05  # standard errors
+TOUCHING = 1e-3  # conditional standard errors
 NOT_A_MAXIMUM = "It stopped at a point that is not a maximum of the likelihood. Try other guesses, or starts=."
 
 
@@ -46,7 +45,7 @@ def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history
     for last_try in (False, True):
         if ascent.failure:
             break
-        exact = likelihood.at(ascent.point.values, ascent.point)
+        exact = likelihood.at(_snapped(likelihood, ascent.point), ascent.point)
         ascent = ascent if exact.failure else Ascent(exact, "")
         uncertainty = curvature_at(likelihood, ascent.point, free)
         if uncertainty.distance < SHORT_OF_MAXIMUM * (6 if last_try else 1):
@@ -63,6 +62,21 @@ def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history
     solution = conclude(method, point, failure, uncertainty, loglik, history)
     solution.warnings += [] if failure else likelihood.warnings(point)
     return solution
+
+
+def _snapped(likelihood: Likelihood, point: Splines) -> Floats:
+    """The values, with those on their bounds that press on one and stopped short by too little to matter."""
+    problem, values, slope = point.problem, point.values.copy(), likelihood.gradient(point)
+    bound, free = np.where(slope < 0, problem.lower, problem.upper), problem.free
+    gap = np.abs(values - bound)[free]
+    close = free[(gap * np.sqrt(likelihood.information(point, free).diagonal()) < TOUCHING) & (slope[free] != 0)]
+    close = [
+        i
+        for i in close
+        if problem.quantities[i].is_variance or abs(values[i] - bound[i]) < TOUCHING * abs(problem.guess[i])
+    ]
+    values[close] = bound[close]
+    return values
 
 
 def moves(point: Splines, run: int, directions: Floats) -> Floats:
@@ -115,7 +129,7 @@ def conclude(
             uncertainty.withhold([x for x in names if x not in uncertainty.notes], "noise unknown", sentence)
         missing = [name in uncertainty.notes for name in names]
         covariance[missing] = covariance[:, missing] = np.nan
-        uncertainty.warnings += _bound_warnings(point) + _misfit_warnings(point, uncertainty.root)
+        uncertainty.warnings += cautions(point, uncertainty)
     starts = [states[item.run or 0].mean[0, item.place[0]] for item in initials]
     return Solution(
         problem, method, point.values, not failure, names, np.append(point.values[free], starts), covariance,
@@ -156,39 +170,3 @@ def _check_initials(point: Splines, states: list[StatePath], uncertainty: Uncert
             f"The data do not determine {listing(vague)}, so there is no standard error, and the level of such "
             "a state is arbitrary. Give initial= a number or a Normal, or measure the state.",
         )
-
-
-def _bound_warnings(point: Splines) -> list[str]:
-    names, clearance = np.array(point.problem.system.state_names), point.clearance()
-    held = point.touching() & (clearance > -BOUND_SLACK)
-    return [
-        f"State {name} is held by its bounds for part of the time. Standard errors and the likelihood take "
-        "no account of that, so they are approximate."
-        for name in names[held]
-    ]
-
-
-def _misfit_warnings(point: Splines, root: Floats) -> list[str]:
-    """Test each stated variance: the residuals' sum of squares is about chi-squared."""
-    problem = point.problem
-    found: list[str] = []
-    tied = problem.slopes(point.settings[0], 0).R[..., problem.free].any(axis=(1, 2)) | (point.settings[0].dof > 0)
-    if point.linear[0].extra or tied.all():
-        return found
-    squares = np.sum([x.by_output(x.R * x.chain.smoothed.u**2) for x in point.linear], axis=0)
-    freedom = np.sum([x.by_output(x.R * x.chain.slack) for x in point.linear], axis=0)
-    freedom = freedom * max(0.0, 1 - root[problem.indices("parameter")].any(axis=1).sum() / freedom.sum())
-    for j in np.flatnonzero(~tied & (freedom >= 1)):
-        name, ratio = problem.system.output_names[j], squares[j] / freedom[j]
-        if chdtrc(freedom[j], squares[j]) < TOO_LARGE:
-            found.append(
-                f"The residuals of {name} are larger than its stated variance allows: their sum of squares is "
-                f"{ratio:.3g} times what is expected, so the intervals are too narrow. Let the variance or an "
-                "intensity be estimated, or mend the model."
-            )
-        elif chdtr(freedom[j], squares[j]) < TOO_SMALL:
-            found.append(
-                f"The stated variance of {name} is too large for its residuals, whose sum of squares is "
-                f"{ratio:.3g} times what is expected, so the intervals are too wide. Let it be estimated."
-            )
-    return found

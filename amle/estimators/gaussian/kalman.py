@@ -11,7 +11,7 @@ from amle.splines.linearised import FLAT_SPREAD, Linearised, Start
 from amle.splines.refinement import cut, mesh_warnings, refine
 from amle.splines.state import Splines
 
-HALVINGS = 25  # of an interval that Newton's method cannot cross
+HALVINGS, TRIAL_HALVINGS = 25, 4  # of an interval that Newton's method cannot cross; a mere trial gets fewer
 LOST = 12.0  # an innovation of this many standard deviations is no chance event
 
 
@@ -44,13 +44,16 @@ class ExtendedKalman(Likelihood):
         ), marks
 
     def at(self, values: Floats, near: Splines, tolerance: float = 0.0) -> Splines:
-        return self._filter(near.changed(values=values))[0]
+        return self._halving(near.changed(values=values), TRIAL_HALVINGS)
 
     def solve(self, start: Splines, tolerance: float = 0.0) -> Splines:
-        """Unlike `at`, this halves the intervals that the filter cannot cross."""
+        return self._halving(start, HALVINGS)
+
+    def _halving(self, start: Splines, rounds: int) -> Splines:
         point, marks = self._filter(start)
-        for _ in range(0 if start.problem.system.discrete else HALVINGS):
-            finer = cut(point, marks) if point.failure else point
+        for _ in range(0 if start.problem.system.discrete else rounds):
+            # The fault may lie with the interval before, if that ended where the equations are undefined.
+            finer = cut(point, [x | np.append(x[1:], False) for x in marks]) if point.failure else point
             if finer is point:
                 break
             point, marks = self._filter(finer)

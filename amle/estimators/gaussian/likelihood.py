@@ -69,7 +69,9 @@ class Laplace(Likelihood):
         return robust.reweighting(paths, max(tolerance, robust.TOLERANCE))(start)
 
     def adapt(self, point: Splines) -> Splines:
-        return refine(point, self.solve)
+        # Along a bound, every gradient takes many solves by IPOPT, so the mesh must stay small.
+        most = 100 + 2 * sum(len(run.times) for run in point.problem.runs) if point.is_held else np.inf
+        return refine(point, self.solve, most=most)
 
     def warnings(self, point: Splines) -> list[str]:
         kink = (
