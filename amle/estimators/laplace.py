@@ -19,7 +19,7 @@ from amle.splines.start import begin, settle
 from amle.splines.state import Splines
 from amle.symbolic.quantities import count
 
-ALONG_BOUNDS = 25  # further iterations, each of which takes many solves by IPOPT
+ALONG_BOUNDS = 25  # further iterations, each of which takes IPOPT
 BOUNDS_ARE_HARD = "The path presses on a state's bound, which makes the fit slow and rough; try it without the bound."
 
 

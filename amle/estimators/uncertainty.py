@@ -126,7 +126,9 @@ def _observe(
             continue
         curvatures, axes = np.linalg.eigh(hessian + hessian.T)
         curvatures /= 2
-        allowed = LOPSIDED * (10 if problem.system.is_robust else 1)  # its gradient is only nearly one
+        allowed = LOPSIDED * (
+            10 if problem.system.is_robust or problem.has_state_bounds else 1
+        )  # its gradient is only nearly one
         if np.abs(hessian - hessian.T).max() < allowed * max(1.0, curvatures[-1]) and curvatures[0] > -FLAT:
             break
     else:

@@ -21,8 +21,8 @@ from amle.splines.state import Splines
 CONVERGED = 5e-7
 NEARLY = 0.05  # from here the meshes are checked; also the most that a rough likelihood may leave ungained
 INEXACT = 1e-4  # of a step's promise: the error that is allowed in evaluating it
-# With Student-t noise the gradient is not quite the likelihood's, so steps that promise less than this are
-# judged by the slopes at their two ends.
+# With Student-t noise, or along a state's bound, the gradient is not quite the likelihood's. Steps that promise
+# less than this are then judged by the slopes at their two ends.
 SHORT = 2.0
 MAX_ITERATIONS = 300
 ADAPTATIONS = 6
@@ -132,7 +132,7 @@ class Climber:
             trial = self.likelihood.at(values, point, min(INEXACT * promise, 1e-2))
             self.mishaps += bool(trial.failure) or trial.shortfall > 1e-2
             ratio = (self.likelihood.objective(trial) - height) / promise
-            if point.problem.system.is_robust and promise < SHORT and np.isfinite(ratio):
+            if (point.problem.system.is_robust or point.is_held) and promise < SHORT and np.isfinite(ratio):
                 slopes = self.likelihood.gradient(trial)[self.free] * self._chart.stretch(values[self.free])
                 ratio = (self._gradient + slopes) @ step / 2 / promise
             self.radius = max(self.radius, 3 * length) if ratio > 0.5 else length if ratio > 0.1 else length / 3

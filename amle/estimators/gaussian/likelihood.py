@@ -10,8 +10,6 @@ from amle.splines.gradient import laplace_gradient
 from amle.splines.refinement import mesh_warnings, refine
 from amle.splines.state import Solver, Splines
 
-DIFFERENCE = 1e-2  # in conditional standard errors, for the gradient along an active state bound
-
 
 class Likelihood(ABC):
     """A point is a solved `Splines`, which also serves as the warm start of the points near it."""
@@ -69,7 +67,7 @@ class Laplace(Likelihood):
         return robust.reweighting(paths, max(tolerance, robust.TOLERANCE))(start)
 
     def adapt(self, point: Splines) -> Splines:
-        # Along a bound, every gradient takes many solves by IPOPT, so the mesh must stay small.
+        # Along a bound, every solve is IPOPT's, so the mesh must stay small.
         most = 100 + 2 * sum(len(run.times) for run in point.problem.runs) if point.is_held else np.inf
         return refine(point, self.solve, most=most)
 
@@ -86,8 +84,6 @@ class Laplace(Likelihood):
 
     def data_gradient(self, point: Splines) -> Floats:
         problem, total = point.problem, np.zeros(len(point.values))
-        if self.solver is not None and not problem.system.is_linear and point.touching().any():
-            return self._differenced(point)
         for run, linear in enumerate(point.linear):
             adjoint = robust.gradient(linear) if problem.system.is_robust else laplace_gradient(linear)
             total += problem.gradient(linear.settings, run, adjoint)
@@ -100,18 +96,3 @@ class Laplace(Likelihood):
             slopes = point.problem.slopes(linear.settings, run).dof[:, free]
             information += slopes.T * robust.dof_information(linear) @ slopes
         return information
-
-    def _differenced(self, point: Splines) -> Floats:
-        """The adjoint does not know which bounds hold the path, so the likelihood is differenced instead."""
-        problem, gradient = point.problem, np.zeros(len(point.values))
-        for i, curvature in zip(problem.free, self.information(point, problem.free).diagonal()):
-            if curvature > 0:
-                step = min(DIFFERENCE / np.sqrt(curvature), DIFFERENCE * abs(point.values[i]) or np.inf)
-                ends = [point.values.copy(), point.values.copy()]
-                ends[0][i], ends[1][i] = (
-                    max(ends[0][i] - step, problem.lower[i]),
-                    min(ends[1][i] + step, problem.upper[i]),
-                )
-                low, high = (self.loglik(self.at(values, point)) for values in ends)
-                gradient[i] = (high - low) / (ends[1][i] - ends[0][i])
-        return gradient
