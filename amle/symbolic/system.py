@@ -92,10 +92,10 @@ class System:
 
     def starts_known(self, output: int) -> bool:
         """Whether this output's variance is estimated, though the model states its first value exactly."""
-        if any(x.learned for x in self.parts.states) or any(x.learned for x in self.parts.outputs):
+        if self.parts.unlearned:
             return False
         free, states = np.array([not x.fixed for x in self.parts.parameters], dtype=bool), self.parts.states
-        tied = self.setup.theta_pattern[:, free].any(axis=1)
+        tied = np.count_nonzero(self.setup.theta_pattern[:, free], axis=1)
         known = [isinstance(x.initial, ca.SX) and not tied[self.n + self.m + i] for i, x in enumerate(states)]
         estimated = isinstance(self.parts.outputs[output].variance, Unknown) or tied[self.n + output]
         exact = (

@@ -22,7 +22,7 @@ def test_a_sound_fit_has_no_warning():
 def test_a_mistyped_value_is_named_by_its_row():
     data = sample(40)
     data.loc[7, "y"] *= 10
-    assert "row 8: y = 5.9" in warnings(data)
+    assert f"row 8: y = {data.loc[7, 'y']:g}" in warnings(data)
 
 
 def test_few_measurements_give_the_factor_to_widen_by():
