@@ -14,7 +14,7 @@ import amle
 from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.estimators.gaussian.conclusion import conclude, information_near
-from amle.estimators.gaussian.intensities import ROUGH, Search
+from amle.estimators.gaussian.intensities import FINE, ROUGH, Search
 from amle.estimators.gaussian.likelihood import Laplace
 from amle.estimators.gaussian.miss import Inner
 from amle.estimators.solution import Controls, History, Solution
@@ -146,8 +146,8 @@ def _conclude(search: Search) -> Solution:
     point, inner, problem = search.point, search.inner, search.point.problem
     if search.failure:
         return conclude("amle", point, search.failure, None, np.nan, search.history)
-    if len(search.history) > 1 and point.smooth is None:  # the search's last solve may have been rough
-        exact = inner.solve(point.changed(accuracy=1e-5))
+    if search.history and search.accuracy > FINE:
+        exact = inner.solve(point.changed(accuracy=FINE))
         point = point if exact.failure else exact
     if not search.history:
         search.history.record(point.values, loglik=Laplace().loglik(point))

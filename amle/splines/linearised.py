@@ -6,7 +6,7 @@ most likely path is the Laplace approximation. About a filter's own path, it is 
 
 import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,14 +111,14 @@ class Linearised:
             P0, H, R = np.pad(P0, (0, self.extra)), np.hstack([H, np.eye(self.extra)[self.output]]), 0 * R
             W[:, n:, n:] = P0[n:, n:] = settings.R
         flat = np.flatnonzero(start.flat)
+        self.memo: dict[Any, Any] = {}  # for what other modules work out from this linearisation
         self.chain = Chain(
             A=A, b=self._padded(b, 1), W=W, m0=self._padded(self.m0, 0), P0=P0,
             first=self.mesh.first, H=H, e=self.errors, R=R, flat=flat, scale=self.scale,
         )  # fmt: skip
 
     def _padded(self, array: Floats, axis: int) -> Floats:
-        widths = [(0, self.extra * (k == axis)) for k in range(array.ndim)]
-        return np.pad(array, widths) if self.extra else array
+        return np.pad(array, [(0, self.extra * (k == axis)) for k in range(array.ndim)]) if self.extra else array
 
     @cached_property
     def correction(self) -> Correction:

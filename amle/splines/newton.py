@@ -65,7 +65,8 @@ def solve(
         if exact or step.size < tolerance or SETTLED > step.size >= last_size:
             return replace(_moved(current, step, 1.0), known=current.linear, iterations=iteration)
         shrinking = step.size < min(TRUSTED, 0.7 * last_size)
-        laboured |= 1 > step.size > (0.6 if len(free) else 0.4) * last_size
+        # While parameters move, the second step is often as long as the first without anything being amiss.
+        laboured |= 1 > step.size > (0.6 if len(free) else 0.4) * last_size and (iteration > 3 or not len(free))
         if laboured or (not len(free) and 30 * tolerance < step.size < TRUSTED):
             precision = min(0.1, max(step.size, 0.1 * tolerance / step.size))
             pairs = zip(current.linear, step.corrections)
@@ -153,8 +154,9 @@ def _huber(found: list[Residuals], widths: list[Residuals], prices: list[Residua
     total = 0.0
     for run in zip(found, widths, prices):
         for r, w, price in zip(*run):
-            slope = np.fmin(np.abs(r) / w, price)
-            total += float(np.sum(slope * (np.abs(r) - 0.5 * slope * w)))
+            size = np.abs(r)
+            slope = np.fmin(size / w, price)
+            total += float(np.vdot(slope, size - 0.5 * slope * w))
     return total
 
 
@@ -162,7 +164,7 @@ def _search(splines: Splines, step: Step, prices: list[Residuals]) -> tuple[Spli
     """The point that the line search accepts, the share of the step taken, and the gain that was promised."""
     runs = range(len(splines.paths))
     widths = [variances(splines, run) for run in runs]  # held through the step, even if tied to a parameter
-    before = [residuals(splines, run) for run in runs]
+    before = [Residuals(x.steps.defects.reshape(x.mesh.K, x.mesh.d, -1), x.errors, -x.m0) for x in splines.linear]
     after = [
         [mu * w for mu, w in zip(_multipliers(splines, run, correction), widths[run])]
         for run, correction in enumerate(step.corrections)

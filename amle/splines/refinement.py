@@ -45,6 +45,12 @@ def estimate_errors(linear: Linearised, smoothing: bool, held: bool = False) -> 
 
     A path that is `held` by bounds is not the smoother's, so both meshes take a free step from it.
     """
+    if (key := ("errors", smoothing, held)) not in linear.memo:
+        linear.memo[key] = _compare_with_halves(linear, smoothing, held)
+    return linear.memo[key]
+
+
+def _compare_with_halves(linear: Linearised, smoothing: bool, held: bool) -> Errors:
     mesh, n, chain, settings = linear.mesh, linear.n, linear.chain, linear.settings
     path = linear.path + linear.correction.path if smoothing and not held else linear.path
     fine = Transitions(_halved(mesh), settings.theta, halves(path), linear.scale)

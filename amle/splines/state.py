@@ -118,21 +118,26 @@ class Residuals(NamedTuple):
     initial: Floats
 
 
+def errors(splines: Splines, run: int) -> Floats:
+    """The fitted outputs less the measurements."""
+    mesh, theta = splines.meshes[run], splines.settings[run].theta
+    outputs = splines.problem.system.output(mesh.measured_points(knot_states(splines.paths[run])), theta)
+    return outputs[np.arange(len(mesh.node)), mesh.run.output] - mesh.run.y
+
+
 def residuals(splines: Splines, run: int) -> Residuals:
     mesh, path, settings = splines.meshes[run], splines.paths[run], splines.settings[run]
-    system, own = splines.problem.system, (np.arange(len(mesh.node)), mesh.run.output)
-    defects = mesh.defects(path, system.dynamics(mesh.stage_points(path), settings.theta))
-    errors = system.output(mesh.measured_points(knot_states(path)), settings.theta)[own] - mesh.run.y
+    defects = mesh.defects(path, splines.problem.system.dynamics(mesh.stage_points(path), settings.theta))
     initial = np.where(splines.problem.flat(run), 0.0, path[0, 0] - settings.mean)
-    return Residuals(defects.reshape(mesh.K, mesh.d, -1), errors, initial)
+    return Residuals(defects.reshape(mesh.K, mesh.d, -1), errors(splines, run), initial)
 
 
 def variances(splines: Splines, run: int) -> Residuals:
     """The variance of each residual. Where it is zero, the residual is a constraint."""
     mesh, settings = splines.meshes[run], splines.settings[run]
-    errors = settings.R.diagonal()[mesh.run.output] / splines.weights[run]
+    noise = settings.R.diagonal()[mesh.run.output] / splines.weights[run]
     initial = np.where(splines.problem.flat(run), splines.scale**2, settings.variance)  # any will do if flat
-    return Residuals(mesh.share[:, :, None] * settings.Q.diagonal(), errors, initial)
+    return Residuals(mesh.share[:, :, None] * settings.Q.diagonal(), noise, initial)
 
 
 def scale_of(paths: Sequence[Floats], fallback: Floats) -> Floats:

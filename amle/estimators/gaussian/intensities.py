@@ -17,7 +17,7 @@ NO_ROOT = 1e-3
 # The search keeps within these factors of the generous intensities; to reach the lower one is to reach zero.
 LOWEST, HIGHEST = 1e-9, 1e6
 MAX_ITERATIONS = 100
-ROUGH = 1e-2  # the accuracy of an inner solve, while the root is far
+ROUGH, FINE = 1e-2, 1e-5  # the accuracy of an inner solve in standard errors: far from the root, and at it
 SCIPY_OPTIONS = {"method": "dogbox", "ftol": 1e-6, "xtol": 1e-5, "gtol": 1e-9, "x_scale": 2.0}
 NUDGE = 3e-3  # in log Q, for the Jacobian
 
@@ -37,6 +37,7 @@ class Search:
     free: Ints
     outputs: Ints
     failure: str = ""
+    accuracy: float = ROUGH  # of the last solve
     jacobian: Floats | None = None  # of the balances in log Q, near the root
     unmet: dict[int, int] = field(default_factory=dict)  # an intensity on a bound: the output that it gave up
 
@@ -109,8 +110,8 @@ class Search:
             if np.abs(x).max() > 1e-8:
                 values = self.point.values.copy()
                 values[free] = origin * np.exp(x)
-                accuracy = min(0.1 * np.abs(trial[1].balance[self.outputs]).max() ** 2, ROUGH) * square
-                point = self.inner.solve(self.point.changed(values=values, accuracy=accuracy))
+                self.accuracy = np.clip(0.1 * np.abs(trial[1].balance[self.outputs]).max() ** 2, FINE, ROUGH) * square
+                point = self.inner.solve(self.point.changed(values=values, accuracy=self.accuracy))
                 if point.failure:
                     return np.full(len(self.outputs), np.nan)
                 trial = point, self.inner.miss(point)

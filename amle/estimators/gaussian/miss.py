@@ -16,7 +16,7 @@ from amle.splines import robust
 from amle.splines.banded import BandedPosterior
 from amle.splines.boxes import box_step
 from amle.splines.nlp import InnerNLP
-from amle.splines.state import Solver, Splines, residuals
+from amle.splines.state import Solver, Splines, errors
 
 WEIGHT_TOLERANCE = 1e-5  # of Student-t weights and degrees of freedom; each change costs a solve
 
@@ -97,7 +97,7 @@ class Inner:
         for run in runs:
             output = splines.meshes[run].run.output
             R = splines.settings[run].R.diagonal()[output] / splines.weights[run]
-            squares = residuals(splines, run).errors ** 2 / R
+            squares = errors(splines, run) ** 2 / R
             totals += [np.bincount(output, part, m) for part in (squares, freedom[run], None)]
         return Miss(*totals)
 
