@@ -2,6 +2,8 @@
 
 import timing  # noqa: F401  # isort: skip
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from amle.models import cstr
@@ -13,6 +15,7 @@ RUNS = 400
 
 
 def trial(seed):
+    warnings.simplefilter("ignore", amle.FitWarning)
     data, fresh = (amle.simulate(cstr.study(), seed=seed + k * RUNS) for k in (0, 1))
     right = amle.fit(cstr.model(), data, "laplace")
     row = {"correct fit rejected": not right.residual_tests()["passed"].all()}

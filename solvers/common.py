@@ -15,6 +15,7 @@ DEFAULTS: dict[str, Any] = {
     "tol": 1e-7,  # the program is scaled to standard deviations
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,
+    "mumps_mem_percent": 50,  # IPOPT raises this by itself where it must
     "mumps_pivot_order": 6,  # the one ordering that stays linear beside the parameters' dense columns
     # Every solve starts near its answer, so the barrier starts low and the start is left where it is.
     "warm_start_init_point": "yes",

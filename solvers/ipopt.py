@@ -69,11 +69,14 @@ class Backend:
         self.nlp: InnerNLP | None = None
         self.limit: int | None = None
         self.warm: dict[str, Any] = {}
+        self.solver: Any = None
+        self.functions: dict[str, _Function] = {}
 
     def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
         if self.nlp is not None and self.nlp.fits(splines, free) and self.limit == max_iterations:
             self.nlp.begin(splines)
         else:
+            self.solver, self.functions, self.nlp = None, {}, None  # free the old before building the new
             self.nlp, self.limit = InnerNLP(splines, free), max_iterations
             self._build(self.nlp, common.settings(self.options, max_iterations))
         nlp = self.nlp

@@ -55,7 +55,9 @@ def best_of(problem: Problem, guesses: Sequence[Mapping[str, float]], fit: Calla
     groups: list[list[Solution]] = []
     for solution in (solution for solution in solutions if solution.converged):
         group = next((group for group in groups if _same(group[0], solution)), None)
-        groups.append([solution]) if group is None else group.append(solution)
+        if group is None:
+            groups.append(group := [])
+        group.append(solution)
     best, failed = solutions[0], len(guesses) - sum(map(len, groups))
     for group in groups:
         values = dict(zip(group[0].names, group[0].estimates.tolist()))
@@ -76,8 +78,8 @@ def _height(solution: Solution) -> float:
 
 def _same(a: Solution, b: Solution) -> bool:
     apart = np.abs(a.estimates - b.estimates) / np.sqrt(np.fmax(a.covariance.diagonal(), b.covariance.diagonal()))
-    parameters = [item.kind != "x0" for item in a.quantities]
-    comparable = a.method == b.method and np.isnan(apart[parameters]).any()
-    return not np.any(apart[parameters] > SAME * (1 if a.method == b.method else 3)) and not (
-        comparable and abs(a.loglik - b.loglik) > SAME
-    )
+    apart = apart[[item.kind != "x0" for item in a.quantities]]
+    if a.method != b.method:  # `auto` chose differently, and amle may be a standard error away
+        return not np.any(apart > 1 + SAME)
+    # Where there is no standard error to judge by, the likelihood decides.
+    return not np.any(apart > SAME) and (np.isfinite(apart).all() or abs(a.loglik - b.loglik) <= SAME)

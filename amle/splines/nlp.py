@@ -58,6 +58,7 @@ class _Assembly:
 
     def finish(self) -> tuple[Ints, Ints, sparse.csr_array]:
         keys, source, weights = (np.concatenate(part) for part in zip(*self._parts))
+        self._parts.clear()
         keys, target = np.unique(keys, return_inverse=True)
         matrix = sparse.csr_array((weights, (target, source)), shape=(len(keys), self.count))
         return keys % self.height, keys // self.height, matrix

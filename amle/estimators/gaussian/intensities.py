@@ -14,6 +14,7 @@ from amle.splines.state import Splines
 
 BALANCED = 2e-5  # a balance this small leaves Q within about 0.01%
 NO_ROOT = 1e-3
+MISSED = 0.02  # a balance this high at Q = 0 shows that there was a root after all
 # The search keeps within these factors of the generous intensities; to reach the lower one is to reach zero.
 LOWEST, HIGHEST = 1e-9, 1e6
 MAX_ITERATIONS = 100
@@ -52,7 +53,8 @@ class Search:
                 break
             partner = self._partners()
             if square:
-                i = self.free[np.argmax(np.abs(balance[partner]))]
+                worst = np.argmax(np.abs(balance[partner]))
+                i, down = self.free[worst], balance[partner[worst]] < 0
             else:
                 self._descend(balance=False)
                 values = self.point.values.copy()
@@ -60,9 +62,9 @@ class Search:
                 ended = self.free[low | (values[self.free] >= 0.999 * problem.upper[self.free])]
                 if not len(ended):
                     break
-                i = ended[0]
+                i, down = ended[0], ended[0] in self.free[low]
             j = int(partner[np.flatnonzero(self.free == i)[0]])
-            values[i] = problem.lower[i] if balance[j] < 0 else problem.upper[i]
+            values[i] = problem.lower[i] if down else problem.upper[i]
             if np.isinf(values[i]):
                 self.failure = (
                     f"No value of {problem.names[i]} brings the residuals of {problem.system.output_names[j]} "
@@ -72,6 +74,9 @@ class Search:
             self.unmet[int(i)], self.free, self.jacobian = j, self.free[self.free != i], None
             self.outputs = self.outputs[self.outputs != j] if square else self.outputs
             self._accept(self.inner.solve(self.point.changed(values=values)))
+        for i, j in self.unmet.items() if not self.failure and len(self.outputs) == len(self.free) else ():
+            if self.point.values[i] <= problem.lower[i] and self.inner.miss(self.point).balance[j] > MISSED:
+                self.failure = f"The search passed over the root for {problem.names[i]}. Use method='laplace'."
 
     def _partners(self) -> Ints:
         """For each free intensity, the output that answers to it most."""
