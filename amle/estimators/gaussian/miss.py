@@ -43,10 +43,9 @@ class Inner:
     def __init__(self, backend: Solver, free: Ints, per_state: bool, limit: int | None = None) -> None:
         self.backend, self.free, self.per_state, self.limit = backend, free, per_state, limit
         self._nlp: InnerNLP | None = None
-        self._reweighted = robust.reweighting(self._plain, WEIGHT_TOLERANCE)
 
-    def _plain(self, splines: Splines) -> Splines:
-        return self.backend.solve(splines, self.free, self.limit)
+    def _reweighted(self, splines: Splines) -> Splines:
+        return robust.reweighting(lambda x: self.backend.solve(x, self.free, self.limit), WEIGHT_TOLERANCE)(splines)
 
     def solve(self, splines: Splines) -> Splines:
         solved, problem = self._reweighted(splines), splines.problem
