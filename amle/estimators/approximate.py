@@ -34,10 +34,9 @@ HIGHEST_START = 100.0  # times the generous intensity; any higher and the residu
 
 def obstacle(problem: Problem) -> str:
     """Why the method cannot take this problem; nothing if it can."""
-    system, free = problem.system, problem.free
+    system = problem.system
     settings = problem.settings(np.nan_to_num(problem.guess, nan=1.0), 0)
-    slopes = problem.slopes(settings, 0)
-    unknown = [name for j, name in enumerate(system.output_names) if slopes.R[j, j, free].any()]
+    unknown = [name for name, free in zip(system.output_names, problem.estimated_noise(settings)) if free]
     if unknown:
         return f"the variance of {listing(unknown)} is unknown"
     if not settings.R.diagonal().all():
@@ -47,13 +46,9 @@ def obstacle(problem: Problem) -> str:
         :, [problem.quantities[i].place[0] for i in parameters]
     ].any():
         return "an intensity or an initial variance is tied to a free parameter"
-    if len(problem.indices("Q")) > len(measured_outputs(problem)):
+    if len(problem.indices("Q")) > len(problem.measured_outputs()):
         return "there are more unknown intensities than measured outputs"
     return ""
-
-
-def measured_outputs(problem: Problem) -> Floats:
-    return np.unique(np.concatenate([run.output for run in problem.runs]))
 
 
 def estimate(
@@ -91,7 +86,7 @@ def estimate(
         history,
         generous,
         intensities,
-        measured_outputs(problem),
+        problem.measured_outputs(),
     )
     search.failure = search.point.failure
     search.run()

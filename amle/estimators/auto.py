@@ -48,7 +48,7 @@ def estimate(
 
 def _hidden_noise(problem: Problem) -> str:
     system = problem.system
-    seen = np.nonzero(system.output.state_pattern[approximate.measured_outputs(problem)])[1]
+    seen = np.nonzero(system.output.state_pattern[problem.measured_outputs()])[1]
     states = [problem.quantities[i].place[0] for i in problem.indices("Q")]
     hidden = [system.state_names[i] for i in states if i not in seen]
     return f"{listing(hidden)} has an unknown intensity but is not measured" if hidden else ""

@@ -59,7 +59,7 @@ class KalmanForecaster:
 
 
 def _free_run(problem: Problem, values: Floats, run: int, x0: Floats, scale: Floats) -> tuple[Mesh, Floats]:
-    unanchored = np.full((len(problem.runs[run].with_times(np.zeros(0))), len(x0)), np.nan)
+    unanchored = np.full((len(problem.runs[run].breaks), len(x0)), np.nan)
     return path_through(problem.runs[run], problem.settings(values, run).theta, x0, unanchored, scale + np.abs(x0))
 
 

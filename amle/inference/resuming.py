@@ -65,7 +65,7 @@ def path_of(solution: Solution) -> Splines:
     problem, scale = solution.problem, state_scale(solution)
     meshes, paths = [], []
     for k, (run, stored) in enumerate(zip(problem.runs, solution.states)):
-        anchors = np.stack([np.interp(run.with_times(np.zeros(0)), stored.times, x) for x in stored.mean.T], axis=1)
+        anchors = np.stack([np.interp(run.breaks, stored.times, x) for x in stored.mean.T], axis=1)
         mesh, path = path_through(run, problem.settings(solution.values, k).theta, anchors[0], anchors, scale)
         meshes.append(mesh)
         paths.append(path)

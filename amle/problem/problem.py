@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amle.arrays import Floats, Mask
+from amle.arrays import Floats, Ints, Mask
 from amle.data import Table
 from amle.errors import DataError, ModelError, suggest
 from amle.problem.quantities import Quantity, list_covariances, list_initials, list_quantities
@@ -132,6 +132,14 @@ class Problem:
     def indices(self, kind: str) -> Floats:
         """Where the free quantities of one kind are in the values."""
         return np.array([i for i in self.free if self.quantities[i].kind == kind], dtype=np.int64)
+
+    def measured_outputs(self) -> Ints:
+        """The outputs that some experiment measures."""
+        return np.unique(np.concatenate([run.output for run in self.runs]))
+
+    def estimated_noise(self, settings: Settings) -> Mask:
+        """Which outputs have a variance that is free, or tied to something free, at the first run's `settings`."""
+        return np.count_nonzero(self.slopes(settings, 0).R[..., self.free], axis=(1, 2)) > 0
 
     def label(self, sentence: str, run: int) -> str:
         """`sentence`, saying which experiment it is about if there are several."""

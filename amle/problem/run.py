@@ -1,5 +1,7 @@
 """One experiment, arranged for a model: its times, inputs and measurements."""
 
+from functools import cached_property
+
 import numpy as np
 
 from amle.arrays import Floats
@@ -52,6 +54,11 @@ class Run:
         right = left + 2 * (self.points((times[:-1] + times[1:]) / 2) - left)
         right[:, -1] = times[1:]
         return np.stack([left, right], axis=1)
+
+    @cached_property
+    def breaks(self) -> Floats:
+        """`times`, with those at which a continuous model switches."""
+        return self.with_times(np.zeros(0))
 
     def with_times(self, more: Floats) -> Floats:
         """`times`, with those at which a continuous model switches, and with `more`."""

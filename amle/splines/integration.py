@@ -39,7 +39,7 @@ def integrate(
 
     A discretised model is integrated here by its Runge-Kutta steps, as it is when it is fitted.
     """
-    system, times = run.system, run.with_times(np.zeros(0))
+    system, times = run.system, run.breaks
     scheme, tape = STEP if system.discrete else RADAU, system.dynamics.slope_tape
     root = np.zeros((system.n, system.n)) if root is None else np.ascontiguousarray(root)
     anchors = np.full((len(times), system.n), np.nan) if anchors is None else anchors
@@ -57,7 +57,7 @@ def path_through(run: Run, theta: Floats, x0: Floats, anchors: Floats, size: Flo
 
     The rest follow their equations from x0, or stay there if that fails. `size` is each state's typical size.
     """
-    times, anchored = run.with_times(np.zeros(0)), ~np.isnan(anchors[0])
+    times, anchored = run.breaks, ~np.isnan(anchors[0])
     keep = 0 if run.system.is_linear else 500 + 2 * len(times)
     _, found, between = integrate(run, theta, x0, 1e-3 * size, ROUGH_TOLERANCE, anchors=anchors, keep=keep)
     if not np.all(np.abs(found) < RUNAWAY * size):

@@ -113,7 +113,7 @@ def _anchors(problem: Problem, k: int, settings: Settings, x0: Floats, times: Fl
 
 def _first_path(problem: Problem, k: int, run: Run, settings: Settings) -> tuple[Mesh, Floats, Floats]:
     """Measured states follow the data, and the others follow their equations, driven by those."""
-    times, x0 = run.with_times(np.zeros(0)), _initial_state(problem, k, settings)
+    times, x0 = run.breaks, _initial_state(problem, k, settings)
     anchors = _anchors(problem, k, settings, x0, times)
     direct = ~np.isnan(anchors[0])
     states = np.where(direct, anchors, x0)

@@ -25,7 +25,7 @@ class MonteCarlo(Outcome):
     """
 
     def __init__(self, model: str, method: str, level: float, records: list[Record]) -> None:
-        self._model, self._method, self._level, self._records = model, method, level, records
+        self._model, self._method, self._level = model, method, level
         rows = [
             {name: float(floats(x["value"])) for name, x in record["estimates"].items()}
             | {name: record[name] for name in ("run", "converged", "method", "loglik", "seconds", "reason")}

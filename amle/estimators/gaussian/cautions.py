@@ -33,7 +33,7 @@ def _misfit_warnings(point: Splines, root: Floats) -> list[str]:
     """Test each stated variance: the residuals' sum of squares is about chi-squared."""
     problem = point.problem
     found: list[str] = []
-    tied = problem.slopes(point.settings[0], 0).R[..., problem.free].any(axis=(1, 2)) | (point.settings[0].dof > 0)
+    tied = problem.estimated_noise(point.settings[0]) | (point.settings[0].dof > 0)
     if point.linear[0].extra or tied.all():
         return found
     squares = np.sum([x.by_output(x.R * x.chain.smoothed.u**2) for x in point.linear], axis=0)
@@ -96,7 +96,7 @@ def _few_points(point: Splines, uncertainty: Uncertainty) -> list[str]:
 
 def _heavy_tails(point: Splines) -> list[str]:
     problem, dof = point.problem, point.settings[0].dof
-    free = problem.slopes(point.settings[0], 0).R[..., problem.free].any(axis=(1, 2))
+    free = problem.estimated_noise(point.settings[0])
     return [
         f"The noise of {problem.system.output_names[j]} has very heavy tails. With its variance fixed, that makes "
         "the intensities, and so the intervals, too small. Let the variance be estimated."

@@ -65,7 +65,7 @@ def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history
 
 
 def _snapped(likelihood: Likelihood, point: Splines) -> Floats:
-    """The values, with those on their bounds that press on one and stopped short by too little to matter."""
+    """The values, with any that presses on a bound, and is negligibly short of it, moved onto it."""
     problem, values, slope = point.problem, point.values.copy(), likelihood.gradient(point)
     bound, free = np.where(slope < 0, problem.lower, problem.upper), problem.free
     gap = np.abs(values - bound)[free]
@@ -123,7 +123,7 @@ def conclude(
             factors.append(shared[0, places])
         covariance = own + np.vstack(factors) @ np.vstack(factors).T
         _check_initials(point, states, uncertainty)
-        measured = {f"R[{problem.system.output_names[j]}]" for run in problem.runs for j in np.unique(run.output)}
+        measured = {f"R[{problem.system.output_names[j]}]" for j in problem.measured_outputs()}
         if any(uncertainty.notes.get(name) == "no effect" for name in measured):
             sentence = "The data do not show the size of the noise, so nothing has a standard error."
             uncertainty.withhold([x for x in names if x not in uncertainty.notes], "noise unknown", sentence)

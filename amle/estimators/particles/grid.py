@@ -28,7 +28,7 @@ def _steps(run: Run, times: Floats) -> Floats:
 
 
 def coarsest(run: Run) -> Floats:
-    return np.unique(run.with_times(np.zeros(0)))
+    return np.unique(run.breaks)
 
 
 def course_of(run: Run, times: Floats) -> Course:
