@@ -16,7 +16,7 @@ if not (Path(__file__).parent / "models").is_dir():
 _HOMES = {
     "data": "Experiment read",
     "fitting": "fit",
-    "inference.nesting": "likelihood_ratio",
+    "inference.likelihood_ratio": "likelihood_ratio",
     "interop.exporting": "to_pyomo",
     "interop.importing": "from_pyomo",
     "result": "Fit load",
@@ -27,7 +27,8 @@ _HOMES = {
     "symbolic.functions": "cos exp fmax fmin log sin sqrt tanh where",
     "symbolic.learned": "Learned",
     "symbolic.model": "Model",
-    "symbolic.quantities": "Normal StudentT Unknown",
+    "symbolic.laws": "StudentT",
+    "symbolic.quantities": "Normal Unknown",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,6 +25,11 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper that is merged into the kernels that call it, so that a call costs nothing."""
     return cast(Function, numba.njit(inline="always", **_ARITHMETIC)(function))
+
+
+def also_in_kernels(function: Function) -> Function:
+    """A function that stays plain Python, for arrays, and that kernels can also call, on numbers."""
+    return cast(Function, register_jitable(**_ARITHMETIC)(function))
 
 
 class _Notice(event.Listener):

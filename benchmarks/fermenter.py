@@ -20,7 +20,7 @@ def squared_error(fit, fresh):
 
 
 for steps in (2000, 20000):
-    point = amle.fit(model, amle.simulate(fermenter.study(steps), seed=0), "ekf")._solution.splines
+    point = amle.fit(model, amle.simulate(fermenter.study(steps), seed=0), "ekf")._solution.point
     likelihood = ExtendedKalman()
     point = likelihood.at(1.2 ** (np.arange(len(point.values)) >= 7) * point.values, point)
     began = best_of(9, lambda x=point, f=likelihood: f.at(x.values, x))[0]

@@ -10,7 +10,7 @@ from amle.errors import ModelError, suggest
 from .options import plain
 
 if TYPE_CHECKING:
-    from amle.splines.state import Solver
+    from amle.splines.iterate import Solver
 
 MODULES = {
     "ipopt": "ipopt",

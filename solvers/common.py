@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from amle.splines import newton
-from amle.splines.state import Splines, residuals
+from amle.splines.iterate import Iterate, residuals
 
 MAX_ITERATIONS = 300
 
@@ -74,7 +74,7 @@ def failure_of(status: str, iterations: int, options: dict[str, Any]) -> str:
     }.get(status, f"IPOPT stopped with the status {status}. {newton.NO_PROGRESS}")
 
 
-def diagnosed(solved: Splines) -> Splines:
+def diagnosed(solved: Iterate) -> Iterate:
     """A solver that backs away from a NaN only seems slow or stuck. Say so if one is next to the path."""
     if solved.failure in ("", newton.NOT_FINITE, INFEASIBLE):
         return solved

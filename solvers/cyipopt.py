@@ -9,7 +9,7 @@ import numpy as np
 from amle.arrays import Ints
 from amle.errors import ModelError
 from amle.splines.nlp import InnerNLP
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 from . import common
 from .options import checked, doubtful
@@ -96,7 +96,7 @@ class Backend:
         self.options = {**options, **(_typed(doubtful(options)) or {})}
         self.nlp: InnerNLP | None = None
 
-    def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
+    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         if self.nlp is not None and self.nlp.fits(splines, free):
             self.nlp.begin(splines)
         else:

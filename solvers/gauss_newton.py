@@ -8,7 +8,7 @@ import numba
 from amle.arrays import Ints
 from amle.errors import FitWarning
 from amle.splines import newton
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 from . import common, ipopt
 
@@ -30,7 +30,7 @@ class Backend:
                 stacklevel=2,
             )
 
-    def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
+    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         limit = self.options.get("max_iter", max_iterations)
         if splines.smooth is None and limit != 0:
             solved = newton.solve(splines, free, limit)

@@ -8,7 +8,7 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.splines.nlp import InnerNLP
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 from . import common
 from .options import checked
@@ -72,7 +72,7 @@ class Backend:
         self.solver: Any = None
         self.functions: dict[str, _Function] = {}
 
-    def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
+    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         if self.nlp is not None and self.nlp.fits(splines, free) and self.limit == max_iterations:
             self.nlp.begin(splines)
         else:

@@ -12,7 +12,7 @@ from amle.errors import AmleError, ModelError
 from amle.interop.program import Program
 from amle.interop.translation import check_kinds
 from amle.splines import newton
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 from . import common, executable, ipopt
 from .embedded import Embedded
@@ -51,7 +51,7 @@ class Backend:
         self.route = _Route(options)
         self.program: Program | None = None
 
-    def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
+    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         if self.program is None or not self.program.nlp.fits(splines, free):
             self.program = Program(splines, free)
         if not self.program.begin(splines):

@@ -72,10 +72,10 @@ def _with_covariances(problem: Problem) -> Problem:
         if (item.kind, item.place[0]) in paired and (item.lower > 0 or item.upper < np.inf or item.prior):
             raise ModelError(f"covariance='full' cannot honour the bounds or the prior of {item.name}. Drop them.")
     for run in problem.runs if full.correlated_errors else ():
-        for i in np.flatnonzero((np.diff(run.node) == 0) & (np.diff(run.row) != 0))[:1]:
-            if len(set(zip(run.node, run.output))) < len(run.node):
+        for i in np.flatnonzero((np.diff(run.observation.node) == 0) & (np.diff(run.observation.row) != 0))[:1]:
+            if len(set(zip(run.observation.node, run.observation.output))) < len(run.observation.node):
                 raise DataError(
-                    f"{run.table.where(run.row[i + 1])} shares its time with the row before, and a full R "
+                    f"{run.table.where(run.observation.row[i + 1])} shares its time with the row before, and a full R "
                     "cannot take replicates. Average them, or use covariance='diagonal'."
                 )
     return full

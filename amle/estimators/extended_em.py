@@ -20,7 +20,7 @@ from amle.filters.batched import outer
 from amle.problem.factored import Factored
 from amle.problem.problem import Problem
 from amle.splines.linearised import Linearised
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 PLAIN_ITERATIONS = 5000
 PLAIN_TOLERANCE = 1e-6  # of log-likelihood still to gain; the size of an EM step says little about that
@@ -71,7 +71,7 @@ def _closed_form(problem: Problem) -> Ints:
     return every[problem.prior_precision[every] == 0]
 
 
-def update(likelihood: Likelihood, point: Splines) -> Splines:
+def update(likelihood: Likelihood, point: Iterate) -> Iterate:
     """One EM update of Q and R; `point` itself if that would lower the likelihood."""
     problem = point.problem
     values = problem.to_natural(point.values) if isinstance(problem, Factored) else point.values.copy()
@@ -90,12 +90,12 @@ def update(likelihood: Likelihood, point: Splines) -> Splines:
     return updated if likelihood.objective(updated) >= likelihood.objective(point) else point
 
 
-def _accelerated(likelihood: Likelihood, point: Splines, free: Ints, history: History) -> Ascent:
+def _accelerated(likelihood: Likelihood, point: Iterate, free: Ints, history: History) -> Ascent:
     point = point if point.failure else likelihood.adapt(point)
     return maximise(likelihood, point, free, history, between=partial(update, likelihood))
 
 
-def _plain(likelihood: Likelihood, point: Splines, free: Ints, history: History) -> Ascent:
+def _plain(likelihood: Likelihood, point: Iterate, free: Ints, history: History) -> Ascent:
     if likelihood.objective(point) == -np.inf:
         return maximise(likelihood, point, free, history)
     limit, point = history.controls.max_iterations or PLAIN_ITERATIONS, likelihood.adapt(point)

@@ -16,7 +16,7 @@ from amle.estimators.solution import Controls, History, Solution
 from amle.problem.problem import Problem
 from amle.splines.refinement import subdivided
 from amle.splines.start import begin, settle
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 from amle.symbolic.quantities import count
 
 ALONG_BOUNDS = 25  # further iterations, each of which takes IPOPT
@@ -49,7 +49,7 @@ def estimate(
     return conclude_ascent("laplace", likelihood, ascent, history)
 
 
-def _with_detour(likelihood: Likelihood, point: Splines, free: Ints, history: History) -> Ascent:
+def _with_detour(likelihood: Likelihood, point: Iterate, free: Ints, history: History) -> Ascent:
     """Where the most likely path keeps catching on a kink, climb the filter's likelihood, which needs none."""
     ascent = maximise(likelihood, point, free, history, patience=1)
     if ascent.failure != ROUGH:
@@ -65,7 +65,7 @@ def _with_detour(likelihood: Likelihood, point: Splines, free: Ints, history: Hi
     return maximise(likelihood, ascent.point, free, history)
 
 
-def starting_points(likelihood: Likelihood, problem: Problem, limit: int | None) -> Iterator[Splines]:
+def starting_points(likelihood: Likelihood, problem: Problem, limit: int | None) -> Iterator[Iterate]:
     """Solved points to climb from: the inner problem's parameters at a generous Q, and then the guesses.
 
     The inner problem can rescale a noisy state that is not measured at will, so there the higher goes first.

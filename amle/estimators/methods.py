@@ -20,7 +20,7 @@ from amle.symbolic.system import System
 # Each module has `estimate(problem, controls, *, options...) -> Solution`.
 MODULES = {
     "auto": "auto",
-    "amle": "approximate",
+    "amle": "amle",
     "laplace": "laplace",
     "ekf": "ekf",
     "extended-em": "extended_em",
@@ -81,7 +81,7 @@ def _resolved_at_the_guesses(problem: Problem) -> Problem:
     first = begin(problem.with_system(system)).splines
     states = []
     for run, mesh, path in zip(problem.runs, first.meshes, first.paths):
-        states.append(np.stack([np.interp(run.times, mesh.knots, x) for x in knot_states(path).T], axis=1))
+        states.append(np.stack([np.interp(run.timeline.times, mesh.knots, x) for x in knot_states(path).T], axis=1))
     return resolved(problem, first.values, dict(enumerate(states)))
 
 

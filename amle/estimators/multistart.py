@@ -27,7 +27,7 @@ def draw_guesses(problem: Problem, starts: Starts, seed: int) -> list[Mapping[st
     guesses: list[dict[str, float]] = [{} for _ in range(more)]
     for item in (problem.quantities[i] for i in problem.free):
         along = (rng.permutation(more) + rng.random(more)) / max(more, 1)
-        if np.isnan(item.guess) or item.kind == "nu":
+        if np.isnan(item.guess) or item.kind == "shape":
             continue
         if item.lower >= 0 and item.guess > 0:
             low, high = np.log(np.clip([item.guess / SPREAD, item.guess * SPREAD], item.lower, item.upper))

@@ -14,12 +14,12 @@ from amle.errors import ModelError, suggest
 from amle.estimators.particles import conclusion
 from amle.estimators.particles.expectation import Swarm, checked_particles
 from amle.estimators.particles.finish import finish
-from amle.estimators.particles.steps import Iterate, iterates
+from amle.estimators.particles.steps import EMIterate, iterates
 from amle.estimators.solution import Controls, History, Solution, out_of_iterations
 from amle.problem.problem import Problem
 from amle.splines.mesh import knot_states
 from amle.splines.start import Beginning, begin, settle
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 SMOOTHERS = ("auto", "pairwise", "backward", "diagonal")
 PAIRS_UP_TO = 200  # particles; beyond this, backward paths give the same precision sooner
@@ -63,7 +63,7 @@ def estimate(
     return solution
 
 
-def _piloted(splines: Splines, particles: int, seed: int) -> tuple[Swarm, float, bool]:
+def _piloted(splines: Iterate, particles: int, seed: int) -> tuple[Swarm, float, bool]:
     """Particles about `splines`; their log-likelihood; and whether they follow the measurements at all."""
     starts = [(mesh.knots, knot_states(path)) for mesh, path in zip(splines.meshes, splines.paths)]
     swarm = Swarm(splines.problem, splines.values, starts, splines.scale, particles, seed)
@@ -87,7 +87,7 @@ def starting_point(beginning: Beginning, particles: int, seed: int, history: His
 
 def _best_climb(
     swarm: Swarm, values: Floats, smoother: str, relax: bool, history: History, limit: int
-) -> tuple[Swarm, Iterate, str]:
+) -> tuple[Swarm, EMIterate, str]:
     """The higher of the climbs from `values`, and from there with each guessed disturbance made wider.
 
     Particles with too little noise cannot reach the paths that the data need, and EM then explains the data
@@ -111,7 +111,7 @@ def _best_climb(
 
 def _climb(
     swarm: Swarm, values: Floats, smoother: str, relax: bool, history: History, limit: int
-) -> tuple[Iterate, str]:
+) -> tuple[EMIterate, str]:
     """The iterate at which the likelihood stopped rising, or the last one and why it is the last."""
     heights, window = [], WINDOW * (4 if smoother == "diagonal" else 1)
     for current in iterates(swarm, values, smoother, relax):
@@ -126,7 +126,7 @@ def _climb(
     return current, conclusion.collapse(swarm, [current.expectation])
 
 
-def _averaged(swarm: Swarm, last: Iterate, history: History) -> Solution:
+def _averaged(swarm: Swarm, last: EMIterate, history: History) -> Solution:
     """The diagonal shortcut's own fixed point, which Newton steps on the likelihood would hide."""
     problem, values, rows = swarm.problem, last.values.copy(), history[-4 * WINDOW :]
     values[problem.free] = [np.mean([row[problem.names[i]] for row in rows]) for i in problem.free]

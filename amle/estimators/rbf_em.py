@@ -23,7 +23,8 @@ from amle.estimators.particles.steps import maximise
 from amle.estimators.solution import Controls, History, Solution, out_of_iterations
 from amle.filters.particle import Cloud
 from amle.filters.particle_smoothing import most_likely
-from amle.problem.problem import Problem, Settings
+from amle.problem.problem import Problem
+from amle.statespace.settings import Settings
 
 SMOOTHERS = ("map", "backward")
 MAX_ITERATIONS = 200
@@ -75,7 +76,7 @@ def _start(blueprint: Blueprint, particles: int, seed: int) -> tuple[Swarm, Floa
     working, n = blueprint.working, blueprint.problem.system.n
     values, starts, scale = blueprint.first_states()
     tracks = [Track(working, k, *start, scale) for k, start in enumerate(starts)]
-    examples = [_from_paths(track, track.path[:, None], np.ones((len(track.run.y), 1))) for track in tracks]
+    examples = [_from_paths(track, track.path[:, None], np.ones((len(track.run.observation.y), 1))) for track in tracks]
     still = np.ptp(np.vstack([track.path for track in tracks]), axis=0) == 0
     errors, white = {}, [(True, x.place) for x in blueprint.slots if x.is_state and still[x.place]]
     for slot in blueprint.slots:
@@ -144,7 +145,7 @@ def _expect(swarm: Swarm, values: Floats, smoother: str, least: Errors) -> tuple
 
 def best_path(swarm: Swarm, track: Track, settings: Settings, cloud: Cloud) -> tuple[Floats, Floats]:
     """The most likely path (nodes, n), and the chance of each particle (nodes - 1, N) to come before it."""
-    dof, R = (part[track.course.output, None] for part in (settings.dof, settings.R.diagonal()))
+    dof, R = (part[track.course.output, None] for part in (settings.shape, settings.R.diagonal()))
     squares = (track.course.y[:, None] - swarm.outputs(track, settings, cloud.x.transpose(0, 2, 1))) ** 2 / R
     if dof.any():
         squares = np.where(dof > 0, (dof + 1) * np.log1p(squares / dof), squares)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from amle.arrays import Floats
+from amle.findings import Finding
 from amle.problem.problem import Problem
 from amle.problem.quantities import Quantity
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 Row = dict[str, Any]
 
@@ -63,7 +64,7 @@ class Solution:
     loglik: float
     states: list[StatePath]
     weights: list[Floats]  # of each run's measurements; below 1 where Student-t noise discounts them
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     notes: dict[str, str] = field(default_factory=dict)
     edges: dict[str, tuple[float, float]] = field(default_factory=dict)
     history: list[Row] = field(default_factory=list)
@@ -72,19 +73,14 @@ class Solution:
     seed: int = 0
     optima: list[Row] = field(default_factory=list)  # of a multi-start
     versions: dict[str, str] = field(default_factory=dict)  # of the software, if the fit was loaded
-    splines: Splines | None = None  # the inner solution, which can be worked out again if it is not at hand
+    point: Iterate | None = None  # the inner solution, which can be worked out again if it is not at hand
+
+    @property
+    def warnings(self) -> list[str]:
+        return [found.text for found in self.findings]
 
     @property
     def quantities(self) -> list[Quantity]:
         """The record of each name."""
         every = {item.name: item for item in (*self.problem.quantities, *self.problem.initials)}
         return [every[name] for name in self.names]
-
-
-def not_converged(cause: str) -> str:
-    """The first warning of a fit that failed."""
-    return f"The fit did not converge, so its estimates are not to be used. {cause}"
-
-
-def out_of_iterations(limit: int) -> str:
-    return f"It reached its limit of {limit} iterations. Raise max_iterations, or give better guesses."

@@ -188,6 +188,6 @@ def _report_bound(
         result.withhold([item.name], "at zero", f"{item.name} is at zero: the data need no {need}. {ending}")
     else:
         side = "lower" if low else "upper"
-        meaning = "this noise looks Gaussian" if item.kind == "nu" and not low else "widen it if it is not physical"
+        meaning = "this noise looks Gaussian" if item.kind == "shape" and not low else "widen it if it is not physical"
         sentence = f"{item.name} is on its {side} bound, {values[i]:g}; {meaning}. {ending}"
         result.withhold([item.name], f"at {side} bound", sentence)

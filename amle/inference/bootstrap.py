@@ -48,7 +48,7 @@ def replicates(solution: Solution, runs: int, seed: int, jobs: int, progress: bo
     options.pop("seed", None)
     if solution.method in ("amle", "laplace"):
         options["solver"] = "gauss-newton"  # the same answers, sooner
-    starts = [np.where(problem.flat(run), path.mean[0], np.nan) for run, path in enumerate(solution.states)]
+    starts = [np.where(problem.runs[run].initial.flat, path.mean[0], np.nan) for run, path in enumerate(solution.states)]
     task, found = _Replicate(problem, solution.method, options, starts, solution.names, seed), {}
     with meter(progress, "Bootstrap", runs) as advance:
         for number, estimates in run_all(task, range(runs), jobs):

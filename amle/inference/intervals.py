@@ -70,7 +70,7 @@ def _wald(solution: Solution, item: Quantity, k: int, error: float, level: float
             (value, min(value + reach, item.upper)) if value <= item.lower else (max(value - reach, item.lower), value)
         )
         return ends[0], ends[1], _joined(note, "one-sided")
-    if item.is_variance or item.kind == "nu":
+    if item.is_variance or item.kind == "shape":
         lower, upper = value * np.exp(-z * error / value), value * np.exp(z * error / value)
     else:
         lower, upper = value - z * error, value + z * error

@@ -19,7 +19,7 @@ from amle.splines.integration import path_through
 from amle.splines.linearised import Linearised, Start
 from amle.splines.mesh import Mesh
 from amle.splines.refinement import mesh_warnings
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 
 class _FromPriors(ExtendedKalman):
@@ -29,7 +29,7 @@ class _FromPriors(ExtendedKalman):
         super().__init__()
         self.priors = priors
 
-    def filter_run(self, point: Splines, run: int) -> tuple[Linearised, Mask]:
+    def filter_run(self, point: Iterate, run: int) -> tuple[Linearised, Mask]:
         mean, variance = self.priors[run]
         start = Start(np.zeros(len(mean), dtype=bool), mean, variance, point.problem.correlated_errors)
         settings = point.settings[run]._replace(mean=mean, variance=variance)
@@ -44,8 +44,8 @@ class KalmanForecaster:
         if steps is None:
             problem = problem.with_tables([_first_time_only(run.table, problem) for run in problem.runs])
         meshes, paths = zip(*(_free_run(problem, values, run, x.mean, scale) for run, x in enumerate(priors)))
-        likelihood, weights = _FromPriors(priors), [np.ones(len(run.y)) for run in problem.runs]
-        point = _checked(likelihood.solve(Splines(problem, values, meshes, paths, weights, scale)))
+        likelihood, weights = _FromPriors(priors), [np.ones(len(run.observation.y)) for run in problem.runs]
+        point = _checked(likelihood.solve(Iterate(problem, values, meshes, paths, weights, scale)))
         self.point = likelihood.adapt(point)
         for sentence in mesh_warnings(self.point, smoothing=False):
             warnings.warn(sentence, FitWarning, stacklevel=5)
@@ -59,11 +59,11 @@ class KalmanForecaster:
 
 
 def _free_run(problem: Problem, values: Floats, run: int, x0: Floats, scale: Floats) -> tuple[Mesh, Floats]:
-    unanchored = np.full((len(problem.runs[run].breaks), len(x0)), np.nan)
+    unanchored = np.full((len(problem.runs[run].timeline.breaks), len(x0)), np.nan)
     return path_through(problem.runs[run], problem.settings(values, run).theta, x0, unanchored, scale + np.abs(x0))
 
 
-def _checked(point: Splines) -> Splines:
+def _checked(point: Iterate) -> Iterate:
     if point.failure:
         raise AmleError(point.failure)
     return point
@@ -87,9 +87,9 @@ def _forecast(linear: Linearised, steps: int | None) -> Forecast:
             mesh.scheme, tape, settings.theta, mesh.h, mesh.points, settings.Q, linear.scale, linear.path,
             x, P, mesh.rows[origin.clip(0)], mesh.rows, scratch(mesh.scheme, tape, n),
         )  # fmt: skip
-    points = mesh.run.points(mesh.run.times)
+    points = mesh.run.timeline.points(mesh.run.timeline.times)
     points[:, :n] = x
     outputs, H = system.output.slopes(points, settings.theta)
     for row in np.flatnonzero(~np.isfinite(x).all(axis=1))[:1]:
-        raise AmleError(f"The forecast for time {mesh.run.times[row]:.6g} diverged. Look fewer steps ahead.")
+        raise AmleError(f"The forecast for time {mesh.run.timeline.times[row]:.6g} diverged. Look fewer steps ahead.")
     return Forecast(x, np.einsum("kaa->ka", P).clip(0), outputs, (product(H, P) * H).sum(axis=2).clip(0))

@@ -49,7 +49,7 @@ class _Filter:
 
     def _lay(self, known: Floats, path: Floats, slack: float) -> None:
         self.times = grid.refined(self.run, self.densities, self.packed, self.times, known, path, slack)
-        self.course, self.rows = (grid.course_of(self.run, self.times), np.searchsorted(self.times, self.run.times))
+        self.course, self.rows = (grid.course_of(self.run, self.times), np.searchsorted(self.times, self.run.timeline.times))
         if not self.measured:
             self.course = self.course._replace(first=np.minimum(self.course.first, self.course.first[1]))
 
@@ -57,7 +57,7 @@ class _Filter:
         """From node `start` to node `end`, with the measurements in `counted` only."""
         first = self.course.first[start : end + 2].clip(counted.start, counted.stop)
         course: Course = self.course._replace(steps=self.course.steps[start:end], first=first)
-        R, dof = self.settings.R.diagonal().copy(), self.settings.dof.copy()
+        R, dof = self.settings.R.diagonal().copy(), self.settings.shape.copy()
         tapes = self.densities.law, self.densities.output
         return bootstrap(course, *tapes, self.packed, R, dof, x, logs, np.zeros(len(logs)), False, self.rng)
 
@@ -67,7 +67,7 @@ class _Filter:
         drawn = mean + sd * self.rng.standard_normal((len(mean), N))
         x, logs, centre, spread, live = drawn, np.full(N, -np.log(N)), mean, sd, sd[:, 0] > 0
         for _ in range(AIMS if live.any() else 0):
-            cloud = self.sweep(0, 0, x, logs, slice(0, len(self.run.y)))
+            cloud = self.sweep(0, 0, x, logs, slice(0, len(self.run.observation.y)))
             if not 0 < cloud.size[0] < N / 10:
                 break
             centre, variance = (part.T for part in moments(cloud.x, cloud.weights))
@@ -85,7 +85,7 @@ class _Filter:
         (x, logs), last, length = self.first_particles(), len(self.times) - 1, max(HELD // self.particles, 1)
         for start in range(0, max(last, 1), length):
             used = self.course.first[start + 1] if start else 0
-            cloud = self.sweep(start, min(start + length, last), x, logs, slice(used, len(self.run.y)))
+            cloud = self.sweep(start, min(start + length, last), x, logs, slice(used, len(self.run.observation.y)))
             yield start, cloud, logs
             if not cloud.size[-1]:
                 return
@@ -114,7 +114,7 @@ class _Filter:
 
     def describe(self, rows: Floats, x: Floats, weights: Floats, into: Forecast) -> None:
         """Store the moments of particles `x` (rows, n, N) for these of the run's times."""
-        points = np.column_stack([self.run.points(self.run.times[rows]), np.zeros(len(rows))])
+        points = np.column_stack([self.run.timeline.points(self.run.timeline.times[rows]), np.zeros(len(rows))])
         outputs = outputs_at(self.densities, self.packed, points, x.transpose(0, 2, 1)).transpose(0, 2, 1)
         outputs = np.where(weights[:, None] > 0, outputs, 0.0)
         lost = np.where(weights.any(axis=1), 0.0, np.nan)[:, None]
@@ -153,14 +153,14 @@ def forecast(
 def innovations(problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any]) -> Floats:
     """The normal quantile of each measurement in its predictive law, given every measurement before it."""
     own = _Filter(problem, values, run, prior, options, True)
-    course, found = own.course, np.full(len(own.run.y), np.nan)
+    course, found = own.course, np.full(len(own.run.observation.y), np.nan)
     for start, cloud, first_logs in own.watched():
         which = np.arange(course.first[start + bool(start)], course.first[start + len(cloud.size)])
         if not len(which):
             continue
         node, output = np.searchsorted(course.first, which, side="right") - 1 - start, course.output[which]
         every = outputs_at(own.densities, own.packed, course.points[which], cloud.x[node].transpose(0, 2, 1))
-        dof, R = own.settings.dof[output, None], own.settings.R.diagonal()[output, None]
+        dof, R = own.settings.shape[output, None], own.settings.R.diagonal()[output, None]
         z = np.nan_to_num((course.y[which, None] - every[np.arange(len(which)), :, output]) / np.sqrt(R))
         fits = -np.where(dof > 0, (dof + 1) * np.log1p(z**2 / dof), z**2) / 2
         logs = np.vstack([first_logs, np.where(cloud.resampled[:, None], 0.0, np.log(cloud.weights[:-1]))])[node]

@@ -31,7 +31,7 @@ Initial = Mapping[str, Any] | None
 
 def prior_of(solution: Solution, problem: Problem, values: Floats, run: int, initial: Initial = None) -> Prior:
     """What the model declares; an unknown state starts about its fitted start, give or take its range."""
-    system, settings, flat = problem.system, problem.settings(values, run), problem.flat(run)
+    system, settings, flat = problem.system, problem.settings(values, run), problem.runs[run].initial.flat
     spread, data = np.full(system.n, UNSEEN_SPREAD), problem.runs[run]
     starts, sds = (np.array([getattr(path, part)[0] for path in solution.states]) for part in ("mean", "sd"))
     room = np.array([min(x - s.lower, s.upper - x) for s, x in zip(system.parts.states, starts.mean(axis=0))])
@@ -86,7 +86,7 @@ def _forecasts(
 @np.errstate(all="ignore")
 def filtered(solution: Solution, data: Any, initial: Initial) -> pd.DataFrame:
     problem, _, found = _forecasts(solution, data, 0, initial, bands=False)
-    paths = [StatePath(run.times, x.states, np.sqrt(x.state_variances)) for run, x in zip(problem.runs, found)]
+    paths = [StatePath(run.timeline.times, x.states, np.sqrt(x.state_variances)) for run, x in zip(problem.runs, found)]
     return state_table(problem.run_names, problem.system.state_names, paths)
 
 
@@ -101,11 +101,11 @@ def predicted(solution: Solution, data: Any, steps: int | None, level: float, in
     for run, forecast in enumerate(found):
         settings, z = problem.settings(values, run), ndtri(upper)
         # Student-t noise counts as the Gaussian noise that has the same quantile.
-        noise = settings.R.diagonal() * np.where(settings.dof > 0, stdtrit(settings.dof, upper) / z, 1.0) ** 2
+        noise = settings.R.diagonal() * np.where(settings.shape > 0, stdtrit(settings.shape, upper) / z, 1.0) ** 2
         own: dict[str, Floats] = {}
         for name, mean, sd in zip(
             problem.system.output_names, forecast.outputs.T, np.sqrt(forecast.output_variances + noise).T
         ):
             own |= {name: mean, f"{name}_sd": sd, f"{name}_lower": mean - z * sd, f"{name}_upper": mean + z * sd}
         columns.append(own)
-    return over_time(problem.run_names, [run.times for run in problem.runs], columns)
+    return over_time(problem.run_names, [run.timeline.times for run in problem.runs], columns)

@@ -13,7 +13,7 @@ from amle.estimators.gaussian.ascent import maximise
 from amle.estimators.methods import PARTICLE_METHODS
 from amle.estimators.solution import Controls, History, Solution
 from amle.inference.resuming import likelihood_of, point_of
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 TOLERANCE = 1e-3  # in the signed root of the deviance, which counts standard errors
 GAIN = 1e-5  # of log-likelihood that each refit may leave
@@ -46,12 +46,12 @@ class Profiler:
             self.stderr[self.problem.names.index(name)] = 1 / (abs(slope) + np.sqrt(curvature) or np.nan)
         self.stderr = np.where(self.stderr > 0, self.stderr, 0.1 * np.abs(best.values) + (best.values == 0))
 
-    def _refit(self, point: Splines, free: Ints, gain: float = GAIN) -> Splines | None:
+    def _refit(self, point: Iterate, free: Ints, gain: float = GAIN) -> Iterate | None:
         history = History(self.problem, Controls(100))
         point, failure = maximise(self.likelihood, point, free, history, tolerance=gain, adaptations=1)
         return None if failure else point
 
-    def at(self, held: Ints, values: Floats, near: Splines) -> tuple[float, Splines]:
+    def at(self, held: Ints, values: Floats, near: Iterate) -> tuple[float, Iterate]:
         """The root of the deviance with `values` at `held`, or NaN; and the point, to start the next from."""
         moved = near.values.copy()
         moved[held] = values
@@ -65,7 +65,7 @@ class Profiler:
         return float(np.sqrt(2 * max(drop, 0.0))), point
 
     def crossing(
-        self, held: Ints, line: Callable[[float], Floats], root: float, near: Splines | None = None, depth: float = 0.0
+        self, held: Ints, line: Callable[[float], Floats], root: float, near: Iterate | None = None, depth: float = 0.0
     ) -> End:
         """Follow `line`, whose argument is about the root of the deviance, until that reaches `root`.
 

@@ -35,9 +35,9 @@ def innovations(solution: Solution) -> list[Floats]:
 def residuals(solution: Solution) -> pd.DataFrame:
     problem, times, columns = solution.problem, [], []
     for run, found in zip(problem.runs, innovations(solution)):
-        rows, place = np.unique(run.row, return_inverse=True)
+        rows, place = np.unique(run.observation.row, return_inverse=True)
         cells = np.full((len(rows), problem.system.m), np.nan)
-        cells[place, run.output] = found
+        cells[place, run.observation.output] = found
         times.append(run.table.time[rows])
         columns.append(dict(zip(problem.system.output_names, cells.T)))
     return over_time(problem.run_names, times, columns)
@@ -47,7 +47,7 @@ def by_output(solution: Solution) -> dict[str, list[Floats]]:
     """Each output's residuals in each run, without the outliers that Student-t noise has set aside."""
     runs = list(zip(solution.problem.runs, innovations(solution), solution.weights))
     return {
-        name: [z[(run.output == j) & np.isfinite(z) & (weights >= OUTLIER_WEIGHT)] for run, z, weights in runs]
+        name: [z[(run.observation.output == j) & np.isfinite(z) & (weights >= OUTLIER_WEIGHT)] for run, z, weights in runs]
         for j, name in enumerate(solution.problem.system.output_names)
     }
 

@@ -16,7 +16,7 @@ from amle.inference.sampling import root_of
 from amle.problem.problem import Problem
 from amle.splines.integration import path_through
 from amle.splines.start import begin, settle
-from amle.splines.state import Splines, scale_of
+from amle.splines.iterate import Iterate, scale_of
 from amle.symbolic.quantities import number
 
 
@@ -42,10 +42,10 @@ def state_scale(solution: Solution) -> Floats:
     return scale_of(means, np.ones(solution.problem.system.n))
 
 
-def point_of(solution: Solution, wanted: str) -> Splines:
+def point_of(solution: Solution, wanted: str) -> Iterate:
     """The solved inner problem at the estimates. It is kept in the solution once it has been found."""
     require_convergence(solution, wanted)
-    if solution.splines is None:
+    if solution.point is None:
         likelihood, found = likelihood_of(solution), []
         for start in (path_of, _from_data):
             point = likelihood.solve(start(solution))
@@ -56,23 +56,23 @@ def point_of(solution: Solution, wanted: str) -> Splines:
                     break
         if not found:
             raise AmleError(f"The fitted path could not be found again, so there are no {wanted}. Fit afresh.")
-        solution.splines = min(found, key=lambda pair: pair[0])[1]
-    return solution.splines
+        solution.point = min(found, key=lambda pair: pair[0])[1]
+    return solution.point
 
 
-def path_of(solution: Solution) -> Splines:
+def path_of(solution: Solution) -> Iterate:
     """A path through the fitted states, from which a likelihood can solve."""
     problem, scale = solution.problem, state_scale(solution)
     meshes, paths = [], []
     for k, (run, stored) in enumerate(zip(problem.runs, solution.states)):
-        anchors = np.stack([np.interp(run.breaks, stored.times, x) for x in stored.mean.T], axis=1)
+        anchors = np.stack([np.interp(run.timeline.breaks, stored.times, x) for x in stored.mean.T], axis=1)
         mesh, path = path_through(run, problem.settings(solution.values, k).theta, anchors[0], anchors, scale)
         meshes.append(mesh)
         paths.append(path)
-    return Splines(problem, solution.values, meshes, paths, solution.weights, scale)
+    return Iterate(problem, solution.values, meshes, paths, solution.weights, scale)
 
 
-def _from_data(solution: Solution) -> Splines:
+def _from_data(solution: Solution) -> Iterate:
     beginning = begin(at_estimates(solution))
     return settle(beginning, solution.problem.free[:0]).changed(problem=solution.problem, weights=solution.weights)
 
@@ -94,7 +94,7 @@ def value_root(solution: Solution) -> Floats:
 def rebound(solution: Solution, tables: Sequence[Table]) -> tuple[Problem, Floats]:
     """The model bound to other data, and the matrix that takes the fit's values to that problem's."""
     fitted = solution.problem
-    held = {x.name: x.guess for x in fitted.quantities if x.fixed and x.run is None and x.kind != "nu"}
+    held = {x.name: x.guess for x in fitted.quantities if x.fixed and x.run is None and x.kind != "shape"}
     problem = Problem(fitted.system, tables, fix=held)
     problem = problem.correlated() if any(x.is_covariance for x in fitted.quantities) else problem
     transfer = np.zeros((len(problem.names), len(fitted.names)))

@@ -9,8 +9,9 @@ import numpy as np
 from amle.arrays import Floats
 from amle.data import Table
 from amle.errors import ModelError
-from amle.problem.problem import Problem, Settings
-from amle.problem.run import Run
+from amle.problem.problem import Problem
+from amle.statespace.settings import Settings
+from amle.statespace.run import Run
 from amle.problem.substeps import resolved
 from amle.splines.integration import integrate
 
@@ -20,7 +21,7 @@ SMALL = 1e-3
 
 class Sample(NamedTuple):
     table: Table  # the run's own, with new values in the cells that held a measurement
-    states: Floats  # (run.times, n)
+    states: Floats  # (run.timeline.times, n)
 
 
 def root_of(covariance: Floats) -> Floats:
@@ -52,8 +53,8 @@ def draw(problem: Problem, values: Floats, starts: Sequence[Floats], seed: np.ra
         run = problem.runs[k]
         for row in np.flatnonzero(~np.isfinite(states).all(axis=1))[:1]:
             raise ModelError(
-                f"The simulation became NaN or infinite between times {run.times[max(row - 1, 0)]:g} and "
-                f"{run.times[row]:g}. Check the values, lower the intensities, or guard roots and logarithms "
+                f"The simulation became NaN or infinite between times {run.timeline.times[max(row - 1, 0)]:g} and "
+                f"{run.timeline.times[row]:g}. Check the values, lower the intensities, or guard roots and logarithms "
                 "with amle.fmax."
             )
         samples.append(Sample(_measure(run, settings, states, np.random.default_rng(sensors)), states))
@@ -72,21 +73,21 @@ def _path(run: Run, settings: Settings, x0: Floats, seed: np.random.SeedSequence
     times, states, _ = integrate(
         run, settings.theta, x0, SMALL * size, TOLERANCE, root=root, rng=np.random.default_rng(seed)
     )
-    return states[np.searchsorted(times, run.times)]
+    return states[np.searchsorted(times, run.timeline.times)]
 
 
 def _measure(run: Run, settings: Settings, states: Floats, rng: np.random.Generator) -> Table:
-    system, table, points = run.system, run.table, run.measured_points.copy()
-    points[:, : system.n] = states[run.node]
-    clean = system.output(points, settings.theta)[np.arange(len(run.y)), run.output]
+    system, table, points = run.system, run.table, run.observation.points.copy()
+    points[:, : system.n] = states[run.observation.node]
+    clean = system.output(points, settings.theta)[np.arange(len(run.observation.y)), run.observation.output]
     for i in np.flatnonzero(~np.isfinite(clean))[:1]:
         raise ModelError(
-            f"Output {system.output_names[run.output[i]]!r} is not finite at time {run.times[run.node[i]]:g} "
+            f"Output {system.output_names[run.observation.output[i]]!r} is not finite at time {run.timeline.times[run.observation.node[i]]:g} "
             "of the simulation. Guard roots and logarithms with amle.fmax."
         )
     noise = rng.standard_normal((len(table.time), system.m)) @ root_of(settings.R).T
-    for j in np.flatnonzero(settings.dof):
-        noise[:, j] /= np.sqrt(rng.chisquare(settings.dof[j], len(noise)) / settings.dof[j])
+    for j in np.flatnonzero(settings.shape):
+        noise[:, j] /= np.sqrt(rng.chisquare(settings.shape[j], len(noise)) / settings.shape[j])
     cells = np.full(noise.shape, np.nan)
-    cells[run.row, run.output] = clean + noise[run.row, run.output]
+    cells[run.observation.row, run.observation.output] = clean + noise[run.observation.row, run.observation.output]
     return replace(table, columns={**table.columns, **dict(zip(system.output_names, cells.T))}, notes=[])

@@ -12,7 +12,7 @@ from amle.estimators.methods import PARTICLE_METHODS
 from amle.estimators.solution import Solution, StatePath
 from amle.inference.resuming import likelihood_of, point_of, value_root
 from amle.inference.tables import over_time, state_table
-from amle.problem.run import OFF_GRID
+from amle.statespace.timeline import OFF_GRID
 from amle.splines.refinement import with_knots
 
 
@@ -28,7 +28,7 @@ def _wanted(solution: Solution, times: Any) -> list[Floats]:
         times = np.atleast_1d(np.asarray(times, dtype=float)).ravel()
     except (TypeError, ValueError):
         raise DataError("times= must be numbers, in the model's unit of time.") from None
-    spans = [(run.times[0], run.times[-1]) for run in solution.problem.runs]
+    spans = [(run.timeline.times[0], run.timeline.times[-1]) for run in solution.problem.runs]
     inside = [(times >= a - 1e-9 * (b - a)) & (times <= b + 1e-9 * (b - a)) for a, b in spans]
     for time in times[~np.any(inside, axis=0)][:1]:
         raise DataError(
@@ -86,6 +86,6 @@ def disturbances(solution: Solution) -> pd.DataFrame:
         spread = whole - (chain.shifts.r**2).sum(axis=2)
         z = (chain.smoothed.r / np.sqrt(np.where(spread > 1e-9 * whole, spread, np.nan)))[mesh.rows[1:], :n]
         pairs = [((name, rate[:, i]), (f"{name}_z", z[:, i])) for i, name in enumerate(problem.system.state_names)]
-        times.append(mesh.run.times[:-1])
+        times.append(mesh.run.timeline.times[:-1])
         columns.append(dict(item for pair in pairs for item in pair))
     return over_time(problem.run_names, times, columns)

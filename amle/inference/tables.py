@@ -7,7 +7,7 @@ import pandas as pd
 
 from amle.arrays import Floats
 from amle.estimators.solution import Solution, StatePath
-from amle.splines.robust import OUTLIER_WEIGHT
+from amle.statespace.observation import OUTLIER_WEIGHT
 
 
 def labelled(matrix: Floats, names: Sequence[str]) -> pd.DataFrame:
@@ -33,7 +33,7 @@ def noise(solution: Solution, kind: str) -> pd.DataFrame:
 def degrees_of_freedom(solution: Solution) -> int:
     """The free values, and the initial states with a flat prior (as Durbin and Koopman count them)."""
     problem = solution.problem
-    return len(problem.free) + sum(int(problem.flat(run).sum()) for run in range(len(problem.runs)))
+    return len(problem.free) + sum(int(problem.runs[run].initial.flat.sum()) for run in range(len(problem.runs)))
 
 
 def information_criteria(solution: Solution) -> tuple[float, float]:
@@ -68,7 +68,7 @@ def state_table(names: Sequence[str], states: Sequence[str], paths: Sequence[Sta
 def weights(solution: Solution) -> pd.DataFrame:
     problem, names = solution.problem, np.array(solution.problem.system.output_names, dtype=object)
     columns = [
-        {"output": names[run.output], "value": run.y, "weight": weight, "outlier": weight < OUTLIER_WEIGHT}
+        {"output": names[run.observation.output], "value": run.observation.y, "weight": weight, "outlier": weight < OUTLIER_WEIGHT}
         for run, weight in zip(problem.runs, solution.weights)
     ]
-    return over_time(problem.run_names, [run.times[run.node] for run in problem.runs], columns)
+    return over_time(problem.run_names, [run.timeline.times[run.observation.node] for run in problem.runs], columns)

@@ -31,10 +31,10 @@ def to_pyomo(
     method = "laplace" if approximate.obstacle(problem) else "amle"
     solution = methods.estimate(problem, method, Controls(None, 0, lambda row: None), {"solver": "gauss-newton"})
     with np.errstate(all="ignore"):
-        point = solution.splines or approximate.first_point(solution.problem)[0]
+        point = solution.point or approximate.first_point(solution.problem)[0]
         program = Program(point, point.problem.indices("parameter"))
         if not program.begin(point):
             raise ModelError(newton.NOT_FINITE)
-    for sentence in [*solution.warnings, *([] if solution.splines else [UNSOLVED])]:
+    for sentence in [*solution.warnings, *([] if solution.point else [UNSOLVED])]:
         warnings.warn(sentence, FitWarning, stacklevel=2)
     return program.model

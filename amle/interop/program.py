@@ -17,13 +17,13 @@ import pyomo.environ as pyo
 from amle.arrays import Floats, Ints
 from amle.interop.writing import Writer
 from amle.splines.nlp import STATE_UNIT, InnerNLP
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 
 class Program:
     """Built once for a mesh; `begin` then sets the variances, the bounds and the start of each solve."""
 
-    def __init__(self, splines: Splines, free: Ints) -> None:
+    def __init__(self, splines: Iterate, free: Ints) -> None:
         problem = splines.problem
         self.nlp = InnerNLP(splines, free)
         m = self.model = pyo.ConcreteModel(name=problem.system.parts.name)
@@ -54,7 +54,7 @@ class Program:
         ]
         m.objective = pyo.Objective(expr=0.5 * sum([*(z**2 for z in noise if z is not None), *priors]))
 
-    def begin(self, splines: Splines) -> bool:
+    def begin(self, splines: Iterate) -> bool:
         """Set the numbers of the next solve. Returns False if they are not all finite."""
         nlp, m, problem = self.nlp, self.model, splines.problem
         nlp.begin(splines)
@@ -77,7 +77,7 @@ class Program:
                 m.scaling_factor[row] = 1 / unit
         return self._begin_terms()
 
-    def solution(self, failure: str, iterations: int) -> Splines:
+    def solution(self, failure: str, iterations: int) -> Iterate:
         """What the variables now hold."""
         natural = np.array([0.0 if variable is None else variable.value for variable in self._variables])
         return self.nlp.solution((natural - self.nlp.origin) / self.nlp.unit, failure, iterations)
@@ -104,7 +104,7 @@ class Program:
 
 
 class _Writers:
-    def __init__(self, splines: Splines, lift: Any) -> None:
+    def __init__(self, splines: Iterate, lift: Any) -> None:
         system = splines.problem.system
         self.rates = Writer(system.dynamics, range(system.n), lift)
         self.outputs = [Writer(system.output, [j], lift) for j in range(system.m)]
@@ -133,7 +133,7 @@ class _Experiment:
         self._add_measurements()
         self._add_initials()
 
-    def set_variances(self, splines: Splines) -> None:
+    def set_variances(self, splines: Iterate) -> None:
         b, settings = self.b, splines.settings[self.run]
         b.intensity.store_values(dict(zip(self.names, settings.Q.diagonal().tolist())))
         b.variance.store_values(dict(zip(self.m.outputs, settings.R.diagonal().tolist())))
@@ -201,12 +201,12 @@ class _Experiment:
             self._equate(b.measurement, index, output - b.data[index], sd, b.error)
 
     def _add_initials(self) -> None:
-        b, flat, held = self.b, self.problem.flat(self.run), self.problem.held[self.run]
+        b, flat, held = self.b, self.problem.runs[self.run].initial.flat, self.problem.held[self.run]
         b.stated = _set(name for name, unknown in zip(self.names, flat) if not unknown)
         b.initial_variance = pyo.Param(b.stated, mutable=True, initialize=0.0, within=pyo.NonNegativeReals)
         b.initial_error = pyo.Var(b.stated)
         b.initial = pyo.Constraint(b.stated)
-        point = self.mesh.run.first_point[0].tolist()
+        point = self.mesh.run.timeline.first_point[0].tolist()
         for i, name in enumerate(self.names):
             if flat[i]:
                 self.noise.append(None)

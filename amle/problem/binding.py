@@ -9,7 +9,7 @@ import numpy as np
 
 from amle.data import Experiment, Table, as_experiments
 from amle.errors import DataError, suggest
-from amle.problem.run import Run
+from amle.statespace.run import Run
 from amle.symbolic.system import System
 
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.problem.problem import Problem, Settings
+from amle.problem.problem import Problem
+from amle.statespace.settings import Settings
 
 
 class Factored(Problem):

@@ -16,7 +16,7 @@ from amle.arrays import Floats, Ints, Mask
 from amle.data import Table
 from amle.errors import DataError, ModelError, suggest
 from amle.problem.quantities import Quantity, list_covariances, list_initials, list_quantities
-from amle.problem.run import Run
+from amle.statespace.run import Run
 from amle.symbolic.quantities import bounds, number
 from amle.symbolic.system import System
 
@@ -43,7 +43,7 @@ class Problem:
         self.system = system
         self.runs = [Run(system, table) for table in tables]
         self.run_names = [run.name for run in self.runs]
-        self.n_observations = sum(len(run.y) for run in self.runs)
+        self.n_observations = sum(len(run.observation.y) for run in self.runs)
         self._arrange(list_quantities(system.parts, self.run_names), list_initials(system.parts, self.run_names))
         declared = [item for item in self.quantities if item.fixed]
         self._override(guess, fix)
@@ -67,7 +67,7 @@ class Problem:
         """The same unknowns, for other data from the same experiments."""
         other = copy.copy(self)
         other.runs = [Run(self.system, table) for table in tables]
-        other.n_observations = sum(len(run.y) for run in other.runs)
+        other.n_observations = sum(len(run.observation.y) for run in other.runs)
         return other
 
     def correlated(self) -> "Problem":
@@ -87,7 +87,7 @@ class Problem:
         if not self.system.m:
             raise ModelError(f"Model {self.system.parts.name!r} measures nothing. Add an output with measure().")
         for run in self.runs:
-            if not len(run.y):
+            if not len(run.observation.y):
                 raise DataError(
                     f"There is no measurement in {run.table.source}: every cell of "
                     f"{', '.join(self.system.output_names)} is empty. Fill them in, or leave this table out."
@@ -104,7 +104,7 @@ class Problem:
         """The derivatives of `settings` in the values, along a last axis."""
         placement = self._placements[run][0]
         if self._tied:
-            tied = self.system.setup.sensitivities(self.runs[run].first_point, settings.theta)[0]
+            tied = self.system.setup.sensitivities(self.runs[run].timeline.first_point, settings.theta)[0]
             n, m = self.system.n, self.system.m
             for i in self.held[run]:
                 tied[n + m + i] = tied[2 * n + m + i] = 0.0
@@ -135,7 +135,7 @@ class Problem:
 
     def measured_outputs(self) -> Ints:
         """The outputs that some experiment measures."""
-        return np.unique(np.concatenate([run.output for run in self.runs]))
+        return np.unique(np.concatenate([run.observation.output for run in self.runs]))
 
     def estimated_noise(self, settings: Settings) -> Mask:
         """Which outputs have a variance that is free, or tied to something free, at the first run's `settings`."""
@@ -202,7 +202,7 @@ class Problem:
     def _placement(self, run: int, where: Settings) -> tuple[Floats, Floats]:
         """The matrix that copies values into this run's settings, and the constants to add."""
         placement, offset = np.zeros((self._ends[-1], len(self.names))), np.zeros(self._ends[-1])
-        targets = {"parameter": where.theta, "Q": where.Q, "R": where.R, "nu": where.dof}
+        targets = {"parameter": where.theta, "Q": where.Q, "R": where.R, "shape": where.dof}
         for k, item in enumerate(self.quantities):
             if item.run in (None, run):
                 placement[[targets[item.kind][item.place], targets[item.kind][item.place[::-1]]], k] = 1
@@ -212,7 +212,7 @@ class Problem:
 
     def _setup(self, run: int, theta: Floats) -> Floats:
         n, m = self.system.n, self.system.m
-        setup = self.system.setup(self.runs[run].first_point, theta)[0]
+        setup = self.system.setup(self.runs[run].timeline.first_point, theta)[0]
         for i, value in self.held[run].items():
             setup[n + m + i], setup[2 * n + m + i] = value, 0.0
         return setup

@@ -14,7 +14,7 @@ DOF_GUESS, DOF_LOWEST, DOF_HIGHEST = 4.0, 0.5, 200.0
 
 @dataclass(frozen=True)
 class Quantity:
-    """`kind` is "parameter", "Q", "R", "nu" or "x0". `place` indexes the parameters, states or outputs."""
+    """`kind` is "parameter", "Q", "R", "shape" or "x0". `place` indexes the parameters, states or outputs."""
 
     name: str
     kind: str
@@ -84,9 +84,9 @@ def list_quantities(parts: Declaration, run_names: Sequence[str]) -> list[Quanti
                 dof = dof or Unknown()
                 lower, upper = dof.lower or DOF_LOWEST, dof.upper or DOF_HIGHEST
                 guess = min(max(dof.guess or DOF_GUESS, lower), upper)
-                found.append(Quantity(name, "nu", (j,), guess, lower, upper, dof.prior))
+                found.append(Quantity(name, "shape", (j,), guess, lower, upper, dof.prior))
             else:
-                found.append(Quantity(name, "nu", (j,), dof, 0.0, fixed=True))
+                found.append(Quantity(name, "shape", (j,), dof, 0.0, fixed=True))
     return found
 
 

@@ -30,7 +30,7 @@ def _accurate(problem: Problem, values: Floats, run: int, states: Floats) -> boo
     system, settings = problem.system, problem.settings(values, run)
     rows = np.flatnonzero(np.isfinite(states[:-1]).all(axis=1))
     rows = rows[:: 1 + len(rows) // SAMPLES]
-    points = problem.runs[run].points(problem.runs[run].times[rows])
+    points = problem.runs[run].timeline.points(problem.runs[run].timeline.times[rows])
     points[:, : system.n] = states[rows]
     (coarse, F), (fine, G) = (x.dynamics.slopes(points, settings.theta) for x in (system, system.finer))
     both = np.vstack([states[rows], fine])

@@ -16,10 +16,10 @@ def _evidence(solution: Solution, part: Part) -> tuple[Floats, Floats]:
     points, targets = [], []
     for run, path in zip(solution.problem.runs, solution.states):
         if part.is_step:
-            own, x, target = run.points(run.times[:-1]), path.mean[:-1], path.mean[1:, part.place]
+            own, x, target = run.timeline.points(run.timeline.times[:-1]), path.mean[:-1], path.mean[1:, part.place]
         else:
-            rows = run.output == part.place
-            own, x, target = run.measured_points[rows], path.mean[run.node[rows]], run.y[rows]
+            rows = run.observation.output == part.place
+            own, x, target = run.observation.points[rows], path.mean[run.observation.node[rows]], run.observation.y[rows]
         own[:, : x.shape[1]] = x
         points.append(own)
         targets.append(target)

@@ -60,7 +60,7 @@ def plot_states(solution: Solution, level: float = 0.95) -> Figure:
     others = [j for j in range(system.m) if j not in same]
     figure, axes = _over_time(solution, system.n + len(others))
     for k, (run, path) in enumerate(zip(problem.runs, _drawn_paths(solution))):
-        dense, points = len(path.times) > DENSE, run.points(path.times)
+        dense, points = len(path.times) > DENSE, run.timeline.points(path.times)
         for i, (mean, sd) in enumerate(zip(path.mean.T, path.sd.T)):
             sd = np.where(np.isfinite(sd), sd, np.nan)
             band = {"color": BLUE, "alpha": 0.2, "linewidth": 0, "rasterized": dense}
@@ -73,14 +73,14 @@ def plot_states(solution: Solution, level: float = 0.95) -> Figure:
         points[:, : system.n] = path.mean
         fitted = system.output(points, problem.settings(solution.values, k).theta)
         for j in range(system.m):
-            panel, own = axes[same[j] if j in same else system.n + others.index(j)][k], run.output == j
+            panel, own = axes[same[j] if j in same else system.n + others.index(j)][k], run.observation.output == j
             if j not in same:
                 panel.plot(path.times, fitted[:, j], color=BLUE, linewidth=1.3)
-            outlier, when = solution.weights[k] < tables.OUTLIER_WEIGHT, run.times[run.node]
+            outlier, when = solution.weights[k] < tables.OUTLIER_WEIGHT, run.timeline.times[run.observation.node]
             size = 5 if own.sum() < 100 else 3
             panel.plot(
                 when[own & ~outlier],
-                run.y[own & ~outlier],
+                run.observation.y[own & ~outlier],
                 ".",
                 color=VERMILION,
                 markersize=size,
@@ -88,7 +88,7 @@ def plot_states(solution: Solution, level: float = 0.95) -> Figure:
                 rasterized=dense,
             )
             if outlier[own].any():
-                panel.plot(when[own & outlier], run.y[own & outlier], "x", color=GREY, markersize=4, label="outlier")
+                panel.plot(when[own & outlier], run.observation.y[own & outlier], "x", color=GREY, markersize=4, label="outlier")
     outputs = [system.parts.outputs[j] for j in others]
     names = [label(x.name, x.unit) for x in system.parts.states] + [label(x.name, x.unit) for x in outputs]
     for row, name in zip(axes, names):
@@ -122,9 +122,9 @@ def plot_residuals(solution: Solution) -> Figure:
     figure, axes = grid(problem.system.m, 3, 2.8, 2.2, width_ratios=[1.6, 1, 1])
     for j, ((name, series), (course, lags, quantiles)) in enumerate(zip(residuals.by_output(solution).items(), axes)):
         for k, (run, z) in enumerate(zip(problem.runs, found)):
-            own = run.output == j
+            own = run.observation.output == j
             course.plot(
-                run.times[run.node[own]],
+                run.timeline.times[run.observation.node[own]],
                 z[own],
                 ".",
                 markersize=4,

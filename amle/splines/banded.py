@@ -10,7 +10,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from amle.arrays import Floats
 from amle.compiling import kernel
 from amle.splines.nlp import InnerNLP
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 
 @kernel
@@ -38,7 +38,7 @@ def _factor(hessian: sparse.coo_array) -> Floats:
 class BandedPosterior:
     """Needs a positive variance for every residual, except those of known initial states."""
 
-    def __init__(self, nlp: InnerNLP, splines: Splines) -> None:
+    def __init__(self, nlp: InnerNLP, splines: Iterate) -> None:
         nlp.begin(splines)
         n, weighed = len(splines.scale), nlp.variance > 0
         weight = np.where(weighed, nlp.variance, np.inf) ** -0.5

@@ -5,7 +5,7 @@ import numpy as np
 from amle.arrays import Floats, Mask
 from amle.filters.collocation import scratch
 from amle.filters.extended import follow, reverse
-from amle.problem.problem import Settings
+from amle.statespace.settings import Settings
 from amle.splines.linearised import Linearised, Start
 from amle.splines.mesh import Mesh
 
@@ -18,16 +18,16 @@ def run_filter(
     Without `weights`, the filter weighs Student-t measurements as they come.
     """
     run, system = mesh.run, mesh.run.system
-    P0, R = np.diag(np.where(start.flat, start.spread, settings.variance)), settings.R.diagonal()[run.output]
+    P0, R = np.diag(np.where(start.flat, start.spread, settings.variance)), settings.R.diagonal()[run.observation.output]
     if start.correlated:
         P0, R = np.pad(P0, (0, system.m)), 0 * R
         P0[system.n :, system.n :] = settings.R
-    dof = settings.dof[run.output] * (weights is None)
+    dof = settings.shape[run.observation.output] * (weights is None)
     weights = np.ones(len(R)) if weights is None else weights
     tape = system.dynamics.slope_tape
     path, failed = follow(
-        mesh.scheme, tape, system.output.slope_tape, settings.theta, mesh.h, mesh.points, run.measured_points,
-        mesh.first, run.output, run.y, R, dof, weights, settings.Q, start.origin, P0, scale, earlier,
+        mesh.scheme, tape, system.output.slope_tape, settings.theta, mesh.h, mesh.points, run.observation.points,
+        mesh.first, run.observation.output, run.observation.y, R, dof, weights, settings.Q, start.origin, P0, scale, earlier,
         scratch(mesh.scheme, tape, system.n),
     )  # fmt: skip
     linear = Linearised(mesh, settings, path, scale, start, weights)

@@ -9,7 +9,7 @@ notation of `curvature`, one adjoint solve for lam and eta turns that movement i
 
 import numpy as np
 
-from amle.problem.problem import Settings
+from amle.statespace.settings import Settings
 from amle.splines.curvature import Curvature
 from amle.splines.linearised import Linearised
 

@@ -14,7 +14,7 @@ from amle.arrays import Floats, Mask
 from amle.filters.batched import apply, apply_transposed, mixed, product
 from amle.filters.chain import Chain, Smoothed
 from amle.filters.collocation import condense, gather_noise, spread_adjoint
-from amle.problem.problem import Settings
+from amle.statespace.settings import Settings
 from amle.splines.mesh import Mesh, knot_states
 from amle.symbolic.tape import evaluate
 
@@ -76,7 +76,7 @@ class Linearised:
         self, mesh: Mesh, settings: Settings, path: Floats, scale: Floats, start: Start, weights: Floats
     ) -> None:
         self.mesh, self.path, self.scale, self.start = mesh, path, scale, start
-        self.system, self.output, self.n = mesh.run.system, mesh.run.output, path.shape[2]
+        self.system, self.output, self.n = mesh.run.system, mesh.run.observation.output, path.shape[2]
         self.steps = Transitions(mesh, settings.theta, path, scale)
         self.states = knot_states(path)
         self.states[0] = start.origin
@@ -84,7 +84,7 @@ class Linearised:
         self.points = mesh.measured_points(self.states)
         self.own = np.arange(len(self.output)), self.output  # picks each measurement's own output
         outputs, H = self.system.output.slopes(self.points, settings.theta)
-        self.errors, self.H = outputs[self.own] - mesh.run.y, H[self.own]
+        self.errors, self.H = outputs[self.own] - mesh.run.observation.y, H[self.own]
         self.shifts = np.zeros(len(weights))
         self._filter(settings, weights)
 

@@ -11,7 +11,7 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.errors import ModelError
 from amle.filters.collocation import GAUSS, STEP, bernstein
-from amle.problem.run import Run
+from amle.statespace.run import Run
 
 MAX_KNOTS = 5_000_000
 MAX_BYTES = 4e9  # for the condensed intervals, the largest array of a fit
@@ -31,9 +31,9 @@ class Mesh:
         self.d = len(self.scheme.nodes)
         self.h = np.ones(self.K) if run.system.discrete else np.diff(knots)
         self.share = self.h[:, None] / self.scheme.weights  # each residual's variance, over Q
-        self.points = run.points((knots[:-1, None] + self.h[:, None] * self.scheme.nodes).ravel())
-        self.rows = np.searchsorted(knots, run.times)
-        self.node = self.rows[run.node]
+        self.points = run.timeline.points((knots[:-1, None] + self.h[:, None] * self.scheme.nodes).ravel())
+        self.rows = np.searchsorted(knots, run.timeline.times)
+        self.node = self.rows[run.observation.node]
         self.first = np.searchsorted(self.node, np.arange(self.K + 2))
 
     def stage_points(self, path: Floats) -> Floats:
@@ -44,7 +44,7 @@ class Mesh:
 
     def measured_points(self, states: Floats) -> Floats:
         """The points (M, .) of the measurements, from the states at the knots."""
-        points = self.run.measured_points.copy()
+        points = self.run.observation.points.copy()
         points[:, : states.shape[1]] = states[self.node]
         return points
 

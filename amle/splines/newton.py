@@ -17,7 +17,7 @@ from amle.arrays import Floats, Ints
 from amle.splines.boxes import box_step
 from amle.splines.curvature import newton_step
 from amle.splines.linearised import Correction
-from amle.splines.state import Residuals, Splines, residuals, variances
+from amle.splines.iterate import Residuals, Iterate, residuals, variances
 
 # Steps are measured in standard deviations of the innovations, or as a share of the states' scales.
 TOLERANCE = 1e-7
@@ -50,8 +50,8 @@ class Step(NamedTuple):
 
 
 def solve(
-    splines: Splines, free: Ints = NO_PARAMETERS, max_iterations: int | None = None, tolerance: float = TOLERANCE
-) -> Splines:
+    splines: Iterate, free: Ints = NO_PARAMETERS, max_iterations: int | None = None, tolerance: float = TOLERANCE
+) -> Iterate:
     """The most likely paths and values at `free`. The result carries its linearisation, or its `failure`."""
     limit, current, reach = max_iterations or MAX_ITERATIONS, splines, 1.0
     tolerance = max(tolerance, splines.accuracy)
@@ -91,12 +91,12 @@ def solve(
     return current.changed(failure=OUT_OF_ITERATIONS.format(limit), iterations=limit)
 
 
-def _typical(splines: Splines) -> Floats:
+def _typical(splines: Iterate) -> Floats:
     size = np.fmax(np.abs(splines.values), 0.1 * np.abs(splines.problem.guess))
     return np.where(splines.problem.guess != 0, size, np.inf)
 
 
-def _step(splines: Splines, free: Ints, reach: float) -> Step | None:
+def _step(splines: Iterate, free: Ints, reach: float) -> Step | None:
     problem, values, size = splines.problem, splines.values, 0.0
     if not all(np.isfinite(linear.chain.white.sum() + linear.chain.means[-1].sum()) for linear in splines.linear):
         return None
@@ -124,23 +124,23 @@ def _step(splines: Splines, free: Ints, reach: float) -> Step | None:
     return Step(values, corrections, size) if np.isfinite(size) else None
 
 
-def _moved(splines: Splines, step: Step, cut: float) -> Splines:
+def _moved(splines: Iterate, step: Step, cut: float) -> Iterate:
     paths = [path + cut * correction.path for path, correction in zip(splines.paths, step.corrections)]
     values = step.values if cut == 1 else splines.values + cut * (step.values - splines.values)
     return splines.changed(paths=paths, values=values)
 
 
-def _multipliers(splines: Splines, run: int, correction: Correction) -> Residuals:
+def _multipliers(splines: Iterate, run: int, correction: Correction) -> Residuals:
     _, r, u = correction.smoothed
-    return Residuals(correction.multipliers, -u, np.where(splines.problem.flat(run), 0.0, r[0]))
+    return Residuals(correction.multipliers, -u, np.where(splines.problem.runs[run].initial.flat, 0.0, r[0]))
 
 
-def _prices(splines: Splines, step: Step, earlier: list[Residuals] | None) -> list[Residuals]:
+def _prices(splines: Iterate, step: Step, earlier: list[Residuals] | None) -> list[Residuals]:
     """The slope of each residual's loss beyond its corner. Prices fall slowly, so that steps cannot cycle."""
     prices = []
     for run, correction in enumerate(step.corrections):
         defects, errors, initial = (2 * np.abs(part) for part in _multipliers(splines, run, correction))
-        output = splines.meshes[run].run.output
+        output = splines.meshes[run].run.observation.output
         highest = np.zeros(splines.problem.system.m)
         np.maximum.at(highest, output, errors)
         floor = 1 / splines.scale  # so that a state which no measurement sees must still obey its equation
@@ -160,7 +160,7 @@ def _huber(found: list[Residuals], widths: list[Residuals], prices: list[Residua
     return total
 
 
-def _search(splines: Splines, step: Step, prices: list[Residuals]) -> tuple[Splines, float, float]:
+def _search(splines: Iterate, step: Step, prices: list[Residuals]) -> tuple[Iterate, float, float]:
     """The point that the line search accepts, the share of the step taken, and the gain that was promised."""
     runs = range(len(splines.paths))
     widths = [variances(splines, run) for run in runs]  # held through the step, even if tied to a parameter
@@ -193,7 +193,7 @@ def _search(splines: Splines, step: Step, prices: list[Residuals]) -> tuple[Spli
     return splines, 0.0, slope / 2
 
 
-def _bent(splines: Splines, trial: Splines, found: list[Residuals], planned: list[Residuals]) -> Splines:
+def _bent(splines: Iterate, trial: Iterate, found: list[Residuals], planned: list[Residuals]) -> Iterate:
     """A second-order correction: one more smoother pass takes back what the linearisation did not foresee."""
     paths = []
     for linear, path, actual, expected in zip(splines.linear, trial.paths, found, planned):

@@ -16,7 +16,7 @@ from scipy import sparse
 from amle.arrays import Floats, Ints
 from amle.splines.basis import Basis, basis_of
 from amle.splines.mesh import knot_states
-from amle.splines.state import Splines, residuals, variances
+from amle.splines.iterate import Iterate, residuals, variances
 from amle.symbolic.field import Field
 
 STATE_UNIT = 1e-2  # of a state's scale: about the size of its posterior sd
@@ -70,7 +70,7 @@ class InnerNLP:
     All `constraint_count` constraints equal zero. The Hessian is given by its upper triangle.
     """
 
-    def __init__(self, splines: Splines, free: Ints) -> None:
+    def __init__(self, splines: Iterate, free: Ints) -> None:
         self.meshes, self.smooth, self.free = list(splines.meshes), splines.smooth, free
         self.bases = [basis_of(x, None if self.smooth is None else self.smooth[k]) for k, x in enumerate(self.meshes)]
         n = splines.problem.system.n
@@ -103,7 +103,7 @@ class InnerNLP:
             jacobian.add(
                 self.rows[run + 1] - n + np.arange(n),
                 self.columns[run] + np.arange(n),
-                1.0 * ~splines.problem.flat(run),
+                1.0 * ~splines.problem.runs[run].initial.flat,
                 (),
             )
         diagonal = np.arange(self.columns[-1], self.size)
@@ -112,12 +112,12 @@ class InnerNLP:
         self.hessian_rows, self.hessian_columns, self._hessian = hessian.finish()
         self.begin(splines)
 
-    def fits(self, splines: Splines, free: Ints) -> bool:
+    def fits(self, splines: Iterate, free: Ints) -> bool:
         """Whether this program can serve for `splines` without being built again."""
         same = list(splines.meshes) == self.meshes and splines.smooth is self.smooth
         return same and np.array_equal(free, self.free) and splines.problem is self.splines.problem
 
-    def begin(self, splines: Splines) -> None:
+    def begin(self, splines: Iterate) -> None:
         """Set `start`, `lower`, `upper` and `multipliers`, a guess at those of the constraints.
 
         In the model's own units, x stands for `origin + unit * x` and lies within `bounds`, and a constraint
@@ -135,14 +135,14 @@ class InnerNLP:
         self.sd = np.sqrt(self.variance)
         self.row_unit = np.maximum(self.sd, TIGHTEST * floor)
         self._entry_unit = self.unit[self.jacobian_columns] / self.row_unit[self.jacobian_rows]
-        self._last: tuple[Floats, Splines] | None = None
+        self._last: tuple[Floats, Iterate] | None = None
         self.bounds = self._bounds(splines)
         self.lower, self.upper = ((bound - self.origin) / self.unit for bound in self.bounds)
         self.start = np.zeros(self.size)
         self.start[self.noise :] = np.nan_to_num(self.constraints(self.start) * (self.sd > 0), posinf=0, neginf=0)
         self.multipliers = self.start[self.noise :].copy()
 
-    def unpack(self, x: Floats) -> Splines:
+    def unpack(self, x: Floats) -> Iterate:
         """The paths and values that `x` stands for."""
         if self._last is None or not np.array_equal(x, self._last[0]):
             natural, values, n = (self.origin + self.unit * x, self.splines.values.copy(), len(self.splines.scale))
@@ -152,7 +152,7 @@ class InnerNLP:
             self._last = x.copy(), self.splines.changed(paths=paths, values=values)
         return self._last[1]
 
-    def solution(self, x: Floats, failure: str, iterations: int) -> Splines:
+    def solution(self, x: Floats, failure: str, iterations: int) -> Iterate:
         """What a back end returns. A parameter that ends within rounding of a bound is put on it."""
         found, problem, own = self.unpack(x), self.splines.problem, slice(self.columns[-1], self.noise)
         values = found.values.copy()
@@ -177,7 +177,7 @@ class InnerNLP:
         """The entries at `jacobian_rows` and `jacobian_columns`."""
         return self._natural_jacobian(self.unpack(x)) * self._entry_unit
 
-    def residual_jacobian(self, splines: Splines) -> sparse.csr_array:
+    def residual_jacobian(self, splines: Iterate) -> sparse.csr_array:
         """The residuals' derivatives in the coefficients and parameters, unscaled."""
         entries = self._natural_jacobian(splines), (self.jacobian_rows, self.jacobian_columns)
         return sparse.csr_array(entries, shape=(self.constraint_count, self.size))[:, : self.noise]
@@ -192,7 +192,7 @@ class InnerNLP:
         entries += [factor * self.splines.problem.prior_precision[self.free], np.full(len(multipliers), factor)]
         return self._hessian @ np.concatenate(entries) * self.unit[self.hessian_rows] * self.unit[self.hessian_columns]
 
-    def _natural_jacobian(self, splines: Splines) -> Floats:
+    def _natural_jacobian(self, splines: Iterate) -> Floats:
         entries = []
         for sites, points, theta in self._located(splines):
             both = np.concatenate([sites.field.slopes(points, theta)[1], sites.field.sensitivities(points, theta)], 2)
@@ -200,14 +200,14 @@ class InnerNLP:
             entries.append(both[:, a, b].ravel())
         return self._jacobian @ np.concatenate([*entries, -self.sd, np.ones(2 * len(self.meshes))])
 
-    def _located(self, splines: Splines) -> list[tuple[_Sites, Floats, Floats]]:
+    def _located(self, splines: Iterate) -> list[tuple[_Sites, Floats, Floats]]:
         found = []
         for sites, mesh, path, settings in zip(self._sites, self.meshes, splines.paths, splines.settings):
-            points = mesh.stage_points(path), mesh.measured_points(knot_states(path)), mesh.run.first_point
+            points = mesh.stage_points(path), mesh.measured_points(knot_states(path)), mesh.run.timeline.first_point
             found += [(each, where, settings.theta) for each, where in zip(sites, points)]
         return found
 
-    def _find_sites(self, splines: Splines, run: int, basis: Basis) -> list[_Sites]:
+    def _find_sites(self, splines: Iterate, run: int, basis: Basis) -> list[_Sites]:
         """The equations at the stage points, the outputs at the measurements, and the initial means."""
         problem, system, mesh = splines.problem, splines.problem.system, self.meshes[run]
         n, M, stages = system.n, len(mesh.node), mesh.K * mesh.d
@@ -224,8 +224,8 @@ class InnerNLP:
 
         equations = self.rows[run] + np.arange(stages * n).reshape(stages, n)
         outputs, initials = np.full((M, system.m), -1), np.full((1, system.setup.size), -1)
-        outputs[np.arange(M), mesh.run.output] = self.rows[run] + stages * n + np.arange(M)
-        for i in set(np.flatnonzero(~problem.flat(run))) - set(problem.held[run]):
+        outputs[np.arange(M), mesh.run.observation.output] = self.rows[run] + stages * n + np.arange(M)
+        for i in set(np.flatnonzero(~problem.runs[run].initial.flat)) - set(problem.held[run]):
             initials[0, n + system.m + i] = self.rows[run + 1] - n + i
         before, at_stages = (np.maximum(mesh.node - 1, 0), (mesh.scheme.value @ basis.local).reshape(stages, -1))
         return [
@@ -234,13 +234,13 @@ class InnerNLP:
             sites(system.setup, initials, -np.ones(1), np.zeros(1, dtype=np.int64), basis.local[0, :1]),
         ]
 
-    def _row_scales(self, splines: Splines, run: int) -> tuple[Floats, ...]:
+    def _row_scales(self, splines: Iterate, run: int) -> tuple[Floats, ...]:
         mesh, y = self.meshes[run], self.meshes[run].run
         sizes = np.array([np.ptp(y.y[y.output == j]) if j in y.output else 0 for j in range(y.system.m)])
         outputs = np.where(sizes[y.output] > 0, sizes[y.output], np.where(y.y != 0, np.abs(y.y), 1.0))
         return np.tile(splines.scale, mesh.K * mesh.d), outputs, splines.scale
 
-    def _bounds(self, splines: Splines) -> list[Floats]:
+    def _bounds(self, splines: Iterate) -> list[Floats]:
         """States are bounded at the knots; a smooth basis has all its coefficients bounded instead."""
         problem, found = splines.problem, []
         for side, (limit, beyond) in enumerate(((problem.lower, -np.inf), (problem.upper, np.inf))):

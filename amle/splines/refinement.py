@@ -16,7 +16,7 @@ from amle.filters.batched import apply, apply_transposed, outer, product
 from amle.filters.collocation import bernstein
 from amle.splines.linearised import Linearised, Transitions
 from amle.splines.mesh import Mesh, halves, most_knots
-from amle.splines.state import Splines, scale_of
+from amle.splines.iterate import Iterate, scale_of
 
 SEEN = 2e-4  # for the root sum of squares over a hundred measurements, in standard deviations
 END_STATE, MID_STATE = 1e-6, 1e-3  # shares of a state's scale, at the end and the middle of an interval
@@ -95,17 +95,17 @@ def _too_coarse(errors: Errors, mesh: Mesh, looseness: float) -> Mask:
     return coarse
 
 
-def cut(splines: Splines, marks: list[Mask]) -> Splines:
+def cut(splines: Iterate, marks: list[Mask]) -> Iterate:
     """The same paths with the marked intervals halved, as far as rounding and the limits allow."""
     added = []
     for mesh, mark in zip(splines.meshes, marks):
         mark = mark & (mesh.h > 1e3 * np.spacing(np.abs(mesh.knots[1:])))
-        room = min(most_knots(mesh.run), 5000 + GROWTH * len(mesh.run.times)) - mesh.K
+        room = min(most_knots(mesh.run), 5000 + GROWTH * len(mesh.run.timeline.times)) - mesh.K
         added.append((mesh.knots[:-1] + mesh.h / 2)[mark & (mark.sum() <= room)])
     return with_knots(splines, added) if any(len(knots) for knots in added) else splines
 
 
-def with_knots(splines: Splines, added: list[Floats]) -> Splines:
+def with_knots(splines: Iterate, added: list[Floats]) -> Iterate:
     """The same paths on meshes that also hold the `added` knots."""
     meshes, paths = [], []
     for mesh, path, knots in zip(splines.meshes, splines.paths, added):
@@ -116,20 +116,20 @@ def with_knots(splines: Splines, added: list[Floats]) -> Splines:
     return splines.changed(meshes=meshes, paths=paths)
 
 
-def subdivided(splines: Splines, parts: int) -> Splines:
+def subdivided(splines: Iterate, parts: int) -> Iterate:
     """The same paths with every interval cut into equal parts."""
     along = np.arange(1, parts) / parts
     return with_knots(splines, [(x.knots[:-1, None] + x.h[:, None] * along).ravel() for x in splines.meshes])
 
 
 def refine(
-    splines: Splines,
-    solve: Callable[[Splines], Splines],
+    splines: Iterate,
+    solve: Callable[[Iterate], Iterate],
     *,
     looseness: float = 1.0,
     smoothing: bool = True,
     most: float = np.inf,
-) -> Splines:
+) -> Iterate:
     """Cut and solve again until the errors are small. Returns `splines` itself if they already are.
 
     `most` limits the intervals of all experiments together.
@@ -150,7 +150,7 @@ def refine(
     return best
 
 
-def mesh_warnings(splines: Splines, smoothing: bool = True) -> list[str]:
+def mesh_warnings(splines: Iterate, smoothing: bool = True) -> list[str]:
     """A sentence for each experiment whose knots could not be made fine enough to be harmless."""
     found = []
     for run, linear in enumerate([] if splines.problem.system.discrete else splines.linear):

@@ -6,14 +6,15 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.errors import ModelError
-from amle.problem.problem import Problem, Settings
-from amle.problem.run import Run
+from amle.problem.problem import Problem
+from amle.statespace.settings import Settings
+from amle.statespace.run import Run
 from amle.splines import newton
 from amle.splines.integration import path_through
 from amle.splines.mesh import Mesh, knot_states
 from amle.splines.refinement import refine
 from amle.splines.robust import first_weights
-from amle.splines.state import Splines, residuals, scale_of
+from amle.splines.iterate import Iterate, residuals, scale_of
 from amle.splines.suggestions import suggest
 
 EASING = (1.0, 1e-2, 1e-4)  # shares of the generous intensity that an exact equation passes through
@@ -21,7 +22,7 @@ START_ITERATIONS = 60
 
 
 class Beginning(NamedTuple):
-    splines: Splines  # every value is filled in, but nothing is solved
+    splines: Iterate  # every value is filled in, but nothing is solved
     generous: Floats  # (n,) intensities that would explain all of each state's movement
     anchored: Floats  # (n,) whether the data give the state directly
 
@@ -39,7 +40,7 @@ def begin(problem: Problem) -> Beginning:
         paths.append(path)
         anchored |= direct
     weights = [first_weights(run) for run in problem.runs]
-    splines = Splines(problem, provisional, meshes, paths, weights, scale_of(paths, np.zeros(system.n)))
+    splines = Iterate(problem, provisional, meshes, paths, weights, scale_of(paths, np.zeros(system.n)))
     _check_finite(splines)
     scale, generous, noise = suggest(splines)
     values = problem.guess.copy()
@@ -49,7 +50,7 @@ def begin(problem: Problem) -> Beginning:
     return Beginning(splines.changed(values=values, scale=scale), generous, anchored)
 
 
-def settle(beginning: Beginning, free: Ints, max_iterations: int | None = None) -> Splines:
+def settle(beginning: Beginning, free: Ints, max_iterations: int | None = None) -> Iterate:
     """Solve for the paths and the values at `free`, with a generous intensity that is then withdrawn.
 
     With much noise the paths follow the data and the parameters only match slopes, which has a wide basin.
@@ -64,7 +65,7 @@ def settle(beginning: Beginning, free: Ints, max_iterations: int | None = None) 
             break
         splines = eased.changed(added_noise=None)
 
-    def solve(start: Splines) -> Splines:
+    def solve(start: Iterate) -> Iterate:
         return newton.solve(start, free, limit, tolerance=1e-2)
 
     solved = solve(splines)
@@ -76,7 +77,7 @@ def settle(beginning: Beginning, free: Ints, max_iterations: int | None = None) 
 
 def _initial_state(problem: Problem, k: int, settings: Settings) -> Floats:
     system, x0 = problem.system, settings.mean.copy()
-    for i in np.flatnonzero(problem.flat(k)):
+    for i in np.flatnonzero(problem.runs[k].initial.flat):
         item, state = problem.initials_of(k)[i], system.parts.states[i]
         # Zero suits a random walk, but is a fixed point or a pole of many rate laws.
         drifts = (
@@ -94,16 +95,16 @@ def _anchors(problem: Problem, k: int, settings: Settings, x0: Floats, times: Fl
     """At `times`, the states that some output gives directly, joined by straight lines; NaN for the rest."""
     run, system = problem.runs[k], problem.system
     anchors = np.full((len(times), system.n), np.nan)
-    points = run.measured_points.copy()
+    points = run.observation.points.copy()
     points[:, : system.n] = x0
     outputs, H = system.output.slopes(points, settings.theta)
     for j, i in system.direct_outputs:
-        own = (run.output == j) & (first_weights(run) == 1)
-        implied = x0[i] + (run.y[own] - outputs[own, j]) / H[own, j, i]
-        when = run.times[run.node[own]][np.isfinite(implied)]
+        own = (run.observation.output == j) & (first_weights(run) == 1)
+        implied = x0[i] + (run.observation.y[own] - outputs[own, j]) / H[own, j, i]
+        when = run.timeline.times[run.observation.node[own]][np.isfinite(implied)]
         implied = implied[np.isfinite(implied)]
         if len(when) and np.isnan(anchors[0, i]):
-            if not problem.flat(k)[i]:
+            if not problem.runs[k].initial.flat[i]:
                 implied, when = (np.append(x0[i], implied[when > times[0]]), np.append(times[0], when[when > times[0]]))
             state = system.parts.states[i]
             margin = 1e-3 * np.ptp(implied)
@@ -113,7 +114,7 @@ def _anchors(problem: Problem, k: int, settings: Settings, x0: Floats, times: Fl
 
 def _first_path(problem: Problem, k: int, run: Run, settings: Settings) -> tuple[Mesh, Floats, Floats]:
     """Measured states follow the data, and the others follow their equations, driven by those."""
-    times, x0 = run.breaks, _initial_state(problem, k, settings)
+    times, x0 = run.timeline.breaks, _initial_state(problem, k, settings)
     anchors = _anchors(problem, k, settings, x0, times)
     direct = ~np.isnan(anchors[0])
     states = np.where(direct, anchors, x0)
@@ -139,7 +140,7 @@ def _check_setup(problem: Problem, settings: Settings) -> None:
                 )
 
 
-def _check_finite(splines: Splines) -> None:
+def _check_finite(splines: Iterate) -> None:
     system = splines.problem.system
     for k, (mesh, path) in enumerate(zip(splines.meshes, splines.paths)):
         defects, errors, _ = residuals(splines, k)
@@ -148,10 +149,10 @@ def _check_finite(splines: Splines) -> None:
             raise _not_finite(splines, k, f"equation of {system.state_names[i]!r}", point)
         for i in np.flatnonzero(~np.isfinite(errors))[:1]:
             point = mesh.measured_points(knot_states(path))[i]
-            raise _not_finite(splines, k, f"output {system.output_names[mesh.run.output[i]]!r}", point)
+            raise _not_finite(splines, k, f"output {system.output_names[mesh.run.observation.output[i]]!r}", point)
 
 
-def _not_finite(splines: Splines, k: int, what: str, point: Floats) -> ModelError:
+def _not_finite(splines: Iterate, k: int, what: str, point: Floats) -> ModelError:
     system = splines.problem.system
     names = [*system.state_names, *system.input_names, *(item.name for item in system.parts.parameters)]
     where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(names, [*point[:-1], *splines.settings[k].theta]))

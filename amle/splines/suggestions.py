@@ -4,12 +4,12 @@ import numpy as np
 
 from amle.arrays import Floats
 from amle.splines.mesh import knot_states
-from amle.splines.state import LEVEL_SHARE, Splines
+from amle.splines.iterate import LEVEL_SHARE, Iterate
 
 SHARE = 0.1  # of the movement that a state could be asked to explain
 
 
-def suggest(splines: Splines) -> tuple[Floats, Floats, Floats]:
+def suggest(splines: Iterate) -> tuple[Floats, Floats, Floats]:
     """A scale and a generous intensity for each state, and a variance for each output."""
     system, (noise, reach, rough) = splines.problem.system, _describe_outputs(splines)
     H = np.zeros((system.m, system.n))
@@ -27,13 +27,13 @@ def suggest(splines: Splines) -> tuple[Floats, Floats, Floats]:
     return np.where(scale > 0, scale, 1.0), generous, noise
 
 
-def _describe_outputs(splines: Splines) -> Floats:
+def _describe_outputs(splines: Iterate) -> Floats:
     """For each output: a noise variance, its range, and the intensity of a random walk as rough as it."""
     runs, m = splines.problem.runs, splines.problem.system.m
     clocks, found = [np.cumsum(np.append(0, mesh.h)) for mesh in splines.meshes], np.zeros((3, m))
     for j in range(m):
-        sound = [(run.output == j) & (weights == 1) for run, weights in zip(runs, splines.weights)]
-        series = [run.y[own] for run, own in zip(runs, sound)]
+        sound = [(run.observation.output == j) & (weights == 1) for run, weights in zip(runs, splines.weights)]
+        series = [run.observation.y[own] for run, own in zip(runs, sound)]
         span = sum(np.ptp(t[mesh.node[own]]) for t, mesh, own in zip(clocks, splines.meshes, sound) if own.any())
         every, steps, bends = (np.concatenate([np.diff(y, order) for y in series]) for order in range(3))
         reach = (np.ptp(every) or abs(every[0]) or 1.0) if len(every) else 0.0
@@ -43,7 +43,7 @@ def _describe_outputs(splines: Splines) -> Floats:
     return found
 
 
-def _through_the_equations(splines: Splines, scale: Floats, hidden: Floats) -> tuple[Floats, Floats]:
+def _through_the_equations(splines: Iterate, scale: Floats, hidden: Floats) -> tuple[Floats, Floats]:
     """Scales for hidden states that stand still, from the states that they drive; and each state's time constant."""
     system, mesh, path = splines.problem.system, splines.meshes[0], splines.paths[0]
     span = max(other.h.sum() for other in splines.meshes) or 1.0

@@ -110,6 +110,6 @@ def _score(solution: Solution) -> float:
     if not solution.converged or solution.method == "rbf-em":
         return np.nan
     likelihood = Laplace()
-    point = likelihood.solve(path_of(solution) if solution.splines is None else solution.splines.smoothed())
+    point = likelihood.solve(path_of(solution) if solution.point is None else solution.point.smoothed())
     point = point if point.failure else likelihood.adapt(point)
     return np.nan if point.failure or likelihood.warnings(point) else likelihood.loglik(point)

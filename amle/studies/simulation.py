@@ -91,7 +91,7 @@ def _with_every_output(table: Table, names: list[str]) -> Table:
 
 def _start(problem: Problem, run: int) -> Floats:
     start = np.full(problem.system.n, np.nan)
-    for i in np.flatnonzero(problem.flat(run)):
+    for i in np.flatnonzero(problem.runs[run].initial.flat):
         item, guess = problem.initials_of(run)[i], problem.system.parts.states[i].guess
         if np.isnan(item.guess) and guess is None:
             raise _no_truth(item.name)
@@ -110,10 +110,10 @@ def _frame(problem: Problem, k: int, sample: Sample, states: bool) -> pd.DataFra
     system, run, table = problem.system, problem.runs[k], sample.table
     columns = {"time": table.time, **{name: table.columns[name] for name in system.input_names + system.output_names}}
     if states:
-        columns |= {f"{name}_true": x for name, x in zip(system.state_names, sample.states[run.row_node].T)}
+        columns |= {f"{name}_true": x for name, x in zip(system.state_names, sample.states[run.timeline.row_node].T)}
     frame = pd.DataFrame(columns)
     if table.start < table.time[0]:  # a row without measurements keeps the start
-        first = dict(zip([*system.input_names, "time"], run.first_point[0, system.n :]))
+        first = dict(zip([*system.input_names, "time"], run.timeline.first_point[0, system.n :]))
         first |= {f"{name}_true": x for name, x in zip(system.state_names, sample.states[0]) if states}
         frame = pd.concat([pd.DataFrame([first]), frame], ignore_index=True)[list(columns)]
     return frame

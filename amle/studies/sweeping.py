@@ -9,7 +9,7 @@ import pandas as pd
 import amle
 from amle.arrays import Floats
 from amle.errors import AmleError, ModelError, suggest
-from amle.estimators.approximate import obstacle
+from amle.estimators.amle import obstacle
 from amle.estimators.gaussian.ascent import maximise
 from amle.estimators.gaussian.likelihood import Laplace
 from amle.estimators.gaussian.miss import Inner
@@ -22,7 +22,7 @@ from amle.progress import meter
 from amle.report.text import columns, figure, wrapped
 from amle.splines.refinement import refine
 from amle.splines.start import begin
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 from amle.studies.outcome import Outcome
 from amle.symbolic.model import Model, system_of
 from amle.symbolic.quantities import count, number
@@ -96,7 +96,7 @@ class _Walker:
     def visit(self, name: str, value: float) -> dict[str, Any]:
         problem, likelihood, row, notes = self.problem, Laplace(), dict[str, Any](loglik=np.nan), []
 
-        def moved(point: Splines) -> Splines:
+        def moved(point: Iterate) -> Iterate:
             return point.changed(values=np.where(np.array(problem.names) == name, value, point.values))
 
         if self.has_miss:

@@ -78,7 +78,7 @@ class Field:
         return record(self.point, self.theta, _rowwise(self._in_theta), guarded=True)
 
     @cached_property
-    def pull_tape(self) -> Tape:
+    def adjoint_tape(self) -> Tape:
         """Takes [point, a, B row by row] to the gradient of a.g + sum(B * dg/dx) in [x, theta]."""
         a, b = ca.SX.sym("a", self.size), ca.SX.sym("b", self.size * self.n)
         total = ca.dot(a, self.expressions) + ca.dot(b, ca.densify(_rowwise(self._in_states)))
@@ -111,11 +111,11 @@ class Field:
         """dg/dtheta: (count, size, p)."""
         return evaluate(self._sensitivity_tape, points, theta).reshape(len(points), self.size, self.p)
 
-    def pull(self, points: Floats, theta: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    def adjoint(self, points: Floats, theta: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """The gradient of a.g + sum(b * dg/dx): in x at each point, and in theta summed over them."""
         count = len(points)
         seeded = np.concatenate([points, a.reshape(count, self.size), b.reshape(count, self.size * self.n)], 1)
-        gradient = evaluate(self.pull_tape, seeded, theta)
+        gradient = evaluate(self.adjoint_tape, seeded, theta)
         return gradient[:, : self.n], np.ones(count) @ gradient[:, self.n :]
 
     def curvature(self, points: Floats, theta: Floats, a: Floats) -> Floats:

@@ -9,9 +9,10 @@ import casadi as ca
 from amle.errors import ModelError
 from amle.symbolic import printing, storing
 from amle.symbolic.field import nodes
+from amle.symbolic.laws import Law
 from amle.symbolic.learned import Learned
 from amle.symbolic.parts import Declaration, Input, Output, Parameter, State
-from amle.symbolic.quantities import Expression, Normal, StudentT, Unknown, bounds, number
+from amle.symbolic.quantities import Expression, Normal, Unknown, bounds, number
 from amle.symbolic.system import System
 from amle.symbolic.tape import operation_name
 
@@ -138,14 +139,14 @@ class Model:
         expression: Expression | Learned,
         *,
         variance: Quantity = None,
-        noise: StudentT | None = None,
+        noise: Law | None = None,
         unit: str = "",
     ) -> None:
         """The data's column `name` measures `expression`, with noise of the given variance."""
         _check_name(name)
         if name in [x.name for x in self._parts.outputs] + [x.name for x in self._parts.inputs]:
             raise ModelError(f"Column {name!r} is already used by this model. Give each column one role.")
-        if noise is not None and not isinstance(noise, StudentT):
+        if noise is not None and not isinstance(noise, Law):
             raise ModelError(f"The noise of {name!r} must be amle.StudentT() or omitted, not {noise!r}.")
         if not isinstance(expression, Learned):
             expression = self._expression(expression, f"output {name!r}")

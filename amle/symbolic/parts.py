@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import casadi as ca
 
+from amle.symbolic.laws import GAUSSIAN, Law
 from amle.symbolic.learned import Learned
-from amle.symbolic.quantities import Normal, StudentT, Unknown
+from amle.symbolic.quantities import Normal, Unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +50,12 @@ class Output:
     expression: ca.SX | Learned
     variance: Unknown | ca.SX
     unit: str
-    noise: StudentT | None
+    noise: Law | None  # as declared
     learned: bool = False
+
+    @property
+    def law(self) -> Law:
+        return self.noise or GAUSSIAN
 
 
 @dataclass(frozen=True, eq=False)

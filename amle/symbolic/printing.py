@@ -108,7 +108,7 @@ def describe(parts: Declaration) -> str:
         else:
             equations.append(f"{left} = {show(state.equation)}    Q: {show.quantity(state.noise)}")
     for output in parts.outputs:
-        tails = ", Student-t" * (output.noise is not None)
+        tails = "" if output.noise is None else f", {output.noise.label}"
         outputs.append(f"{output.name} = {show(output.expression)}    R: {show.quantity(output.variance)}{tails}")
     sections = {
         "Equations": equations,

@@ -71,16 +71,3 @@ class Unknown:
     lower: float | None = None
     upper: float | None = None
     prior: Normal | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class StudentT:
-    """Heavy-tailed measurement noise. `dof` is a number, or is estimated if omitted or Unknown."""
-
-    dof: float | Unknown | None = None
-
-    def __post_init__(self) -> None:
-        if isinstance(self.dof, Unknown) or self.dof is None:
-            return
-        if number(self.dof, "The degrees of freedom") <= 0:
-            raise ModelError(f"The degrees of freedom must be positive, not {self.dof:g}.")

@@ -12,6 +12,7 @@ import casadi as ca
 
 from amle.symbolic import learned, parts, quantities
 from amle.symbolic.field import nodes
+from amle.symbolic.laws import Law
 from amle.symbolic.tape import NAME_OF, operation_name
 
 RECORDS: dict[str, Any] = {
@@ -25,7 +26,6 @@ RECORDS: dict[str, Any] = {
         parts.Output,
         quantities.Normal,
         quantities.Unknown,
-        quantities.StudentT,
     )
 }
 
@@ -68,7 +68,7 @@ def decode(stored: dict[str, Any]) -> parts.Declaration:
             return graph[value["node"]]
         if "float" in value:
             return float(value["float"])
-        return RECORDS[value["record"]](**{key: rich(item) for key, item in value.items() if key != "record"})
+        return (RECORDS | Law.by_name)[value["record"]](**{key: rich(item) for key, item in value.items() if key != "record"})
 
     for node in stored["nodes"]:
         if not isinstance(node, list):

@@ -2,16 +2,28 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from amle.arrays import Ints
 from amle.errors import ModelError
 from amle.symbolic import storing
 from amle.symbolic.field import Field, saturations, switches
+from amle.symbolic.laws import GAUSSIAN
 from amle.symbolic.parts import Declaration
 from amle.symbolic.quantities import Normal, Unknown
+from amle.symbolic.runge_kutta import runge_kutta_step
+
+
+class SetupRows(NamedTuple):
+    """Where each group of numbers stands in `System.setup`."""
+
+    Q: Ints
+    R: Ints
+    mean: Ints
+    variance: Ints
 
 
 class System:
@@ -29,13 +41,15 @@ class System:
         self.output_names = [output.name for output in parts.outputs]
         self.input_names = [item.name for item in parts.inputs]
         self.discrete = parts.dt is not None
-        self.is_robust = any(output.noise is not None for output in parts.outputs)
+        self.laws = [output.law for output in parts.outputs]
+        self.has_gaussian_noise = all(law is GAUSSIAN for law in self.laws)
         self._x = _column(state.symbol for state in parts.states)
         self._point = _column([self._x, *(item.symbol for item in parts.inputs), parts.time])
         self._theta = _column(parameter.symbol for parameter in parts.parameters)
         noise = [*(state.noise for state in parts.states), *(output.variance for output in parts.outputs)]
         means, variances = zip(*(_moments(state.initial) for state in parts.states))
         self.setup = self._field([*(0 if isinstance(x, Unknown) else x for x in noise), *means, *variances])
+        self.setup_rows = SetupRows(*np.split(np.arange(self.setup.size), np.cumsum([self.n, self.m, self.n])))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (storing.encode(self.parts),)
@@ -127,12 +141,8 @@ class System:
             return ca.substitute(self.equations.expressions, clock, ca.vertcat(x, parts.time + elapsed * h))
 
         x = self._x
-        inside = 1e-9  # keeps the end stages on this step's side of a switch in time
         for k in range(substeps):
-            a = rate(x, k + inside)
-            b = rate(x + h / 2 * a, k + 0.5)
-            c = rate(x + h / 2 * b, k + 0.5)
-            x = x + h / 6 * (a + 2 * (b + c) + rate(x + h * c, k + 1 - inside))
+            x = runge_kutta_step(rate, x, h, k)
         return x
 
 

@@ -92,7 +92,7 @@ def test_covariances_stay_sound_at_the_extremes(method):
     fit = amle.fit(pair((1e6, 1e-6), 1e4, 0, 0), {**data, "y": data["y"] + 1e4}, method)
     assert fit.converged and fit.loglik == pytest.approx(plain.loglik, abs=1e-4)
     assert fit.estimates["Q[X]"] == pytest.approx(1e12 * plain.estimates["Q[X]"], rel=1e-3)
-    chain = fit._solution.splines.linear[0].chain
+    chain = fit._solution.point.linear[0].chain
     for covariances in (chain.predicted, chain.filtered, chain.covariance()):
         unit = covariances / np.outer([1e6, 1e-6], [1e6, 1e-6])
         np.testing.assert_allclose(unit, unit.transpose(0, 2, 1), atol=1e-12)

@@ -47,6 +47,6 @@ def test_a_continuous_fit_on_replicates_and_on_data_without_measurements():
 
 def test_a_collapse_on_new_data_is_not_silent(linear):
     problem = linear.problem
-    problem.runs[0].y[10] += 40
+    problem.runs[0].observation.y[10] += 40
     with pytest.warns(amle.FitWarning, match=f"first at {linear.seen[10]}:"):
         particle_forecast.forecast(problem, linear.values, 0, PRIOR, 0, {})

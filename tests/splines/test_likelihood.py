@@ -80,7 +80,7 @@ def test_doubling_the_knots_changes_nothing(method, reactor_data):
     stiff = amle.simulate(cases.robertson(1), np.append(0, np.geomspace(1e-4, 1e4, 40)), seed=0)
     for model, data in ((cases.reactor(), reactor_data), (cases.robertson(), stiff)):
         usual, double = (amle.fit(model, data, method, subdivide=parts) for parts in (1, 2))
-        assert double._solution.splines.meshes[0].K >= 2 * usual._solution.splines.meshes[0].K
+        assert double._solution.point.meshes[0].K >= 2 * usual._solution.point.meshes[0].K
         for name, value in usual.estimates.items():
             assert abs(double.estimates[name] - value) < 0.05 * usual.stderr[name]
     for name, truth in cases.ROBERTSON.items():

@@ -15,7 +15,7 @@ from amle.arrays import Floats, Ints
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import History, out_of_iterations
 from amle.splines.boxes import box_step
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 # Gains are in log-likelihood; a gain g is a distance of sqrt(2 g) standard errors.
 CONVERGED = 5e-7
@@ -42,17 +42,17 @@ STUCK = "No step improves the likelihood, yet its slope is not zero. Try other g
 
 
 class Ascent(NamedTuple):
-    point: Splines
+    point: Iterate
     failure: str
 
 
-Climb = Callable[[Likelihood, Splines, Ints, History], Ascent]
+Climb = Callable[[Likelihood, Iterate, Ints, History], Ascent]
 
 
 class _Chart:
     """The coordinates of one iteration, whose origin is the current point."""
 
-    def __init__(self, point: Splines, free: Ints, gradient: Floats, information: Floats) -> None:
+    def __init__(self, point: Iterate, free: Ints, gradient: Floats, information: Floats) -> None:
         problem, self.values = point.problem, point.values[free]
         self.lower, self.upper = problem.lower[free], problem.upper[free]
         self.positive = self.lower >= 0
@@ -92,7 +92,7 @@ class Climber:
         """The likelihood has changed a little, so the next gradient cannot be compared with the last."""
         self._last = None
 
-    def survey(self, point: Splines) -> float:
+    def survey(self, point: Iterate) -> float:
         """Build the quadratic model at `point`, and return the gain that it promises."""
         free = self.free
         gradient, information = (self.likelihood.gradient(point)[free], self.likelihood.information(point, free))
@@ -117,7 +117,7 @@ class Climber:
         self._newton = self._step(0.0)
         return self._promise(self._newton)
 
-    def climb(self, point: Splines, height: float) -> Splines | None:
+    def climb(self, point: Iterate, height: float) -> Iterate | None:
         """A higher point than the one last surveyed, or None if there is none to be found."""
         damping, step = 1e-9, self._newton
         for _ in range(25):
@@ -152,27 +152,27 @@ class Climber:
         return float(self._gradient @ step - 0.5 * step @ self._curvature @ step)
 
 
-def _noiseless(point: Splines, free: Ints) -> bool:
+def _noiseless(point: Iterate, free: Ints) -> bool:
     """Whether free variances have collapsed, on their way to an infinite likelihood."""
     if (
         not any(point.problem.quantities[i].is_variance for i in free)
         and not point.problem.system.setup.theta_pattern.any()
     ):
         return False
-    votes = [x.by_output(np.where((NOISELESS * x.mesh.run.y) ** 2 > x.chain.F, 1, -1)) for x in point.linear]
+    votes = [x.by_output(np.where((NOISELESS * x.mesh.run.observation.y) ** 2 > x.chain.F, 1, -1)) for x in point.linear]
     return bool(np.any(np.sum(votes, axis=0) > 0))
 
 
 def maximise(
     likelihood: Likelihood,
-    point: Splines,
+    point: Iterate,
     free: Ints,
     history: History,
     *,
     tolerance: float = CONVERGED,
     adaptations: int = ADAPTATIONS,
     patience: int = PATIENCE,
-    between: Callable[[Splines], Splines] | None = None,
+    between: Callable[[Iterate], Iterate] | None = None,
 ) -> Ascent:
     """Climb from a solved `point`. `between` may improve the point before each step.
 

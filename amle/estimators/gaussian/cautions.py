@@ -5,7 +5,7 @@ from scipy.special import chdtr, chdtrc, stdtr, stdtrit
 
 from amle.arrays import Floats
 from amle.estimators.uncertainty import Uncertainty, listing
-from amle.splines.state import BOUND_SLACK, Splines
+from amle.splines.iterate import BOUND_SLACK, Iterate
 
 # How improbable a sum of squares must be before the stated variance is doubted.
 TOO_LARGE, TOO_SMALL = 1e-3, 1e-6
@@ -14,12 +14,12 @@ NARROW = 1.15  # a factor that is worth a warning, between Student's interval an
 HEAVIEST = 2.0  # with fewer degrees of freedom, Student-t noise has no variance
 
 
-def cautions(point: Splines, uncertainty: Uncertainty) -> list[str]:
+def cautions(point: Iterate, uncertainty: Uncertainty) -> list[str]:
     found = _bound_warnings(point) + _misfit_warnings(point, uncertainty.root)
     return found + _wild_points(point) + _few_points(point, uncertainty) + _heavy_tails(point)
 
 
-def _bound_warnings(point: Splines) -> list[str]:
+def _bound_warnings(point: Iterate) -> list[str]:
     names, clearance = np.array(point.problem.system.state_names), point.clearance()
     held = point.touching() & (clearance > -BOUND_SLACK)
     return [
@@ -29,7 +29,7 @@ def _bound_warnings(point: Splines) -> list[str]:
     ]
 
 
-def _misfit_warnings(point: Splines, root: Floats) -> list[str]:
+def _misfit_warnings(point: Iterate, root: Floats) -> list[str]:
     """Test each stated variance: the residuals' sum of squares is about chi-squared."""
     problem = point.problem
     found: list[str] = []
@@ -55,13 +55,13 @@ def _misfit_warnings(point: Splines, root: Floats) -> list[str]:
     return found
 
 
-def _wild_points(point: Splines) -> list[str]:
+def _wild_points(point: Iterate) -> list[str]:
     """One mistyped value can carry a whole fit, and hide behind the variance that it inflates."""
     problem, found = point.problem, []
     chains = [linear.chain for linear in point.linear]
     squares = np.concatenate([x.smoothed.u**2 / np.where(x.slack > 0, x.slack, np.inf) for x in chains])
-    places = [(run, i) for run in problem.runs for i in range(len(run.y))] if len(squares) < 10_000 else []
-    outputs = np.concatenate([run.output for run in problem.runs])
+    places = [(run, i) for run in problem.runs for i in range(len(run.observation.y))] if len(squares) < 10_000 else []
+    outputs = np.concatenate([run.observation.output for run in problem.runs])
     for j in np.flatnonzero(point.settings[0].dof == 0) if places else ():
         own = np.flatnonzero(outputs == j)
         if len(own) < 6:
@@ -71,16 +71,16 @@ def _wild_points(point: Splines) -> list[str]:
         if squares[worst] > max(others.sum(), 4) and 2 * len(own) * stdtr(len(others), -ratio) < WILD:
             run, i = places[worst]
             found.append(
-                f"In {run.table.where(run.row[i])}: {problem.system.output_names[j]} = {run.y[i]:g} misses the fit by "
+                f"In {run.table.where(run.observation.row[i])}: {problem.system.output_names[j]} = {run.observation.y[i]:g} misses the fit by "
                 f"{ratio:.0f} times as much as the other values do. Check it, or use noise=amle.StudentT()."
             )
     return found
 
 
-def _few_points(point: Splines, uncertainty: Uncertainty) -> list[str]:
+def _few_points(point: Iterate, uncertainty: Uncertainty) -> list[str]:
     """A variance estimated from few measurements is both uncertain and too small."""
     problem = point.problem
-    count = np.sum([np.bincount(run.output, minlength=problem.system.m) for run in problem.runs], axis=0)
+    count = np.sum([np.bincount(run.observation.output, minlength=problem.system.m) for run in problem.runs], axis=0)
     parameters = uncertainty.root[problem.indices("parameter")].any(axis=1).sum()
     freedom = np.maximum(count * (1 - parameters / count.sum()), 1)
     factors = stdtrit(freedom, 0.975) / 1.96 * np.sqrt(count / freedom)
@@ -94,7 +94,7 @@ def _few_points(point: Splines, uncertainty: Uncertainty) -> list[str]:
     ]
 
 
-def _heavy_tails(point: Splines) -> list[str]:
+def _heavy_tails(point: Iterate) -> list[str]:
     problem, dof = point.problem, point.settings[0].dof
     free = problem.estimated_noise(point.settings[0])
     return [

@@ -11,16 +11,16 @@ from amle.estimators.gaussian.cautions import cautions
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import History, Solution, StatePath, not_converged
 from amle.estimators.uncertainty import Uncertainty, assess, listing
-from amle.problem.problem import Settings
+from amle.statespace.settings import Settings
 from amle.splines import robust
-from amle.splines.state import BOUND_SLACK, Splines
+from amle.splines.iterate import BOUND_SLACK, Iterate
 
 SHORT_OF_MAXIMUM = 0.05  # standard errors
 TOUCHING = 1e-3  # conditional standard errors
 NOT_A_MAXIMUM = "It stopped at a point that is not a maximum of the likelihood. Try other guesses, or starts=."
 
 
-def information_near(likelihood: Likelihood, point: Splines, free: Ints) -> Callable[[Floats], Floats]:
+def information_near(likelihood: Likelihood, point: Iterate, free: Ints) -> Callable[[Floats], Floats]:
     def information_at(values: Floats) -> Floats:
         near = likelihood.at(values, point, 1e-3)
         return np.full((len(free), len(free)), np.nan) if near.failure else likelihood.information(near, free)
@@ -28,7 +28,7 @@ def information_near(likelihood: Likelihood, point: Splines, free: Ints) -> Call
     return information_at
 
 
-def curvature_at(likelihood: Likelihood, point: Splines, free: Ints) -> Uncertainty:
+def curvature_at(likelihood: Likelihood, point: Iterate, free: Ints) -> Uncertainty:
     def gradient_at(values: Floats) -> Floats:
         near = likelihood.at(values, point)
         return np.full(len(values), np.nan) if near.failure else likelihood.gradient(near)
@@ -64,7 +64,7 @@ def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history
     return solution
 
 
-def _snapped(likelihood: Likelihood, point: Splines) -> Floats:
+def _snapped(likelihood: Likelihood, point: Iterate) -> Floats:
     """The values, with any that presses on a bound, and is negligibly short of it, moved onto it."""
     problem, values, slope = point.problem, point.values.copy(), likelihood.gradient(point)
     bound, free = np.where(slope < 0, problem.lower, problem.upper), problem.free
@@ -79,14 +79,14 @@ def _snapped(likelihood: Likelihood, point: Splines) -> Floats:
     return values
 
 
-def moves(point: Splines, run: int, directions: Floats) -> Floats:
+def moves(point: Iterate, run: int, directions: Floats) -> Floats:
     """How the smoothed states (K+1, n, r) follow the parameters along each of `directions` (values, r)."""
     linear, slopes = point.linear[run], point.problem.slopes(point.settings[run], run)
     acting = np.flatnonzero((slopes.theta.any(axis=0) | slopes.mean.any(axis=0)) & directions.any(axis=1))
     return linear.responses(Settings(*(part[..., acting] for part in slopes))) @ directions[acting]
 
 
-def smoothed_states(point: Splines, run: int, root: Floats, blind: Floats) -> tuple[Floats, Floats, Floats]:
+def smoothed_states(point: Iterate, run: int, root: Floats, blind: Floats) -> tuple[Floats, Floats, Floats]:
     """At every knot: the mean, the sd with the parameters' share, and that share's factor (K+1, n, r)."""
     linear, n = point.linear[run], len(point.scale)
     both = moves(point, run, np.hstack([root, blind]))
@@ -100,7 +100,7 @@ def smoothed_states(point: Splines, run: int, root: Floats, blind: Floats) -> tu
 
 
 def conclude(
-    method: str, point: Splines, failure: str, uncertainty: Uncertainty | None, loglik: float, history: Sequence[dict]
+    method: str, point: Iterate, failure: str, uncertainty: Uncertainty | None, loglik: float, history: Sequence[dict]
 ) -> Solution:
     """A fit that failed keeps its last values, and gets no standard errors."""
     problem, n, free = point.problem, len(point.scale), point.problem.free
@@ -116,7 +116,7 @@ def conclude(
         states, factors, own = [], [uncertainty.root[free]], np.zeros(covariance.shape)
         for run, mesh in enumerate(point.meshes):
             mean, sd, shared = smoothed_states(point, run, uncertainty.root, uncertainty.blind)
-            states.append(StatePath(mesh.run.times, mean[mesh.rows], sd[mesh.rows]))
+            states.append(StatePath(mesh.run.timeline.times, mean[mesh.rows], sd[mesh.rows]))
             places = [item.place[0] for item in initials if item.run == run]
             block = sum(map(len, factors)) + np.arange(len(places))
             own[block[:, None], block] = point.linear[run].chain.covariance(slice(1))[0, :n, :n][places][:, places]
@@ -138,18 +138,18 @@ def conclude(
     )  # fmt: skip
 
 
-def _weights(point: Splines) -> list[Floats]:
+def _weights(point: Iterate) -> list[Floats]:
     heavy = point.problem.system.is_robust and not point.failure
     return [robust.tails(linear).precisions for linear in point.linear] if heavy else list(point.weights)
 
 
-def _unsure(point: Splines, run: int) -> StatePath:
+def _unsure(point: Iterate, run: int) -> StatePath:
     mesh, path = point.meshes[run], point.paths[run]
     mean = np.concatenate([path[:, 0], path[-1:, -1]])[mesh.rows]
-    return StatePath(mesh.run.times, mean, np.full(mean.shape, np.nan))
+    return StatePath(mesh.run.timeline.times, mean, np.full(mean.shape, np.nan))
 
 
-def _check_initials(point: Splines, states: list[StatePath], uncertainty: Uncertainty) -> None:
+def _check_initials(point: Iterate, states: list[StatePath], uncertainty: Uncertainty) -> None:
     vague = []
     for item in point.problem.initials:
         path, i = states[item.run or 0], item.place[0]

@@ -10,7 +10,7 @@ from amle.arrays import Floats, Ints
 from amle.estimators.gaussian.likelihood import Laplace
 from amle.estimators.gaussian.miss import Inner, Miss
 from amle.estimators.solution import History, out_of_iterations
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 BALANCED = 2e-5  # a balance this small leaves Q within about 0.01%
 NO_ROOT = 1e-3
@@ -32,7 +32,7 @@ class Search:
     """`free` are the intensities still sought and `outputs` the variances still to be met."""
 
     inner: Inner
-    point: Splines
+    point: Iterate
     history: History
     generous: Floats  # for every value
     free: Ints
@@ -86,7 +86,7 @@ class Search:
         strength = np.abs(self.jacobian) / (np.abs(self.jacobian).max(axis=0) + 1e-300)
         return self.outputs[linear_sum_assignment((2 * direct + strength).T, maximize=True)[1]]
 
-    def _accept(self, point: Splines, miss: Miss | None = None) -> None:
+    def _accept(self, point: Iterate, miss: Miss | None = None) -> None:
         self.point, self.failure = point, point.failure
         if not point.failure:
             miss, names = miss or self.inner.miss(point), point.problem.system.output_names

@@ -9,7 +9,7 @@ from amle.estimators.gaussian.likelihood import Likelihood
 from amle.splines.filtering import filter_gradient, run_filter
 from amle.splines.linearised import FLAT_SPREAD, Linearised, Start
 from amle.splines.refinement import cut, mesh_warnings, refine
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 HALVINGS, TRIAL_HALVINGS = 25, 4  # of an interval that Newton's method cannot cross; a mere trial gets fewer
 LOST = 12.0  # an innovation of this many standard deviations is no chance event
@@ -24,14 +24,14 @@ class ExtendedKalman(Likelihood):
     def __init__(self, integrated: bool = True, monotone: bool = False) -> None:
         self.integrated, self.monotone = integrated, monotone
 
-    def filter_run(self, point: Splines, run: int) -> tuple[Linearised, Mask]:
-        problem, settings, flat = point.problem, point.settings[run], point.problem.flat(run)
+    def filter_run(self, point: Iterate, run: int) -> tuple[Linearised, Mask]:
+        problem, settings, flat = point.problem, point.settings[run], point.problem.runs[run].initial.flat
         origin = point.paths[run][0, 0] if point.origins is None else point.origins[run]
         spread = self.integrated * (FLAT_SPREAD * point.scale) ** 2
         start = Start(flat, np.where(flat, origin, settings.mean), spread, problem.correlated_errors)
         return run_filter(point.meshes[run], settings, start, point.scale, point.paths[run], point.weights[run])
 
-    def _filter(self, start: Splines) -> tuple[Splines, list[Mask]]:
+    def _filter(self, start: Iterate) -> tuple[Iterate, list[Mask]]:
         passes = [self.filter_run(start, run) for run in range(len(start.meshes))]
         linears, marks = [linear for linear, _ in passes], [failed for _, failed in passes]
         origins = [linear.start.origin for linear in linears]
@@ -43,13 +43,13 @@ class ExtendedKalman(Likelihood):
             start, paths=[linear.path for linear in linears], origins=origins, known=linears, failure=""
         ), marks
 
-    def at(self, values: Floats, near: Splines, tolerance: float = 0.0) -> Splines:
+    def at(self, values: Floats, near: Iterate, tolerance: float = 0.0) -> Iterate:
         return self._halving(near.changed(values=values), TRIAL_HALVINGS)
 
-    def solve(self, start: Splines, tolerance: float = 0.0) -> Splines:
+    def solve(self, start: Iterate, tolerance: float = 0.0) -> Iterate:
         return self._halving(start, HALVINGS)
 
-    def _halving(self, start: Splines, rounds: int) -> Splines:
+    def _halving(self, start: Iterate, rounds: int) -> Iterate:
         point, marks = self._filter(start)
         for _ in range(0 if start.problem.system.discrete else rounds):
             # The fault may lie with the interval before, if that ended where the equations are undefined.
@@ -59,17 +59,17 @@ class ExtendedKalman(Likelihood):
             point, marks = self._filter(finer)
         return point
 
-    def loglik(self, point: Splines) -> float:
+    def loglik(self, point: Iterate) -> float:
         return sum(x.chain.loglik if self.integrated else x.chain.profile_loglik for x in point.linear)
 
-    def data_gradient(self, point: Splines) -> Floats:
+    def data_gradient(self, point: Iterate) -> Floats:
         parts = [filter_gradient(linear, self.integrated) for linear in point.linear]
         return np.sum([point.problem.gradient(point.settings[run], run, x) for run, x in enumerate(parts)], axis=0)
 
-    def adapt(self, point: Splines) -> Splines:
+    def adapt(self, point: Iterate) -> Iterate:
         return refine(self._recentred(point), self.solve, smoothing=False)
 
-    def _recentred(self, point: Splines) -> Splines:
+    def _recentred(self, point: Iterate) -> Iterate:
         """Start the filter from the smoothed initial states, about which a nonlinear model is best linearised."""
         n = len(point.scale)
         for _ in range(0 if point.problem.system.is_linear else 5):
@@ -84,7 +84,7 @@ class ExtendedKalman(Likelihood):
             point = moved
         return point
 
-    def warnings(self, point: Splines) -> list[str]:
+    def warnings(self, point: Iterate) -> list[str]:
         found = mesh_warnings(point, smoothing=False)
         for run, linear in enumerate(point.linear):
             found += [point.problem.label(sentence, run) for sentence in lost_track(linear)]

@@ -16,7 +16,7 @@ from amle.splines import robust
 from amle.splines.banded import BandedPosterior
 from amle.splines.boxes import box_step
 from amle.splines.nlp import InnerNLP
-from amle.splines.state import Solver, Splines, errors
+from amle.splines.iterate import Solver, Iterate, errors
 
 WEIGHT_TOLERANCE = 1e-5  # of Student-t weights and degrees of freedom; each change costs a solve
 
@@ -44,13 +44,13 @@ class Inner:
         self.backend, self.free, self.per_state, self.limit = backend, free, per_state, limit
         self._nlp: InnerNLP | None = None
 
-    def _reweighted(self, splines: Splines) -> Splines:
+    def _reweighted(self, splines: Iterate) -> Iterate:
         return robust.reweighting(lambda x: self.backend.solve(x, self.free, self.limit), WEIGHT_TOLERANCE)(splines)
 
-    def solve(self, splines: Splines) -> Splines:
+    def solve(self, splines: Iterate) -> Iterate:
         solved, problem = self._reweighted(splines), splines.problem
         before: tuple[Floats, Floats] | None = None
-        for _ in range(robust.PASSES // 10 if len(tails := problem.indices("nu")) else 0):
+        for _ in range(robust.PASSES // 10 if len(tails := problem.indices("shape")) else 0):
             if solved.failure:
                 break
             values, outputs = solved.values.copy(), [problem.quantities[i].place[0] for i in tails]
@@ -66,15 +66,15 @@ class Inner:
             solved = self._reweighted(solved.changed(values=values))
         return solved
 
-    def is_banded(self, splines: Splines) -> bool:
+    def is_banded(self, splines: Iterate) -> bool:
         return self.per_state or splines.smooth is not None
 
-    def banded(self, splines: Splines) -> BandedPosterior:
+    def banded(self, splines: Iterate) -> BandedPosterior:
         if self._nlp is None or not self._nlp.fits(splines, self.free):
             self._nlp = InnerNLP(splines, self.free)
         return BandedPosterior(self._nlp, splines)
 
-    def miss(self, splines: Splines) -> Miss:
+    def miss(self, splines: Iterate) -> Miss:
         runs, m = range(len(splines.meshes)), splines.problem.system.m
         if splines.problem.system.is_robust:
             totals = np.zeros((3, m))
@@ -94,13 +94,13 @@ class Inner:
             freedom = [linear.R * linear.chain.slack for linear in splines.linear]
         totals = np.zeros((3, m))
         for run in runs:
-            output = splines.meshes[run].run.output
+            output = splines.meshes[run].run.observation.output
             R = splines.settings[run].R.diagonal()[output] / splines.weights[run]
             squares = errors(splines, run) ** 2 / R
             totals += [np.bincount(output, part, m) for part in (squares, freedom[run], None)]
         return Miss(*totals)
 
-    def nearby(self, splines: Splines, values: Floats) -> Miss:
+    def nearby(self, splines: Iterate, values: Floats) -> Miss:
         """The miss at intensities near those of a solved point, by its linearisation where that will do."""
         problem, moved = splines.problem, splines.changed(values=values)
         if self.is_banded(splines) or problem.system.is_robust or splines.touching().any():

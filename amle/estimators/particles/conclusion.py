@@ -63,8 +63,8 @@ def health(swarm: Swarm, passes: list[Expectation]) -> list[str]:
 
 
 def on_rows(track: Track, mean: Floats, sd: Floats) -> StatePath:
-    rows = np.searchsorted(track.times, track.run.times)
-    return StatePath(track.run.times, mean[rows], sd[rows])
+    rows = np.searchsorted(track.times, track.run.timeline.times)
+    return StatePath(track.run.timeline.times, mean[rows], sd[rows])
 
 
 def without_errors(
@@ -79,7 +79,7 @@ def without_errors(
         problem, method, values, not failure, names, np.append(values[problem.free], starts),
         np.full((len(names), len(names)), np.nan), loglik if np.isfinite(loglik) else np.nan,
         [on_rows(track, track.path, np.full(track.path.shape, np.nan)) for track in swarm.tracks],
-        [np.ones(len(run.y)) for run in problem.runs], [not_converged(failure)] * bool(failure),
+        [np.ones(len(run.observation.y)) for run in problem.runs], [not_converged(failure)] * bool(failure),
         dict.fromkeys(names, "not converged" if failure else note), history=list(history),
     )  # fmt: skip
 
@@ -121,7 +121,7 @@ def conclude(method: str, swarm: Swarm, ending: Ending, history: History, first_
         own[block[:, None], block], solution.estimates[block] = initial[places][:, places], mean[0, places]
         factors.append(shared[0, places])
         for item, i in zip(initials, places):
-            if problem.flat(track.index)[i] and sd[0, i] > ADRIFT * first_spread[i]:
+            if problem.runs[track.index].initial.flat[i] and sd[0, i] > ADRIFT * first_spread[i]:
                 sd[:, i] = np.inf
                 sentence = f"The data do not determine {item.name}. Give initial= a number or a Normal."
                 uncertainty.withhold([item.name], "not identifiable", sentence)

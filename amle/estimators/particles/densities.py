@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
 from amle.arrays import Floats, Ints
-from amle.problem.problem import Settings
+from amle.statespace.settings import Settings
 from amle.symbolic.system import System
 from amle.symbolic.tape import Tape, record
 
@@ -37,17 +37,17 @@ class Density(NamedTuple):
 def flattened(settings: Settings) -> Floats:
     """[theta, Q, R, mean, variance, dof] with the diagonals of Q and R; for slopes too."""
     Q, R = (np.einsum("aa...->a...", matrix) for matrix in (settings.Q, settings.R))
-    return np.concatenate([settings.theta, Q, R, settings.mean, settings.variance, settings.dof])
+    return np.concatenate([settings.theta, Q, R, settings.mean, settings.variance, settings.shape])
 
 
 def packed(settings: Settings) -> Floats:
     """The tapes' parameters: `flattened`, then the functions of each dof that a tape cannot work out."""
-    nu = np.where(settings.dof > 0, settings.dof, 1.0)
+    nu = np.where(settings.shape > 0, settings.shape, 1.0)
     half, shape = nu / 2, (nu + 1) / 2
     constant = gammaln(shape) - gammaln(half) - np.log(nu) / 2
     slope = (digamma(shape) - digamma(half) - 1 / nu) / 2
     information = np.ones(len(nu))
-    if settings.dof.any():
+    if settings.shape.any():
         information = (polygamma(1, half) - polygamma(1, shape)) / 4
         information -= (nu + 5) / (2 * nu * (nu + 1) * (nu + 3))
     return np.concatenate([flattened(settings), constant, slope, np.sqrt(information)])

@@ -15,7 +15,8 @@ from amle.estimators.particles import grid
 from amle.estimators.particles.densities import Densities, Density, densities_of, flattened, packed
 from amle.filters import particle_smoothing as smoothing
 from amle.filters.particle import Cloud, bootstrap, floats_a_particle, moments
-from amle.problem.problem import Problem, Settings
+from amle.problem.problem import Problem
+from amle.statespace.settings import Settings
 from amle.symbolic.quantities import count
 from amle.symbolic.system import System
 from amle.symbolic.tape import evaluate
@@ -109,7 +110,7 @@ class Track:
         """The first particles (n, N), their log weights, and the tilt that would make those equal."""
         sd = np.sqrt(settings.variance)
         x = settings.mean[:, None] + sd[:, None] * rng.standard_normal((len(sd), particles))
-        steered = self.problem.flat(self.index) | (2 * self.spread < sd)
+        steered = self.problem.runs[self.index].initial.flat | (2 * self.spread < sd)
         proposal = np.nan_to_num(self.log_prior(settings, x), neginf=0.0)  # outside the bounds it is not used
         for i in np.flatnonzero(steered):
             t, logs = proposed(rng, particles)
@@ -154,7 +155,7 @@ class Swarm:
             track.follow(mean, variance)
 
     def filter(self, track: Track, settings: Settings) -> Cloud:
-        R, dof = settings.R.diagonal().copy(), settings.dof.copy()
+        R, dof = settings.R.diagonal().copy(), settings.shape.copy()
         tapes = self.densities.law, self.densities.output
         start = track.start(settings, self.particles, self.rng)
         return bootstrap(track.course, *tapes, packed(settings), R, dof, *start, self.residual, self.rng)
@@ -170,7 +171,7 @@ class Swarm:
 
     def pilot(self, values: Floats, passes: int) -> tuple[float, float]:
         """Aim the proposals. Gives the log-likelihood, and the share of measured nodes with one particle."""
-        flat = any(self.problem.flat(track.index).any() for track in self.tracks)
+        flat = any(self.problem.runs[track.index].initial.flat.any() for track in self.tracks)
         for _ in range(passes if flat else 1):
             found = self.expect(values, "backward")._replace(terms=[])
             if not np.isfinite(found.loglik):
@@ -218,7 +219,7 @@ class Swarm:
 
     def precisions(self, track: Track, settings: Settings, x: Floats) -> Floats:
         """E[lam] of each measurement (M, P) given the states `x`; it is 1 for Gaussian noise."""
-        dof, R = (part[track.course.output, None] for part in (settings.dof, settings.R.diagonal()))
+        dof, R = (part[track.course.output, None] for part in (settings.shape, settings.R.diagonal()))
         if not dof.any():
             return np.ones((len(dof), x.shape[1]))
         squares = (track.course.y[:, None] - self.outputs(track, settings, x)) ** 2 / R

@@ -10,7 +10,7 @@ from amle.arrays import Floats, Mask
 from amle.errors import ModelError
 from amle.estimators.particles.densities import STAGES, Densities
 from amle.filters.particle import Course
-from amle.problem.run import Run
+from amle.statespace.run import Run
 from amle.symbolic.tape import evaluate
 
 FASTEST = 0.6  # rate times length of one Runge-Kutta step, at which a step's variance is 1% out
@@ -20,23 +20,23 @@ MOST_PER_ROW, SPARE_NODES = 32, 4000
 
 def _steps(run: Run, times: Floats) -> Floats:
     if run.system.discrete:
-        points = run.points(times[:-1])
+        points = run.timeline.points(times[:-1])
     else:
-        ends = run.ends(times)
+        ends = run.timeline.ends(times)
         points = np.hstack([ends[:, 0], ends[:, 1, run.system.n :]])
     return np.column_stack([points, np.arange(len(points)) == 0])
 
 
 def coarsest(run: Run) -> Floats:
-    return np.unique(run.breaks)
+    return np.unique(run.timeline.breaks)
 
 
 def course_of(run: Run, times: Floats) -> Course:
-    node, states = np.searchsorted(times, run.times)[run.node], run.system.parts.states
+    node, states = np.searchsorted(times, run.timeline.times)[run.observation.node], run.system.parts.states
     lower, upper = (np.array([getattr(x, side) for x in states], dtype=float) for side in ("lower", "upper"))
-    points = np.ascontiguousarray(np.column_stack([run.measured_points, node == 0]))
+    points = np.ascontiguousarray(np.column_stack([run.observation.points, node == 0]))
     first = np.searchsorted(node, np.arange(len(times) + 1))
-    return Course(np.ascontiguousarray(_steps(run, times)), points, first, run.output, run.y, lower, upper)
+    return Course(np.ascontiguousarray(_steps(run, times)), points, first, run.observation.output, run.observation.y, lower, upper)
 
 
 def along(times: Floats, known: Floats, path: Floats) -> Floats:
@@ -53,7 +53,7 @@ def refined(
         long = _too_long(run, densities, settings, times, along(times[:-1], known, path), slack)
         if not long.any():
             break
-        if len(times) + long.sum() > MOST_PER_ROW * len(run.times) + SPARE_NODES:
+        if len(times) + long.sum() > MOST_PER_ROW * len(run.timeline.times) + SPARE_NODES:
             raise ModelError(
                 f"Near time {times[:-1][long][0]:g} of {run.name} the equations are too stiff, or their "
                 "noise too small, for explicit steps. Check the guesses, or use method='laplace'."
@@ -76,7 +76,7 @@ def _too_long(run: Run, densities: Densities, settings: Floats, times: Floats, x
     bend = sum(law(whole, x + L[..., a])[:, :n] + law(whole, x - L[..., a])[:, :n] - 2 * mean for a in range(n))
     # The noise builds up through the step, so it feels half the bend that it would if it came at the start.
     error = np.fmax(np.abs(bend) / 4, np.abs(law(halves[1::2], law(halves[::2], x)[:, :n])[:, :n] - mean))
-    points = run.points(times[:-1])
+    points = run.timeline.points(times[:-1])
     points[:, :n] = x
     slopes = np.nan_to_num(system.equations.slopes(points, settings[: system.p])[1], posinf=0, neginf=0)
     fast = np.abs(np.linalg.eigvals(slopes)).max(axis=1) * np.diff(times) > slack * FASTEST * STAGES

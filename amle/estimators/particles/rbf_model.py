@@ -13,7 +13,7 @@ from amle.arrays import Floats, Ints
 from amle.errors import DataError, ModelError
 from amle.estimators.particles import rbf_network as rbf
 from amle.problem.problem import Problem
-from amle.problem.run import Run
+from amle.statespace.run import Run
 from amle.splines.start import begin
 from amle.symbolic.learned import Learned
 from amle.symbolic.parts import Declaration, Parameter
@@ -93,7 +93,7 @@ class Blueprint:
             if slot.is_state:
                 stand_ins.append(parts.states[slot.place].symbol)
                 continue
-            y = np.concatenate([run.y[run.output == slot.place] for run in self.problem.runs])
+            y = np.concatenate([run.observation.y[run.observation.output == slot.place] for run in self.problem.runs])
             stand_ins.append(y.mean() + y.std() * (parts.states[spare.pop(0)].symbol if spare else ca.SX(0)))
         splines = begin(self.problem.with_system(System(_filled(parts, self.slots, stand_ins)))).splines
         values, starts = self.working.guess.copy(), []
@@ -113,7 +113,7 @@ class Blueprint:
     def _require_data(self, slot: Slot) -> None:
         problem = self.problem
         weights = slot.bases + problem.system.n + len(problem.system.input_names) + 1
-        rows = sum(len(np.unique(run.node[slot.is_state | (run.output == slot.place)])) for run in problem.runs)
+        rows = sum(len(np.unique(run.observation.node[slot.is_state | (run.observation.output == slot.place)])) for run in problem.runs)
         if rows < ROWS_A_WEIGHT * weights:
             raise DataError(
                 f"The network for {slot.name!r} has {weights} weights, and {rows} measured rows cannot "
@@ -122,6 +122,6 @@ class Blueprint:
 
 
 def _standardised(run: Run, times: Floats) -> Floats:
-    own = run.output == run.output[0]
-    y = run.y[own]
-    return np.interp(times, run.times[run.node[own]], (y - y.mean()) / (y.std() or 1.0))
+    own = run.observation.output == run.observation.output[0]
+    y = run.observation.y[own]
+    return np.interp(times, run.timeline.times[run.observation.node[own]], (y - y.mean()) / (y.std() or 1.0))

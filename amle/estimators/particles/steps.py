@@ -26,7 +26,7 @@ QUICKENS, FASTEST_PACE = 1.4, 20.0
 REGRID_EVERY = 5
 
 
-class Iterate(NamedTuple):
+class EMIterate(NamedTuple):
     values: Floats
     expectation: Expectation
     height: float  # the log-likelihood with the priors
@@ -130,13 +130,13 @@ def noise_of(expectation: Expectation, particles: int) -> float:
     return float(np.sqrt(sum(np.sum(np.maximum(1 / size - 2 / particles, 0)) for size in expectation.sizes)))
 
 
-def iterates(swarm: Swarm, values: Floats, smoother: str, relaxed: bool) -> Iterator[Iterate]:
+def iterates(swarm: Swarm, values: Floats, smoother: str, relaxed: bool) -> Iterator[EMIterate]:
     """The start, and then one iterate after another, until one loses all its particles."""
     problem = swarm.problem
 
-    def at(point: Floats, pace: float) -> Iterate:
+    def at(point: Floats, pace: float) -> EMIterate:
         expectation = swarm.expect(point, smoother)
-        return Iterate(point, expectation, expectation.loglik + problem.log_prior(point)[0], pace)
+        return EMIterate(point, expectation, expectation.loglik + problem.log_prior(point)[0], pace)
 
     current, made = at(values, 1.0), 0
     while True:

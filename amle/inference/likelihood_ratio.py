@@ -55,7 +55,7 @@ def _maximum(solution: Solution) -> float:
 
 
 def _measurements(solution: Solution) -> list[bytes]:
-    return sorted(np.sort(run.y).tobytes() + run.times[run.node].tobytes() for run in solution.problem.runs)
+    return sorted(np.sort(run.observation.y).tobytes() + run.timeline.times[run.observation.node].tobytes() for run in solution.problem.runs)
 
 
 def _check_comparable(small: Solution, large: Solution) -> None:

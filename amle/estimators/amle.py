@@ -19,12 +19,13 @@ from amle.estimators.gaussian.likelihood import Laplace
 from amle.estimators.gaussian.miss import Inner
 from amle.estimators.solution import Controls, History, Solution
 from amle.estimators.uncertainty import Uncertainty, assess, listing, on_bounds
-from amle.problem.problem import Problem, Settings
+from amle.problem.problem import Problem
+from amle.statespace.settings import Settings
 from amle.splines.boxes import box_step
 from amle.splines.mesh import most_knots
 from amle.splines.refinement import mesh_warnings, refine, subdivided, with_knots
 from amle.splines.start import begin, settle
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 from amle.symbolic.quantities import count
 
 BIASED = "The amle method is biased here"
@@ -103,7 +104,7 @@ def estimate(
     return _conclude(search)
 
 
-def first_point(problem: Problem, limit: int | None = None) -> tuple[Splines, Floats]:
+def first_point(problem: Problem, limit: int | None = None) -> tuple[Iterate, Floats]:
     """A roughly solved point at generous intensities, above any root; and those, in the values' places."""
     beginning = begin(problem)
     values, generous = beginning.splines.values.copy(), np.ones(len(problem.names))
@@ -118,7 +119,7 @@ def first_point(problem: Problem, limit: int | None = None) -> tuple[Splines, Fl
 
 
 def _knots(problem: Problem, knots: Any, run: int) -> Floats:
-    times = problem.runs[run].times
+    times = problem.runs[run].timeline.times
     if problem.system.discrete or times[0] == times[-1]:
         raise ModelError("knots= needs a continuous model, and experiments that span some time. Leave it out.")
     if np.ndim(knots) == 0:
@@ -169,10 +170,10 @@ def _conclude(search: Search) -> Solution:
     return solution
 
 
-def _add_noise_terms(search: Search, point: Splines, slope: Floats, uncertainty: Uncertainty) -> None:
+def _add_noise_terms(search: Search, point: Iterate, slope: Floats, uncertainty: Uncertainty) -> None:
     """Standard errors for the intensities, from the sampling variance of the balances that fix them."""
     problem, system, values = point.problem, point.problem.system, point.values
-    tails, likelihood = problem.indices("nu"), Laplace()
+    tails, likelihood = problem.indices("shape"), Laplace()
     for group in (np.array(list(search.unmet), dtype=np.int64), tails):
         if len(group):
             other = assess(problem, values, group, likelihood.information(point, group), slope[group])
@@ -211,7 +212,7 @@ def _add_noise_terms(search: Search, point: Splines, slope: Floats, uncertainty:
         uncertainty.withhold([problem.names[i]], "no effect", sentence)
 
 
-def _self_check(point: Splines, information: Floats, slope: Floats) -> list[str]:
+def _self_check(point: Iterate, information: Floats, slope: Floats) -> list[str]:
     """How far would one Newton step on the full likelihood move each parameter?"""
     problem, free = point.problem, point.problem.indices("parameter")
     size = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), np.inf))

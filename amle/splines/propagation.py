@@ -19,11 +19,11 @@ from scipy.ndimage import median_filter
 from scipy.special import digamma, gammaln, polygamma
 
 from amle.arrays import Floats
-from amle.problem.problem import Settings
-from amle.problem.run import Run
+from amle.statespace.settings import Settings
+from amle.statespace.run import Run
 from amle.splines.gradient import laplace_gradient
 from amle.splines.linearised import Linearised
-from amle.splines.state import Splines
+from amle.splines.iterate import Iterate
 
 TOLERANCE = 1e-6  # relative, in any weight
 PASSES = 200
@@ -38,13 +38,13 @@ MAD_TO_SD = 1.4826
 
 def first_weights(run: Run) -> Floats:
     """Low weights for points far from a running median, so that the first path does not chase spikes."""
-    weights = np.ones(len(run.y))
+    weights = np.ones(len(run.observation.y))
     for j, output in enumerate(run.system.parts.outputs):
-        y = run.y[run.output == j]
+        y = run.observation.y[run.observation.output == j]
         if output.noise is not None and len(y) >= NEIGHBOURS:
             sd = MAD_TO_SD * np.median(np.abs(np.diff(y))) / np.sqrt(2)
             distance = np.abs(y - median_filter(y, NEIGHBOURS, mode="mirror")) / (sd or np.inf)
-            weights[run.output == j] = np.where(distance > 3, np.maximum(distance, 3) ** -2.0, 1.0)
+            weights[run.observation.output == j] = np.where(distance > 3, np.maximum(distance, 3) ** -2.0, 1.0)
     return weights
 
 
@@ -66,8 +66,8 @@ def tails(linear: Linearised) -> Tails:
     chain, settings = linear.chain, linear.settings
     u, slack, every = chain.smoothed.u, chain.slack, settings.R.diagonal()[linear.output]
     found = Tails(*(np.zeros(len(u)) + x for x in (1, 1, 0, 1, 0, u**2, slack, 0, 0)))
-    own = np.flatnonzero((settings.dof[linear.output] > 0) & (every > 0) & (slack * linear.R > 1e-9))
-    R, nu, u, slack = (x[own, None] for x in (every, settings.dof[linear.output], u, slack))
+    own = np.flatnonzero((settings.shape[linear.output] > 0) & (every > 0) & (slack * linear.R > 1e-9))
+    R, nu, u, slack = (x[own, None] for x in (every, settings.shape[linear.output], u, slack))
     V, d = np.maximum(1 / slack - linear.R[own, None], 0), u / slack - linear.shifts[own, None]
     reach = 24 / (nu + 1) + 7 / np.sqrt(nu + 1)
     low, high = np.log(np.minimum(1, (nu + 1) * R / (nu * R + V + d**2))) - reach, np.log1p(reach)
@@ -120,10 +120,10 @@ def _propagate(linear: Linearised, tolerance: float) -> tuple[Linearised, Floats
     return linear, new.weights
 
 
-def reweighting(solve: Callable[[Splines], Splines], tolerance: float = TOLERANCE) -> Callable[[Splines], Splines]:
+def reweighting(solve: Callable[[Iterate], Iterate], tolerance: float = TOLERANCE) -> Callable[[Iterate], Iterate]:
     """`solve`, repeated until the weights agree with the paths. The result is linearised with the sites."""
 
-    def robust(splines: Splines) -> Splines:
+    def robust(splines: Iterate) -> Iterate:
         solved = solve(splines)
         for left in reversed(range(PASSES // 4 if splines.problem.system.is_robust else 0)):
             if solved.failure:
@@ -158,7 +158,7 @@ def gradient(linear: Linearised) -> Settings:
         adjoint = Settings(*(a + (a - b) / step for a, b in zip(adjoint, other)))
     heavy = np.diag(linear.by_output(found.squares - found.freedom) / 2)
     return adjoint._replace(
-        R=np.where(linear.settings.dof > 0, heavy, adjoint.R), dof=linear.by_output(found.dof_slope)
+        R=np.where(linear.settings.shape > 0, heavy, adjoint.R), dof=linear.by_output(found.dof_slope)
     )
 
 
@@ -170,6 +170,6 @@ def trimmed(linear: Linearised) -> tuple[Linearised, Floats]:
 
 def dof_information(linear: Linearised) -> Floats:
     """About how well each output's measurements determine its nu, in so far as the states leave them free."""
-    nu = np.where(linear.settings.dof > 0, linear.settings.dof, 1.0)
+    nu = np.where(linear.settings.shape > 0, linear.settings.shape, 1.0)
     each = (polygamma(1, nu / 2) - polygamma(1, (nu + 1) / 2)) / 4 - (nu + 5) / (2 * nu * (nu + 1) * (nu + 3))
     return each * linear.by_output((linear.R * linear.chain.slack) ** 2)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
-from amle.problem.problem import Problem, Settings
+from amle.problem.problem import Problem
+from amle.statespace.settings import Settings
 from amle.splines.linearised import FLAT_SPREAD, Linearised, Start
 from amle.splines.mesh import Mesh, knot_states
 
@@ -19,7 +20,7 @@ BOUND_SLACK = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Splines:
+class Iterate:
     """A mesh, a path and measurement weights for each experiment, with the values that they go with."""
 
     problem: Problem
@@ -38,7 +39,7 @@ class Splines:
     shortfall: float = 0.0  # of the inner objective, where a kink kept the last solve from its minimum
     known: list[Linearised] = field(default_factory=list)  # the linearisation, where it is at hand
 
-    def changed(self, **changes: Any) -> "Splines":
+    def changed(self, **changes: Any) -> "Iterate":
         """A copy that forgets the last solve."""
         return replace(self, **{"failure": "", "shortfall": 0.0, "accuracy": 0.0, "known": [], **changes})
 
@@ -53,13 +54,13 @@ class Splines:
     def linear(self) -> list[Linearised]:
         spread = (FLAT_SPREAD * self.scale) ** 2
         return self.known or [
-            Linearised(mesh, settings, path, self.scale, Start(self.problem.flat(k), path[0, 0], spread), weights)
+            Linearised(mesh, settings, path, self.scale, Start(self.problem.runs[k].initial.flat, path[0, 0], spread), weights)
             for k, (mesh, settings, path, weights) in enumerate(
                 zip(self.meshes, self.settings, self.paths, self.weights)
             )
         ]
 
-    def smoothed(self) -> "Splines":
+    def smoothed(self) -> "Iterate":
         """The paths after one pass of the smoother, which also closes the jumps in a filter's."""
         return self.changed(paths=[linear.path + linear.correction.path for linear in self.linear], origins=None)
 
@@ -118,25 +119,25 @@ class Residuals(NamedTuple):
     initial: Floats
 
 
-def errors(splines: Splines, run: int) -> Floats:
+def errors(splines: Iterate, run: int) -> Floats:
     """The fitted outputs less the measurements."""
     mesh, theta = splines.meshes[run], splines.settings[run].theta
     outputs = splines.problem.system.output(mesh.measured_points(knot_states(splines.paths[run])), theta)
-    return outputs[np.arange(len(mesh.node)), mesh.run.output] - mesh.run.y
+    return outputs[np.arange(len(mesh.node)), mesh.run.observation.output] - mesh.run.observation.y
 
 
-def residuals(splines: Splines, run: int) -> Residuals:
+def residuals(splines: Iterate, run: int) -> Residuals:
     mesh, path, settings = splines.meshes[run], splines.paths[run], splines.settings[run]
     defects = mesh.defects(path, splines.problem.system.dynamics(mesh.stage_points(path), settings.theta))
-    initial = np.where(splines.problem.flat(run), 0.0, path[0, 0] - settings.mean)
+    initial = np.where(splines.problem.runs[run].initial.flat, 0.0, path[0, 0] - settings.mean)
     return Residuals(defects.reshape(mesh.K, mesh.d, -1), errors(splines, run), initial)
 
 
-def variances(splines: Splines, run: int) -> Residuals:
+def variances(splines: Iterate, run: int) -> Residuals:
     """The variance of each residual. Where it is zero, the residual is a constraint."""
     mesh, settings = splines.meshes[run], splines.settings[run]
-    noise = settings.R.diagonal()[mesh.run.output] / splines.weights[run]
-    initial = np.where(splines.problem.flat(run), splines.scale**2, settings.variance)  # any will do if flat
+    noise = settings.R.diagonal()[mesh.run.observation.output] / splines.weights[run]
+    initial = np.where(splines.problem.runs[run].initial.flat, splines.scale**2, settings.variance)  # any will do if flat
     return Residuals(mesh.share[:, :, None] * settings.Q.diagonal(), noise, initial)
 
 
@@ -150,6 +151,6 @@ def scale_of(paths: Sequence[Floats], fallback: Floats) -> Floats:
 class Solver(Protocol):
     """A back end for the inner problem."""
 
-    def solve(self, splines: Splines, free: Ints, max_iterations: int | None = None) -> Splines:
+    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         """Minimise over the paths and the values at `free`, from where they are. Sets `failure` if it fails."""
         ...

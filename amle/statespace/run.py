@@ -1,0 +1,38 @@
+"""One experiment as a state-space model."""
+
+import copy
+
+from amle.data import Table
+from amle.findings import Caution, Finding, finding
+from amle.statespace.initial import InitialState
+from amle.statespace.observation import Observation
+from amle.statespace.timeline import Timeline
+from amle.statespace.transition import Transition
+from amle.symbolic.system import System
+
+
+class Run:
+    """A model and one table, as the four parts that every method asks."""
+
+    def __init__(self, system: System, table: Table, initial: InitialState) -> None:
+        self.system = system
+        self.table = table
+        self.name = table.name
+        self.timeline = Timeline(system, table)
+        self.initial = initial
+        self.transition = Transition(system, self.timeline)
+        self.observation = Observation(system, table, self.timeline)
+
+    def starting_from(self, initial: InitialState) -> "Run":
+        other = copy.copy(self)
+        other.initial = initial
+        return other
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What is in doubt about the data. The reader of a file words its own remarks, since it needs no model."""
+        remarks = [
+            note if isinstance(note, Finding) else finding(Caution.DATA_READING, remark=note)
+            for note in self.table.notes
+        ]
+        return remarks + self.timeline.findings

@@ -1,0 +1,31 @@
+"""The numbers that turn a model's structure into one experiment's state-space model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.arrays import Floats
+
+
+class Settings(NamedTuple):
+    """For n states, m outputs and p parameters. Derivatives use the same record, with one more axis."""
+
+    theta: Floats  # (p,) the parameters
+    Q: Floats  # (n, n) the disturbances' intensities
+    R: Floats  # (m, m) the measurement errors' covariance
+    mean: Floats  # (n,) of the initial state; zero where its prior is flat
+    variance: Floats  # (n,) likewise
+    shape: Floats  # (m,) of each output's law, such as Student's degrees of freedom; zero if it has none
+
+    @property
+    def has_negative_variance(self) -> bool:
+        """A variance that is tied to parameters can stray below zero."""
+        return bool(self.Q.diagonal().min() < 0 or self.R.diagonal().min(initial=0) < 0)
+
+
+def root_of(covariance: Floats) -> Floats:
+    """A square root of a covariance that may be singular and badly scaled."""
+    sd = np.sqrt(covariance.diagonal())
+    unit = np.where(sd > 0, sd, 1.0)
+    spreads, axes = np.linalg.eigh(covariance / unit / unit[:, None])
+    return sd[:, None] * (axes * np.sqrt(spreads.clip(0)) @ axes.T)

@@ -1,0 +1,209 @@
+"""How the state moves over an interval:  dx = f(x, u, theta, t) dt + dW,  or one step of a discrete model.
+
+Both are collocation equations to the rest of the package (see `filters.collocation`). A *path* is an array
+(K, d+1, n) of Bernstein coefficients on K intervals. Its *defects* are what the equations leave unexplained at the
+d stages of each interval, and so are the disturbances that the path would need.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.arrays import Floats
+from amle.filters.batched import apply
+from amle.filters.collocation import GAUSS, RADAU, STEP, condense, gather_noise, scratch, spread_adjoint
+from amle.statespace.settings import Settings, root_of
+from amle.statespace.stepping import Stepper, draw_path
+from amle.statespace.timeline import Timeline
+from amle.symbolic.system import System
+from amle.symbolic.tape import evaluate
+
+NOISY_STEP = 0.25  # with disturbances, no step is longer than this share of the time between rows
+# A simulated step's error, relative to the state or to SMALL of its largest value; and that of a rough pass.
+SIMULATION_TOLERANCE = 1e-9
+ROUGH_TOLERANCE = 1e-3
+SMALL = 1e-3
+
+
+class Trajectory(NamedTuple):
+    times: Floats  # the timeline's breaks
+    states: Floats  # (times, n), NaN from where the integration failed
+    between: Floats  # (., 1 + n): time and state after the steps that end between `times`
+
+
+class Transition:
+    """The equations along one experiment's timeline."""
+
+    def __init__(self, system: System, timeline: Timeline) -> None:
+        self._system = system
+        self.timeline = timeline
+        self.is_discrete = system.discrete
+        self.scheme = STEP if self.is_discrete else GAUSS
+
+    def integrate(
+        self,
+        theta: Floats,
+        x0: Floats,
+        scale: Floats,
+        tolerance: float,
+        *,
+        root: Floats | None = None,
+        rng: np.random.Generator | None = None,
+        anchors: Floats | None = None,
+        keep: int = 0,
+    ) -> Trajectory:
+        """The path from `x0`, disturbed if `root`, a factor of Q, is given.
+
+        States are reset to `anchors` (breaks, n) where those are not NaN, and up to `keep` of the steps between
+        the breaks are kept. A discretised model takes the same Runge-Kutta steps here as when it is fitted.
+        """
+        n = self._system.n
+        times = self.timeline.breaks
+        ends = self.timeline.ends(times)
+        root = np.zeros((n, n)) if root is None else np.ascontiguousarray(root)
+        anchors = np.full((len(times), n), np.nan) if anchors is None else anchors
+        noisy = bool(root.any())
+        longest = NOISY_STEP if noisy and not self.is_discrete else 1.0
+        between = np.empty((keep, 1 + n))
+        stepper = self._stepper(theta, root, scale, ends.shape[2])
+        rng = rng or np.random.default_rng(0)
+        states, filled = draw_path(stepper, ends, x0, anchors, noisy, tolerance, longest, rng, between)
+        return Trajectory(times, states, between[:filled])
+
+    def draw(self, settings: Settings, x0: Floats, seed: np.random.SeedSequence) -> Floats:
+        """The states (times, n) of one accurate path from `x0`, with its disturbances."""
+        root = root_of(settings.Q)
+
+        def integrated(size: Floats, tolerance: float) -> Trajectory:
+            rng = np.random.default_rng(seed)
+            return self.integrate(settings.theta, x0, SMALL * size, tolerance, root=root, rng=rng)
+
+        # Errors are judged against each state's size. Rough passes find it for those that start at zero.
+        size = np.where(x0 != 0, np.abs(x0), np.abs(x0).max() or 1.0)
+        if not self.is_discrete and not x0.all():
+            for _ in range(3):
+                rough = integrated(size, ROUGH_TOLERANCE).states
+                reached = np.abs(np.nan_to_num(rough, posinf=0, neginf=0)).max(axis=0)
+                assumed = size
+                size = np.where(reached > 0, reached, assumed)
+                if np.all(size > 0.01 * assumed):
+                    break
+        times, states, _ = integrated(size, SIMULATION_TOLERANCE)
+        return states[np.searchsorted(times, self.timeline.times)]
+
+    def _stepper(self, theta: Floats, root: Floats, scale: Floats, width: int) -> Stepper:
+        scheme = STEP if self.is_discrete else RADAU
+        tape = self._system.dynamics.slope_tape
+        d = len(scheme.nodes)
+        n = self._system.n
+        return Stepper(
+            scheme=scheme,
+            tape=tape,
+            theta=theta,
+            root=root,
+            Q=root @ root.T,
+            scale=scale,
+            c=np.empty((d + 1, n)),
+            points=np.empty((d, width)),
+            h=np.ones(1),
+            inverse=np.empty((1, d * n, d * n)),
+            carry=np.empty((1, d * n, n)),
+            W=np.zeros((3, n, n)),
+            whole=np.empty(n),
+            noise=np.zeros(d * n),
+            no_noise=np.zeros(d * n),
+            scratch=scratch(scheme, tape, n),
+        )
+
+
+class Intervals:
+    """The transition over the K intervals between `knots`, each of length `h` and with `d` stages."""
+
+    def __init__(self, transition: Transition, knots: Floats) -> None:
+        self.system = transition._system
+        self.knots = knots
+        self.K = len(knots) - 1
+        self.scheme = transition.scheme
+        self.d = len(self.scheme.nodes)
+        self.h = np.ones(self.K) if transition.is_discrete else np.diff(knots)
+        self.share = self.h[:, None] / self.scheme.weights  # (K, d): each defect's variance, over Q
+        stage_times = knots[:-1, None] + self.h[:, None] * self.scheme.nodes
+        self.points = transition.timeline.points(stage_times.ravel())
+
+    def stage_points(self, path: Floats) -> Floats:
+        """The points (K d, .) at which the equations are evaluated."""
+        n = path.shape[2]
+        points = self.points.copy()
+        points[:, :n] = combine(self.scheme.value, path).reshape(-1, n)
+        return points
+
+    def defects(self, path: Floats, theta: Floats) -> Floats:
+        """(K, d, n)."""
+        rates = self.system.dynamics(self.stage_points(path), theta)
+        return self.defects_from(path, rates).reshape(self.K, self.d, -1)
+
+    def defects_from(self, path: Floats, rates: Floats) -> Floats:
+        """The defects (K, d n), given the equations' values at the stage points."""
+        change = combine(self.scheme.slope, path).reshape(self.K, -1)
+        return change - self.h[:, None] * rates.reshape(self.K, -1)
+
+    def defect_variances(self, Q: Floats) -> Floats:
+        """(K, d, n). A defect of variance zero is a constraint."""
+        return self.share[:, :, None] * Q.diagonal()
+
+
+class LinearSteps:
+    """The intervals linearised about a path, as steps of a Kalman chain in the corrections to that path:
+
+        dx[k+1] = A[k] dx[k] + b[k] + G[k] (the disturbances at the stages).
+
+    `filters.collocation` explains `inverse` and `carry`, which give the corrections inside an interval.
+    """
+
+    def __init__(self, intervals: Intervals, theta: Floats, path: Floats, scale: Floats) -> None:
+        self._intervals = intervals
+        self._theta = theta
+        n = path.shape[2]
+        size = intervals.d * n
+        self.points = intervals.stage_points(path)
+        slopes = evaluate(intervals.system.dynamics.slope_tape, self.points, theta)
+        self.defects = intervals.defects_from(path, slopes[:, :n])
+        self.inverse = np.empty((intervals.K, size, size))
+        self.carry = np.empty((intervals.K, size, n))
+        worth = np.empty(size)
+        swaps = np.empty(size, dtype=np.int64)
+        condense(intervals.scheme, intervals.h, slopes, scale, self.inverse, self.carry, worth, swaps)
+        self.G = self.inverse[:, -n:].copy()
+        self.A = self.carry[:, -n:].copy()
+        self.b = -apply(self.G, self.defects)
+
+    def noise(self, Q: Floats) -> Floats:
+        """W (K, n, n): the covariance that each interval adds."""
+        W = np.empty(self.A.shape)
+        gather_noise(self._intervals.scheme, self._intervals.h, self.inverse, Q, W, np.empty(self.G.shape[2]))
+        return W
+
+    def sensitivities(self) -> Floats:
+        """The defects' slopes in the parameters (K, d n, p)."""
+        intervals = self._intervals
+        rates = intervals.system.dynamics.sensitivities(self.points, self._theta)
+        return rates.reshape(*self.defects.shape, len(self._theta)) * -intervals.h[:, None, None]
+
+    def adjoint(self, Q: Floats, A_bar: Floats, W_bar: Floats) -> tuple[Floats, Floats]:
+        """Gradients in df/dx (K d, n n) and in Q, from those in A and W."""
+        intervals = self._intervals
+        n = len(Q)
+        F_bar = np.empty((intervals.K * intervals.d, n * n))
+        Q_bar = np.zeros((n, n))
+        work = np.empty((3, intervals.d * n, n))
+        spread_adjoint(intervals.scheme, intervals.h, self.inverse, self.carry, Q, A_bar, W_bar, F_bar, Q_bar, work)
+        return F_bar, Q_bar
+
+
+def combine(matrix: Floats, path: Floats) -> Floats:
+    """matrix @ path[k] for each k. For few states, one large product is faster than K small ones."""
+    K, size, n = path.shape
+    if n > 4:
+        return matrix @ path
+    wide = (matrix.T[:, None, :, None] * np.eye(n)[:, None, :]).reshape(size * n, -1)
+    return (path.reshape(K, size * n) @ wide).reshape(K, -1, n)
