@@ -45,7 +45,8 @@ def series(noise: Any = None, variance: float | None = None, lower: float | None
     m.measure("A", A, variance=variance, noise=noise)
     m.measure("B", B, variance=variance)
     truth = {"Q[B]": 1e-3} | ({} if variance else {"R[A]": 4e-4, "R[B]": 4e-4})
-    return m, amle.simulate(m, [np.linspace(0, 10, 41), np.linspace(0, 8, 25)], truth, seed=2)
+    designs = [{"time": np.linspace(0, 10, 41)}, {"time": np.linspace(0, 8, 25)}]
+    return m, amle.simulate(m, designs, truth, seed=2)
 
 
 def drifting(noise: Any = None, dt: float | None = None) -> tuple[amle.Model, Any]:
