@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from amle.models import cosine, cstr, fermenter, growth
+from amle.models import cosine, cstr, fermenter
 
 import amle
 
@@ -63,6 +63,14 @@ def built_in(module: Any, rows: int) -> tuple[amle.Model, Any]:
     return module.model(), amle.simulate(module.study(), seed=4).iloc[:rows]
 
 
+def learned() -> tuple[amle.Model, Any]:
+    m = amle.Model("learned", dt=1)
+    x = m.state("x")
+    m.step(x, amle.Learned(4))
+    m.measure("y", x, variance=0.01)
+    return m, drifting()[1].assign(time=np.arange(60))
+
+
 CASES: dict[str, tuple[Callable[[], tuple[amle.Model, Any]], str, dict[str, Any]]] = {
     "reactor auto": (reactor, "auto", {}),
     "reactor paper": (reactor, "amle", {"knots": 80, "trace": "per-state"}),
@@ -83,7 +91,7 @@ CASES: dict[str, tuple[Callable[[], tuple[amle.Model, Any]], str, dict[str, Any]
     "drifting particle-em": (drifting, "particle-em", {}),
     "drifting student particle-em": (partial(drifting, amle.StudentT(4)), "particle-em", {}),
     "cosine particle-em": (partial(built_in, cosine, 150), "particle-em", {"particles": 150}),
-    "growth rbf-em": (partial(built_in, growth, 200), "rbf-em", {"particles": 100}),
+    "learned rbf-em": (learned, "rbf-em", {"particles": 100}),
 }
 for solver in ("ipopt", "cyipopt", "pyomo", "gauss-newton"):
     for method in ("amle", "laplace"):

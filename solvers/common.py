@@ -1,11 +1,12 @@
-"""What every route to IPOPT shares: its settings, and its statuses as sentences."""
+"""What every route to IPOPT shares: its settings, and its statuses as ours."""
 
 from typing import Any
 
 import numpy as np
 
+from amle.findings import Advice, Finding, Status, finding
 from amle.splines import newton
-from amle.splines.iterate import Iterate, residuals
+from amle.splines.iterate import Iterate
 
 MAX_ITERATIONS = 300
 
@@ -36,16 +37,19 @@ WITHOUT_MULTIPLIERS: dict[str, Any] = {
     "constr_mult_init_max": 1e12,  # the multipliers of an exact equation are large
 }
 
-INFEASIBLE = (
-    "The inner problem is infeasible: no path obeys the equations, the known initial states and the bounds "
-    "together. Widen the bounds on the states, or allow a disturbance where the intensity is zero."
-)
-BESIDE_NAN = (
-    "It stopped beside states at which the model is NaN or infinite, so guard roots and logarithms with "
-    "amle.fmax, or bound the states."
-)
+STATUSES = {
+    "Solve_Succeeded": Status.SOLVED,
+    "Solved_To_Acceptable_Level": Status.SOLVED,
+    "Search_Direction_Becomes_Too_Small": Status.SOLVED,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Not_Enough_Degrees_Of_Freedom": Status.INFEASIBLE,
+    "Maximum_Iterations_Exceeded": Status.INNER_ITERATION_LIMIT,
+    "Maximum_CpuTime_Exceeded": Status.SOLVER_TIME_LIMIT,
+    "Maximum_WallTime_Exceeded": Status.SOLVER_TIME_LIMIT,
+    "Invalid_Number_Detected": Status.NOT_FINITE,
+    "Diverging_Iterates": Status.DIVERGED,
+}
 BESIDE = 1e-3  # of a state's scale: steps that are cut short by a NaN end much nearer than this
-OUT_OF_TIME = "The inner problem ran out of time. Raise the time limit in solver_options."
 
 
 def settings(options: dict[str, Any], max_iterations: int | None = None) -> dict[str, Any]:
@@ -53,33 +57,27 @@ def settings(options: dict[str, Any], max_iterations: int | None = None) -> dict
     return {**DEFAULTS, "max_iter": max_iterations or MAX_ITERATIONS, **options}
 
 
-def out_of_iterations(limit: int, options: dict[str, Any]) -> str:
-    """The sentence, naming whichever setting imposed the limit."""
-    sentence = newton.OUT_OF_ITERATIONS.format(limit)
-    return sentence.replace("max_iterations", "max_iter in solver_options") if "max_iter" in options else sentence
+def out_of_iterations(limit: int, options: dict[str, Any]) -> Finding:
+    """The failure, naming whichever setting imposed the limit."""
+    return newton.out_of_iterations(limit, "max_iter in solver_options" if "max_iter" in options else "max_iterations")
 
 
-def failure_of(status: str, iterations: int, options: dict[str, Any]) -> str:
-    """Nothing for success, or a sentence with a remedy. `status` is IPOPT's name for its return code."""
-    if status in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small"):
-        return ""
-    return {
-        "Infeasible_Problem_Detected": INFEASIBLE,
-        "Not_Enough_Degrees_Of_Freedom": INFEASIBLE,
-        "Maximum_Iterations_Exceeded": out_of_iterations(iterations, options),
-        "Maximum_CpuTime_Exceeded": OUT_OF_TIME,
-        "Maximum_WallTime_Exceeded": OUT_OF_TIME,
-        "Invalid_Number_Detected": newton.NOT_FINITE,
-        "Diverging_Iterates": "The inner problem ran off to infinity. Bound the parameters, or fix some.",
-    }.get(status, f"IPOPT stopped with the status {status}. {newton.NO_PROGRESS}")
+def failure_of(status: str, iterations: int, options: dict[str, Any]) -> Finding | None:
+    """`status` is IPOPT's name for its return code."""
+    ours = STATUSES.get(status, Status.IPOPT_FAILED)
+    if ours is Status.SOLVED:
+        return None
+    if ours is Status.INNER_ITERATION_LIMIT:
+        return out_of_iterations(iterations, options)
+    return finding(ours, status=status)
 
 
 def diagnosed(solved: Iterate) -> Iterate:
     """A solver that backs away from a NaN only seems slow or stuck. Say so if one is next to the path."""
-    if solved.failure in ("", newton.NOT_FINITE, INFEASIBLE):
+    if solved.failure is None or solved.status in (Status.NOT_FINITE, Status.INFEASIBLE):
         return solved
     for shift in (-BESIDE * solved.scale, BESIDE * solved.scale):
         moved = solved.changed(paths=[path + shift for path in solved.paths])
-        if not all(np.isfinite(part).all() for run in range(len(moved.paths)) for part in residuals(moved, run)):
-            return solved.changed(failure=f"{solved.failure} {BESIDE_NAN}")
+        if not all(np.isfinite(part).all() for run in range(len(moved.paths)) for part in moved.residuals(run)):
+            return solved.changed(failure=solved.failure.followed_by(Advice.BESIDE_NAN))
     return solved

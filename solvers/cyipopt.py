@@ -8,8 +8,8 @@ import numpy as np
 
 from amle.arrays import Ints
 from amle.errors import ModelError
-from amle.splines.nlp import InnerNLP
 from amle.splines.iterate import Iterate
+from amle.splines.nlp import InnerNLP
 
 from . import common
 from .options import checked, doubtful

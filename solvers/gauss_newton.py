@@ -7,6 +7,7 @@ import numba
 
 from amle.arrays import Ints
 from amle.errors import FitWarning
+from amle.findings import Status
 from amle.splines import newton
 from amle.splines.iterate import Iterate
 
@@ -34,7 +35,7 @@ class Backend:
         limit = self.options.get("max_iter", max_iterations)
         if splines.smooth is None and limit != 0:
             solved = newton.solve(splines, free, limit)
-            if solved.failure == newton.OUT_OF_ITERATIONS.format(solved.iterations):
+            if solved.status is Status.INNER_ITERATION_LIMIT:
                 failure = common.out_of_iterations(solved.iterations, self.options)
                 return common.diagnosed(solved.changed(failure=failure))
             if solved.clearance().min() >= 0 and not (solved.failure and splines.problem.has_state_bounds):

@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.splines.nlp import InnerNLP
 from amle.splines.iterate import Iterate
+from amle.splines.nlp import InnerNLP
 
 from . import common
 from .options import checked

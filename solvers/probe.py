@@ -42,7 +42,9 @@ def _second_order_decay(name: str) -> str:
     model.measure("y", x, variance=1e-4)
     system = system_of(model)
     problem = Problem(system, read_tables(system, {"time": times, "y": 1 / (1 + RATE * times)}))
-    solved = load(name).solve(begin(problem).splines, problem.free)
-    if solved.failure or abs(solved.values[0] - RATE) < TOLERANCE:
-        return solved.failure
+    solved = load(name).solve(begin(problem).point, problem.free)
+    if solved.failure:
+        return solved.failure.text
+    if abs(solved.values[0] - RATE) < TOLERANCE:
+        return ""
     return f"It found a rate constant of {solved.values[0]:.6g} in place of {RATE}. Use another solver."

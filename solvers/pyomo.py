@@ -9,9 +9,9 @@ from pyomo.version import version as pyomo_version
 
 from amle.arrays import Ints
 from amle.errors import AmleError, ModelError
+from amle.findings import Finding, Status, finding
 from amle.interop.program import Program
 from amle.interop.translation import check_kinds
-from amle.splines import newton
 from amle.splines.iterate import Iterate
 
 from . import common, executable, ipopt
@@ -34,7 +34,7 @@ class _Route:
         self.options = checked(options, partial(executable.accepts, self.path) if self.path else ipopt.accepts)
         self.embedded: Embedded | None = None
 
-    def solve(self, block: Any, max_iterations: int | None = None) -> tuple[str, int]:
+    def solve(self, block: Any, max_iterations: int | None = None) -> tuple[Finding | None, int]:
         """Leave the last iterate in the variables. Returns the failure, if any, and the iterations."""
         settings = common.settings({**common.WITHOUT_MULTIPLIERS, **self.options}, max_iterations)
         if self.path:
@@ -55,7 +55,7 @@ class Backend:
         if self.program is None or not self.program.nlp.fits(splines, free):
             self.program = Program(splines, free)
         if not self.program.begin(splines):
-            return splines.changed(failure=newton.NOT_FINITE, iterations=0)
+            return splines.changed(failure=finding(Status.NOT_FINITE), iterations=0)
         return common.diagnosed(self.program.solution(*self.route.solve(self.program.model, max_iterations)))
 
 
@@ -69,9 +69,10 @@ def solve_block(block: Any, options: dict[str, Any]) -> None:
     for variable, _ in before:
         if not variable.fixed and not variable.is_continuous():
             raise ModelError(f"IPOPT cannot keep {variable.name} to whole numbers. Fix it, or make it real.")
-    failure, _ = _Route(options).solve(block)
+    failure, iterations = _Route(options).solve(block)
     if failure:
         for variable, value in before:
             variable.set_value(value, skip_validation=True)
-        failure = failure.replace("max_iterations", "max_iter in solver_options")
-        raise AmleError(INFEASIBLE if failure == common.INFEASIBLE else failure)
+        if failure.code == Status.INNER_ITERATION_LIMIT:
+            failure = common.out_of_iterations(iterations, {"max_iter": iterations})
+        raise AmleError(INFEASIBLE if failure.code == Status.INFEASIBLE else failure.text)

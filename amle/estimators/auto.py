@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 
 from amle.errors import ModelError
-from amle.estimators import approximate, laplace
+from amle.estimators import amle, laplace
 from amle.estimators.solution import Controls, Solution
-from amle.estimators.uncertainty import listing
+from amle.findings import Caution, Finding, Obstacle, finding
 from amle.problem.problem import Problem
+
+_FAILED_CHECKS: dict[str, Obstacle] = {
+    Caution.AMLE_BIASED: Obstacle.FAILED_SELF_CHECK,
+    Caution.AMLE_BIASED_AT_BOUND: Obstacle.FAILED_SELF_CHECK_AT_BOUND,
+}
 
 
 def estimate(
@@ -22,33 +27,43 @@ def estimate(
     trace: str = "joint",
     subdivide: int = 1,
 ) -> Solution:
-    shared: dict[str, Any] = {"solver_options": solver_options, "subdivide": subdivide}
-    shared |= {"solver": solver} if solver else {}
-    why = approximate.obstacle(problem) or _hidden_noise(problem)
-    why = why or "the noise is Student-t" * problem.system.is_robust
+    options: dict[str, Any] = {"solver_options": solver_options, "subdivide": subdivide}
+    if solver:
+        options["solver"] = solver
+    obstacle = _foreseen_obstacle(problem)
     if knots is not None or trace != "joint":
-        if why:
-            raise ModelError(f"knots= and trace= are options of amle, which does not suit here: {why}. Drop them.")
-        solution = approximate.estimate(problem, controls, knots=knots, trace=trace, **shared)
+        if obstacle:
+            raise ModelError(f"knots= and trace= are options of amle, which does not suit here: {obstacle}. Drop them.")
+        solution = amle.estimate(problem, controls, knots=knots, trace=trace, **options)
         solution.reason = "knots= or trace= asks for it"
         return solution
-    if not why:
-        solution = approximate.estimate(problem, controls, **shared)
-        biased = [text for text in solution.warnings if text.startswith(approximate.BIASED)]
-        if solution.converged and not biased:
+    if obstacle is None:
+        solution = amle.estimate(problem, controls, **options)
+        obstacle = _found_obstacle(solution)
+        if obstacle is None:
             solution.reason = "the variances are known, the noisy states are measured, and its self-check passed"
             return solution
-        why = "amle did not converge"
-        if biased:
-            why = "amle failed its self-check" + biased[0].removeprefix(approximate.BIASED).split(". Use")[0]
-    solution = laplace.estimate(problem, controls, **shared)
-    solution.reason = why
+    solution = laplace.estimate(problem, controls, **options)
+    solution.reason = obstacle.text
     return solution
 
 
-def _hidden_noise(problem: Problem) -> str:
+def _foreseen_obstacle(problem: Problem) -> Finding | None:
+    """What amle refuses; and what it accepts but does less well than laplace."""
     system = problem.system
-    seen = np.nonzero(system.output.state_pattern[problem.measured_outputs()])[1]
-    states = [problem.quantities[i].place[0] for i in problem.indices("Q")]
-    hidden = [system.state_names[i] for i in states if i not in seen]
-    return f"{listing(hidden)} has an unknown intensity but is not measured" if hidden else ""
+    if refusal := amle.obstacle(problem):
+        return refusal
+    measured = np.nonzero(system.output.state_pattern[problem.measured_outputs()])[1]
+    hidden = [system.state_names[i] for i in problem.places(problem.indices("Q")) if i not in measured]
+    if hidden:
+        return finding(Obstacle.HIDDEN_DISTURBANCE, hidden)
+    if system.other_laws:
+        return finding(Obstacle.NOISE_NOT_GAUSSIAN, law=system.other_laws[0].label)
+    return None
+
+
+def _found_obstacle(solution: Solution) -> Finding | None:
+    for found in solution.findings:
+        if found.code in _FAILED_CHECKS:
+            return finding(_FAILED_CHECKS[found.code], found.names, **found.figures)
+    return None if solution.converged else finding(Obstacle.AMLE_NOT_CONVERGED)

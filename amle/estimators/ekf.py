@@ -2,80 +2,103 @@
 
 import numpy as np
 
+from amle.arrays import Floats
 from amle.errors import DataError, ModelError
 from amle.estimators.gaussian.ascent import Ascent, Climb, maximise
-from amle.estimators.gaussian.conclusion import conclude, conclude_ascent, curvature_at
+from amle.estimators.gaussian.conclusion import conclude, conclude_ascent
+from amle.estimators.gaussian.curvature import curvature_at
 from amle.estimators.gaussian.kalman import ExtendedKalman
-from amle.estimators.laplace import climb_from_starts
+from amle.estimators.gaussian.search import climb_from_starts
 from amle.estimators.solution import Controls, History, Solution
+from amle.findings import Caution, Note, finding
 from amle.problem.factored import Factored
 from amle.problem.problem import Problem
+from amle.statespace.run import Run
 
 
 def estimate(problem: Problem, controls: Controls, *, covariance: str = "diagonal", initial: str = "flat") -> Solution:
-    return by_filter("ekf", maximise, problem, controls, covariance, initial)
+    return by_filter("ekf", maximise, filter_likelihood(initial), problem, controls, covariance)
+
+
+def filter_likelihood(initial: str, *, monotone: bool = False) -> ExtendedKalman:
+    if initial not in ("flat", "parameter"):
+        raise ModelError(f"initial= must be 'flat' or 'parameter', not {initial!r}.")
+    return ExtendedKalman(integrated=initial == "flat", monotone=monotone)
 
 
 def by_filter(
-    method: str, climb: Climb, problem: Problem, controls: Controls, covariance: str, initial: str
+    method: str, climb: Climb, likelihood: ExtendedKalman, problem: Problem, controls: Controls, covariance: str
 ) -> Solution:
     """Climb the filter's likelihood with diagonal covariances, and from there with full ones if asked."""
     if covariance not in ("diagonal", "full"):
         raise ModelError(f"covariance= must be 'diagonal' or 'full', not {covariance!r}.")
-    if initial not in ("flat", "parameter"):
-        raise ModelError(f"initial= must be 'flat' or 'parameter', not {initial!r}.")
-    if problem.system.is_robust:
-        raise ModelError(
-            f"method={method!r} cannot honour Student-t noise. Use 'laplace', 'amle' or 'particle-em', or "
-            "leave noise= out of the model."
-        )
     full = _with_covariances(problem) if covariance == "full" else problem
-    likelihood, history = (
-        ExtendedKalman(initial == "flat", monotone=method == "extended-em"),
-        History(problem, controls),
-    )
-    ascent = climb_from_starts(likelihood, problem, history, climb)
-    if len(full.names) == len(problem.names):
-        return conclude_ascent(method, likelihood, ascent, history)
-    strength = np.zeros(len(problem.names))  # how many standard errors each value is from zero
+    history = History(problem, controls)
+    diagonal = climb_from_starts(likelihood, problem, history, climb)
+    if not full.has_covariances:
+        return conclude_ascent(method, likelihood, diagonal, history)
+    factored = Factored(full, _strengths(likelihood, diagonal))
+    added = full.names[len(problem.names) :]
+    history[:] = [row | dict.fromkeys(added, 0.0) for row in history]
+    history.problem = full
+    history.convert = factored.to_natural
+    # With no correlation, the factors' values are the variances themselves.
+    start = diagonal.point.changed(problem=factored, values=np.pad(diagonal.point.values, (0, len(added))))
+    if diagonal.failure:
+        ascent = Ascent(start, diagonal.failure)
+    else:
+        ascent = climb(likelihood, likelihood.solve(start), factored.free, history)
+    return _conclude_factored(method, likelihood, factored, ascent, history)
+
+
+def _strengths(likelihood: ExtendedKalman, ascent: Ascent) -> Floats:
+    """How many standard errors each value is from zero."""
+    point = ascent.point
+    free = point.problem.free
+    strengths = np.zeros(len(point.values))
     if not ascent.failure:
-        resolution = np.sqrt(likelihood.information(ascent.point, problem.free).diagonal())
-        strength[problem.free] = ascent.point.values[problem.free] * resolution
-    factored, added = Factored(full, strength), full.names[len(problem.names) :]
-    history[:] = [{**row, **dict.fromkeys(added, 0.0)} for row in history]
-    history.problem, history.convert = full, factored.to_natural
-    point = ascent.point.changed(problem=factored, values=np.pad(ascent.point.values, (0, len(added))))
-    if not ascent.failure:
-        point, failure = climb(likelihood, likelihood.solve(point), factored.free, history)
-        ascent = ascent._replace(failure=failure)
-    natural = likelihood.solve(point.changed(problem=full, values=factored.to_natural(point.values)))
+        strengths[free] = point.values[free] * np.sqrt(likelihood.information(point, free).diagonal())
+    return strengths
+
+
+def _conclude_factored(
+    method: str, likelihood: ExtendedKalman, factored: Factored, ascent: Ascent, history: History
+) -> Solution:
+    """The results are for the covariances themselves, not for their factors."""
+    full = factored.natural
+    point = likelihood.solve(ascent.point.changed(problem=full, values=factored.to_natural(ascent.point.values)))
     if ascent.failure:
-        return conclude_ascent(method, likelihood, Ascent(natural, ascent.failure), history)
-    singular = factored.singular(point.values)
-    uncertainty = curvature_at(likelihood, natural, np.setdiff1d(full.free, np.concatenate([[], *singular])))
+        return conclude_ascent(method, likelihood, Ascent(point, ascent.failure), history)
+    singular = factored.singular(ascent.point.values)
+    uncertainty = curvature_at(likelihood, point, np.setdiff1d(full.free, np.concatenate([[], *singular])))
     for block in singular:
-        uncertainty.withhold(
-            [full.names[i] for i in block],
-            "singular matrix",
-            f"The best {full.quantities[block[0]].kind} is singular, so its entries have no standard errors. "
-            "The data support fewer independent sources of noise; covariance='diagonal' may be enough.",
-        )
-    solution = conclude(method, natural, "", uncertainty, likelihood.loglik(natural), history)
-    solution.warnings += likelihood.warnings(natural)
+        names = [full.names[i] for i in block]
+        reason = finding(Caution.SINGULAR_COVARIANCE, names, matrix=full.quantities[block[0]].kind)
+        uncertainty.withhold(Note.SINGULAR_MATRIX, reason)
+    solution = conclude(method, point, uncertainty, likelihood.loglik(point), history)
+    solution.findings += likelihood.findings(point)
     return solution
 
 
 def _with_covariances(problem: Problem) -> Problem:
     full = problem.correlated()
-    paired = {(x.kind, k) for x in full.quantities if x.is_covariance for k in x.place}
+    paired = {(item.kind, k) for item in full.quantities if item.is_covariance for k in item.place}
     for item in problem.quantities:
         if (item.kind, item.place[0]) in paired and (item.lower > 0 or item.upper < np.inf or item.prior):
             raise ModelError(f"covariance='full' cannot honour the bounds or the prior of {item.name}. Drop them.")
-    for run in problem.runs if full.correlated_errors else ():
-        for i in np.flatnonzero((np.diff(run.observation.node) == 0) & (np.diff(run.observation.row) != 0))[:1]:
-            if len(set(zip(run.observation.node, run.observation.output))) < len(run.observation.node):
-                raise DataError(
-                    f"{run.table.where(run.observation.row[i + 1])} shares its time with the row before, and a full R "
-                    "cannot take replicates. Average them, or use covariance='diagonal'."
-                )
+    if full.correlated_errors:
+        for run in problem.runs:
+            _refuse_replicates(run)
     return full
+
+
+def _refuse_replicates(run: Run) -> None:
+    """Correlated errors are drawn once a knot, so two readings of one output there would share theirs."""
+    observation = run.observation
+    if len(set(zip(observation.node, observation.output))) == len(observation):
+        return
+    second_rows = observation.row[1:][(np.diff(observation.node) == 0) & (np.diff(observation.row) != 0)]
+    raise DataError(
+        f"{run.table.where(second_rows[0])} shares its time with the row before, and a full R "
+        "cannot take replicates. Average them, or use covariance='diagonal'."
+    )

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
+from amle.findings import Caution, Finding, Note, finding
 from amle.problem.problem import Problem
 
 # Of the information scaled to a unit diagonal. Exact singularity leaves about 1e-15.
@@ -14,28 +16,56 @@ INVOLVED = 1e-4  # the least share of a singular direction that implicates a par
 ASIDE = 0.2  # how far, relatively, the values are moved for a second look at a singularity
 # Of the observed curvature over the information's. Differences resolve about a tenth of this.
 FLAT = 5e-3
-STEPS = (1e-3, 0.3)  # in standard errors: the usual step, and one that averages over a rough likelihood
+# In standard errors: the usual step of a difference, and one that averages over a rough likelihood.
+FINE_STEP = 1e-3
+COARSE_STEP = 0.3
 LOPSIDED = 0.03  # asymmetry of the differenced Hessian beyond which the likelihood counts as rough
+
+AtValues = Callable[[Floats], Floats]
 
 
 @dataclass
 class Uncertainty:
-    """`root` (values, r) is a factor of the covariance; `blind` (values, .) spans what cannot be seen."""
+    """`root` (values, r) is a factor of the covariance; `blind` (values, .) spans what cannot be seen.
+
+    For an estimate on a bound, `edges` has the slope and the curvature with which the log-likelihood falls from it.
+    """
 
     root: Floats
     blind: Floats
     notes: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     edges: dict[str, tuple[float, float]] = field(default_factory=dict)
     distance: float = 0.0  # to the maximum in standard errors, by the observed curvature; infinite at a saddle
 
-    def withhold(self, names: list[str], note: str, warning: str) -> None:
-        self.notes.update(dict.fromkeys(names, note))
-        self.warnings.append(warning)
+    def withhold(self, note: Note, reason: Finding) -> None:
+        """Give no standard error to the unknowns that `reason` names."""
+        self.notes.update(dict.fromkeys(reason.names, note))
+        self.findings.append(reason)
+
+    def include(self, other: "Uncertainty") -> None:
+        """Take in the uncertainty of other values, which are taken to be independent of these."""
+        self.root = np.hstack([self.root, other.root])
+        self.notes |= other.notes
+        self.edges |= other.edges
+        self.findings += other.findings
 
 
-def listing(names: list[str]) -> str:
-    return ", ".join(names[:-1]) + " and " * (len(names) > 1) + names[-1]
+class _Spectrum(NamedTuple):
+    """Of part of the information, scaled to a unit diagonal by `size`."""
+
+    size: Floats
+    curvatures: Floats
+    axes: Floats
+
+    @property
+    def seen(self) -> Mask:
+        return self.curvatures > SINGULAR
+
+    @property
+    def involved(self) -> Mask:
+        """Which values take part in a direction that is not seen."""
+        return np.linalg.norm(self.axes[:, ~self.seen], axis=1) > INVOLVED
 
 
 def on_bounds(problem: Problem, values: Floats, free: Ints) -> Mask:
@@ -48,8 +78,8 @@ def assess(
     free: Ints,
     information: Floats,
     gradient: Floats,
-    gradient_at: Callable[[Floats], Floats] | None = None,
-    information_at: Callable[[Floats], Floats] | None = None,
+    gradient_at: AtValues | None = None,
+    information_at: AtValues | None = None,
 ) -> Uncertainty:
     """The uncertainty of the values at `free`, given the information and the gradient in those.
 
@@ -57,137 +87,143 @@ def assess(
     coordinates that whiten the information. Without, the information stands for the Hessian. `information_at`
     gives the information at other values, which shows all the values that a singularity involves.
     """
-    result = Uncertainty(np.zeros((len(values), 0)), np.zeros((len(values), 0)))
-    bounded, idle = on_bounds(problem, values, free), ~(information.diagonal() > 0)
+    bounded = on_bounds(problem, values, free)
+    idle = ~(information.diagonal() > 0)
+    interior = np.flatnonzero(~bounded & ~idle)
+    spectrum = _spectrum(information, interior)
+    seen = spectrum.seen
+    directions = np.zeros((len(values), len(interior)))
+    lengths = np.sqrt(np.where(seen, spectrum.curvatures, 1.0))
+    directions[free[interior]] = spectrum.axes / spectrum.size[:, None] / lengths
+    result = Uncertainty(directions[:, seen], directions[:, ~seen])
+
     for i in free[idle]:
         _report_idle(problem, i, result)
-    inner = np.flatnonzero(~bounded & ~idle)
-    size, curvatures, axes = _spectrum(information, inner)
-    seen = curvatures > SINGULAR
-    directions = np.zeros((len(values), len(inner)))
-    directions[free[inner]] = axes / size[:, None] / np.sqrt(np.where(seen, curvatures, 1.0))
-    result.root, result.blind = directions[:, seen], directions[:, ~seen]
-    involved = np.zeros(len(values), dtype=bool)
-    involved[free[inner]] = np.linalg.norm(axes[:, ~seen], axis=1) > INVOLVED
-    # A curve of equally good values can turn or level off where the fit ends, and there one of them looks
-    # determined. So look again nearby, and about the guesses.
-    guesses = np.where([x.kind == "parameter" and x.guess != 0 for x in problem.quantities], problem.guess, values)
-    for centre in () if seen.all() else (values, guesses):
-        moved = values.copy()
-        moved[free[inner]] = centre[free[inner]] * (1 + ASIDE * np.cos(1 + 2 * np.arange(len(inner))))
-        elsewhere = information if information_at is None else information_at(moved.clip(problem.lower, problem.upper))
-        if np.isfinite(elsewhere).all() and elsewhere.diagonal()[inner].all():
-            _, curvatures, axes = _spectrum(elsewhere, inner)
-            if np.sum(curvatures <= SINGULAR) == np.sum(~seen):
-                involved[free[inner]] |= np.linalg.norm(axes[:, curvatures <= SINGULAR], axis=1) > INVOLVED
     for k in np.flatnonzero(bounded & ~idle):
-        left = information[k, k] - np.sum((information[k] @ result.root[free]) ** 2)
-        _report_bound(problem, values, free[k], gradient[k], max(left, 0.0), result)
+        # What is left of its curvature once the interior values have adjusted.
+        remainder = information[k, k] - np.sum((information[k] @ result.root[free]) ** 2)
+        _report_bound(problem, values, free[k], gradient[k], max(remainder, 0.0), result)
+
+    involved = np.zeros(len(values), dtype=bool)
+    involved[free[interior]] = spectrum.involved
+    if information_at is not None and not seen.all():
+        involved[free[interior]] |= _involved_elsewhere(problem, values, free, interior, information_at, np.sum(~seen))
     if gradient_at is not None and seen.any():
         involved |= _observe(problem, values, free, gradient, gradient_at, result)
     if involved.any():
-        _report_singular(problem, free[inner], np.flatnonzero(involved), result)
+        _report_singular(problem, free[interior], np.flatnonzero(involved), result)
     return result
 
 
-def _spectrum(information: Floats, inner: Ints) -> tuple[Floats, Floats, Floats]:
-    size = np.sqrt(information.diagonal()[inner])
-    return size, *np.linalg.eigh(information[inner[:, None], inner] / size / size[:, None])
+def _spectrum(information: Floats, part: Ints) -> _Spectrum:
+    size = np.sqrt(information.diagonal()[part])
+    return _Spectrum(size, *np.linalg.eigh(information[part[:, None], part] / size / size[:, None]))
+
+
+def _involved_elsewhere(
+    problem: Problem, values: Floats, free: Ints, interior: Ints, information_at: AtValues, lost: int
+) -> Mask:
+    """A curve of equally good values can turn or level off where the fit ends, so that one of them looks determined.
+
+    So look again nearby, and about the guesses, and believe those places that have as many `lost` directions.
+    """
+    has_guess = [item.kind == "parameter" and item.guess != 0 for item in problem.quantities]
+    involved = np.zeros(len(interior), dtype=bool)
+    for centre in (values, np.where(has_guess, problem.guess, values)):
+        moved = values.copy()
+        # The cosine moves each value by another share, so that no ratio between them is kept.
+        moved[free[interior]] = centre[free[interior]] * (1 + ASIDE * np.cos(1 + 2 * np.arange(len(interior))))
+        information = information_at(moved.clip(problem.lower, problem.upper))
+        if np.isfinite(information).all() and information.diagonal()[interior].all():
+            spectrum = _spectrum(information, interior)
+            if np.sum(~spectrum.seen) == lost:
+                involved |= spectrum.involved
+    return involved
 
 
 def _observe(
-    problem: Problem,
-    values: Floats,
-    free: Ints,
-    gradient: Floats,
-    gradient_at: Callable[[Floats], Floats],
-    result: Uncertainty,
+    problem: Problem, values: Floats, free: Ints, gradient: Floats, gradient_at: AtValues, result: Uncertainty
 ) -> Mask:
     """Correct `result` by the observed curvature. Returns which values lie along its flat directions."""
     root = result.root
-    room = np.minimum(values - problem.lower, problem.upper - values)
-    # Far along a direction that is hardly seen, the likelihood is no longer quadratic.
-    room = np.minimum(
-        room, np.where(values != 0, np.maximum(np.abs(values), 1e-2 * np.linalg.norm(root, axis=1)), np.inf)
-    )
-    longest = np.min(np.where(root != 0, room[:, None] / np.abs(root), np.inf), axis=0)
-    here = gradient @ root[free]
-
-    def slope(k: int, step: float) -> Floats:
-        return gradient_at(values + step * root[:, k]) @ root
-
-    for size in STEPS:
-        steps = np.minimum(size, longest * min(0.5, 10 * size))
-        if size == STEPS[0]:
-            hessian = np.array([(here - slope(k, step)) / step for k, step in enumerate(steps)])
-        else:
-            hessian = np.array([(slope(k, -step) - slope(k, step)) / (2 * step) for k, step in enumerate(steps)])
-        if not np.isfinite(hessian).all():
-            continue
-        curvatures, axes = np.linalg.eigh(hessian + hessian.T)
-        curvatures /= 2
-        allowed = LOPSIDED * (
-            10 if problem.system.is_robust or problem.has_state_bounds else 1
-        )  # its gradient is only nearly one
-        if np.abs(hessian - hessian.T).max() < allowed * max(1.0, curvatures[-1]) and curvatures[0] > -FLAT:
-            break
-    else:
-        result.warnings.append(
-            "The likelihood is not smooth near the estimate, so the standard errors are rough. Check them "
-            "with intervals(kind='profile'), and smooth any sharp switch or root in the equations."
-        )
-        if not np.isfinite(hessian).all():
-            return np.zeros(len(values), dtype=bool)
-    flat, turned = curvatures < FLAT, root @ axes
-    result.root, result.blind = (
-        turned[:, ~flat] / np.sqrt(curvatures[~flat]),
-        np.hstack([result.blind, turned[:, flat]]),
-    )
+    hessian, is_smooth = _differenced_hessian(problem, values, root, gradient @ root[free], gradient_at)
+    if not is_smooth:
+        result.findings.append(finding(Caution.NOT_SMOOTH))
+    if hessian is None:
+        return np.zeros(len(values), dtype=bool)
+    curvatures, axes = np.linalg.eigh(hessian)
+    flat = curvatures < FLAT
+    turned = root @ axes
+    result.root = turned[:, ~flat] / np.sqrt(curvatures[~flat])
+    result.blind = np.hstack([result.blind, turned[:, flat]])
     result.distance = np.inf if curvatures[0] < -0.1 else float(np.linalg.norm(gradient @ result.root[free]))
     return (turned[:, flat] ** 2).sum(axis=1) > FLAT * (result.root**2).sum(axis=1)
 
 
+def _differenced_hessian(
+    problem: Problem, values: Floats, root: Floats, slope_here: Floats, gradient_at: AtValues
+) -> tuple[Floats | None, bool]:
+    """Minus the Hessian along the columns of `root`, or None if it is not finite; and whether it can be trusted."""
+    # A step stays within the bounds, and within each value's own size: further along a direction that is hardly
+    # seen, the likelihood is no longer quadratic.
+    size = np.where(values != 0, np.maximum(np.abs(values), 1e-2 * np.linalg.norm(root, axis=1)), np.inf)
+    room = np.minimum.reduce([values - problem.lower, problem.upper - values, size])
+    longest = np.min(np.where(root != 0, room[:, None] / np.abs(root), np.inf), axis=0)
+
+    def slope(k: int, step: float) -> Floats:
+        return gradient_at(values + step * root[:, k]) @ root
+
+    # With sites, or along a state's bound, the gradient is only nearly that of the likelihood.
+    is_exact = problem.system.has_gaussian_noise and not problem.has_state_bounds
+    lopsided = LOPSIDED if is_exact else 10 * LOPSIDED
+    steps = np.minimum(FINE_STEP, 0.01 * longest)
+    hessian = np.array([(slope_here - slope(k, step)) / step for k, step in enumerate(steps)])
+    if not _is_plausible(hessian, lopsided):
+        steps = np.minimum(COARSE_STEP, 0.5 * longest)
+        hessian = np.array([(slope(k, -step) - slope(k, step)) / (2 * step) for k, step in enumerate(steps)])
+    symmetric = (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
+    return symmetric, _is_plausible(hessian, lopsided)
+
+
+def _is_plausible(hessian: Floats, lopsided: float) -> bool:
+    """Whether differences gave what a smooth maximum would: a symmetric matrix without a negative curvature."""
+    if not np.isfinite(hessian).all():
+        return False
+    curvatures = np.linalg.eigvalsh(hessian + hessian.T) / 2
+    return np.abs(hessian - hessian.T).max() < lopsided * max(1.0, curvatures[-1]) and curvatures[0] > -FLAT
+
+
 def _report_singular(problem: Problem, estimated: Ints, involved: Ints, result: Uncertainty) -> None:
-    parameters, lost = np.intersect1d(estimated, problem.indices("parameter")), result.blind.shape[1]
-    among, noun = (parameters, "parameters") if set(involved) <= set(parameters) else (estimated, "unknowns")
-    names, left = [problem.names[i] for i in involved], len(among) - lost
-    result.withhold(
-        names,
-        "not identifiable",
-        f"The information matrix is singular: of these {len(among)} {noun}, only "
-        f"{_in_words(left)} combination{' is' if left == 1 else 's are'} identifiable. The data cannot "
-        f"separate {listing(names)}, so they have no standard errors and their values are arbitrary. "
-        f"Fix {_in_words(lost)} of them with fix=, or measure more.",
+    parameters = np.intersect1d(estimated, problem.indices("parameter"))
+    only_parameters = set(involved) <= set(parameters)
+    reason = finding(
+        Caution.NOT_IDENTIFIABLE,
+        [problem.names[i] for i in involved],
+        among=len(parameters if only_parameters else estimated),
+        lost=result.blind.shape[1],
+        only_parameters=only_parameters,
     )
-
-
-def _in_words(number: int) -> str:
-    words = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
-    return words[number] if 0 <= number < len(words) else str(number)
+    result.withhold(Note.NOT_IDENTIFIABLE, reason)
 
 
 def _report_idle(problem: Problem, i: int, result: Uncertainty) -> None:
-    item, system = problem.quantities[i], problem.system
-    fields = system.dynamics, system.output, system.setup
+    item = problem.quantities[i]
+    fields = [problem.system.dynamics, problem.system.output, problem.system.setup]
     if item.kind == "parameter" and not any(field.theta_pattern[:, item.place[0]].any() for field in fields):
-        note, cause = "in no equation", "enters no equation"
+        result.withhold(Note.IN_NO_EQUATION, finding(Caution.IN_NO_EQUATION, [item.name]))
     else:
-        note, cause = "no effect", "has no effect on the measurements, here and with these inputs"
-    sentence = f"{item.name} {cause}, so it cannot be estimated and has no standard error. Fix it or remove it."
-    result.withhold([item.name], note, sentence)
+        result.withhold(Note.NO_EFFECT, finding(Caution.NO_EFFECT, [item.name]))
 
 
 def _report_bound(
     problem: Problem, values: Floats, i: int, slope: float, curvature: float, result: Uncertainty
 ) -> None:
-    item, low = problem.quantities[i], values[i] <= problem.lower[i]
-    result.edges[item.name] = (float(-slope if low else slope), float(curvature))
-    ending = "It has no standard error, and its interval is one-sided."
+    item = problem.quantities[i]
+    is_low = values[i] <= problem.lower[i]
+    result.edges[item.name] = (float(-slope if is_low else slope), float(curvature))
     if item.is_variance and values[i] == 0:
-        need = "disturbance on this state" if item.kind == "Q" else "measurement noise on this output"
-        result.withhold([item.name], "at zero", f"{item.name} is at zero: the data need no {need}. {ending}")
-    else:
-        side = "lower" if low else "upper"
-        meaning = "this noise looks Gaussian" if item.kind == "shape" and not low else "widen it if it is not physical"
-        sentence = f"{item.name} is on its {side} bound, {values[i]:g}; {meaning}. {ending}"
-        result.withhold([item.name], f"at {side} bound", sentence)
+        result.withhold(Note.AT_ZERO, finding(Caution.AT_ZERO, [item.name], is_intensity=item.kind == "Q"))
+        return
+    side = "lower" if is_low else "upper"
+    reason = finding(Caution.ON_BOUND, [item.name], side=side, bound=values[i], is_shape=item.kind == "shape")
+    result.withhold(Note.AT_LOWER_BOUND if is_low else Note.AT_UPPER_BOUND, reason)

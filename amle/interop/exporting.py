@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from amle.errors import FitWarning, ModelError
-from amle.estimators import approximate, methods
+from amle.estimators import methods
+from amle.estimators.amle import obstacle
 from amle.estimators.solution import Controls
+from amle.findings import Status, finding
 from amle.interop.program import Program
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
-from amle.splines import newton
+from amle.splines.start import generous_start
 from amle.symbolic.model import Model, system_of
 
 UNSOLVED = "The exported model holds rough starting values, and its intensities and knots are not those of a fit."
@@ -28,13 +30,13 @@ def to_pyomo(
     """
     system = system_of(model)
     problem = Problem(system, read_tables(system, data), guess, fix)
-    method = "laplace" if approximate.obstacle(problem) else "amle"
+    method = "laplace" if obstacle(problem) else "amle"
     solution = methods.estimate(problem, method, Controls(None, 0, lambda row: None), {"solver": "gauss-newton"})
     with np.errstate(all="ignore"):
-        point = solution.point or approximate.first_point(solution.problem)[0]
+        point = solution.point or generous_start(solution.problem)[0]
         program = Program(point, point.problem.indices("parameter"))
         if not program.begin(point):
-            raise ModelError(newton.NOT_FINITE)
+            raise ModelError(finding(Status.NOT_FINITE).text)
     for sentence in [*solution.warnings, *([] if solution.point else [UNSOLVED])]:
         warnings.warn(sentence, FitWarning, stacklevel=2)
     return program.model

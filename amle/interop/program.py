@@ -15,6 +15,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from amle.arrays import Floats, Ints
+from amle.findings import Finding
 from amle.interop.writing import Writer
 from amle.splines.nlp import STATE_UNIT, InnerNLP
 from amle.splines.iterate import Iterate
@@ -77,7 +78,7 @@ class Program:
                 m.scaling_factor[row] = 1 / unit
         return self._begin_terms()
 
-    def solution(self, failure: str, iterations: int) -> Iterate:
+    def solution(self, failure: Finding | None, iterations: int) -> Iterate:
         """What the variables now hold."""
         natural = np.array([0.0 if variable is None else variable.value for variable in self._variables])
         return self.nlp.solution((natural - self.nlp.origin) / self.nlp.unit, failure, iterations)
@@ -116,7 +117,7 @@ class _Experiment:
 
     def __init__(self, m: Any, b: Any, nlp: InnerNLP, run: int, writers: _Writers) -> None:
         self.m, self.b, self.run, self.writers = m, b, run, writers
-        self.problem, self.mesh, self.basis = nlp.splines.problem, nlp.meshes[run], nlp.bases[run]
+        self.problem, self.mesh, self.basis = nlp.point.problem, nlp.meshes[run], nlp.bases[run]
         self.names, self.n = self.problem.system.state_names, self.problem.system.n
         own = [x for x in self.problem.quantities if x.kind == "parameter" and x.run in (None, run)]
         self.theta = [m.parameter[item.name] for item in own]
@@ -182,11 +183,11 @@ class _Experiment:
                     self._equate(b.balance, index, change - h * rate, sd, b.disturbance)
 
     def _add_measurements(self) -> None:
-        b, mesh, data = self.b, self.mesh, self.mesh.run
+        b, mesh, data = self.b, self.mesh, self.mesh.run.observation
         seen: Counter[tuple[str, float]] = Counter()
         readings = []
         for j, node in zip(data.output, mesh.node):
-            key = data.system.output_names[j], self.times[node]
+            key = self.problem.system.output_names[j], self.times[node]
             seen[key] += 1
             readings.append((*key, seen[key]))
         b.readings = _set(readings, 3)
@@ -194,14 +195,14 @@ class _Experiment:
         b.weight = pyo.Param(b.readings, mutable=True, initialize=1.0)
         b.error = pyo.Var(b.readings)
         b.measurement = pyo.Constraint(b.readings)
-        for index, j, given in zip(readings, data.output, data.measured_points[:, self.n :].tolist()):
+        for index, j, given in zip(readings, data.output, data.points[:, self.n :].tolist()):
             point = [*(b.state[name, index[1]] for name in self.names), *given]
             (output,) = self.writers.outputs[j](point, self.theta)
             sd = pyo.sqrt(b.variance[index[0]] / b.weight[index])
             self._equate(b.measurement, index, output - b.data[index], sd, b.error)
 
     def _add_initials(self) -> None:
-        b, flat, held = self.b, self.problem.runs[self.run].initial.flat, self.problem.held[self.run]
+        b, flat, held = self.b, self.problem.runs[self.run].initial.flat, self.mesh.run.initial.held
         b.stated = _set(name for name, unknown in zip(self.names, flat) if not unknown)
         b.initial_variance = pyo.Param(b.stated, mutable=True, initialize=0.0, within=pyo.NonNegativeReals)
         b.initial_error = pyo.Var(b.stated)
@@ -212,7 +213,7 @@ class _Experiment:
                 self.noise.append(None)
                 self.rows.append(None)
                 continue
-            mean = held[i] if i in held else self.writers.means[i](point, self.theta)[0]
+            mean = self.writers.means[i](point, self.theta)[0] if math.isnan(held[i]) else float(held[i])
             sd = pyo.sqrt(b.initial_variance[name])
             self._equate(b.initial, name, b.state[name, self.times[0]] - mean, sd, b.initial_error)
 

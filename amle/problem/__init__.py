@@ -1,1 +1,1 @@
-"""A model bound to data."""
+"""A model bound to data: its named unknowns, and one state-space model for each experiment."""

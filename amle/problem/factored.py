@@ -6,7 +6,10 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.problem.problem import Problem
+from amle.problem.quantities import Kind
 from amle.statespace.settings import Settings
+
+MATRICES: tuple[Kind, ...] = ("Q", "R")
 
 
 class Factored(Problem):
@@ -18,69 +21,84 @@ class Factored(Problem):
 
     def __init__(self, natural: Problem, strength: Floats) -> None:
         self.__dict__.update(natural.__dict__)
-        self.natural, self._orders = natural, {}
+        self.natural = natural
+        self._orders: dict[str, Ints] = {}
         for kind, size in (("Q", natural.system.n), ("R", natural.system.m)):
-            own = np.zeros(size)
+            diagonal = np.zeros(size)
             for item, value in zip(natural.quantities, strength):
                 if item.kind == kind and item.is_variance:
-                    own[item.place[0]] = value
-            self._orders[kind] = np.argsort(-own, kind="stable")
-
-    def _each(self, function: Callable[..., Floats], *settings: Settings) -> Settings:
-        """The last of `settings`, with `function` applied to the reordered Q and R of all."""
-        changes = {}
-        for kind, order in self._orders.items():
-            found, back = function(*(getattr(x, kind)[order][:, order] for x in settings)), np.argsort(order)
-            changes[kind] = np.ascontiguousarray(found[back][:, back])
-        return settings[-1]._replace(**changes)
+                    diagonal[item.place[0]] = value
+            self._orders[kind] = np.argsort(-diagonal, kind="stable")
 
     def settings(self, values: Floats, run: int) -> Settings:
-        return self._each(_multiply, super().settings(values, run))
+        return self._on_matrices(_multiplied, super().settings(values, run))
 
     def slopes(self, settings: Settings, run: int) -> Settings:
-        return self._each(_derive, self._each(_factor, settings), super().slopes(settings, run))
+        factors = self._on_matrices(_factored, settings)
+        return self._on_matrices(_product_slopes, factors, super().slopes(settings, run))
 
     def to_natural(self, values: Floats) -> Floats:
-        return self._read(self.settings(values, 0), values)
+        return self._values_of(self.settings(values, 0), values)
 
     def from_natural(self, values: Floats) -> Floats:
-        return self._read(self._each(_factor, self.natural.settings(values, 0)), values)
+        factors = self._on_matrices(_factored, self.natural.settings(values, 0))
+        return self._values_of(factors, values)
 
     def singular(self, values: Floats) -> list[Ints]:
         """The free entries of each matrix that has a zero in D."""
-        blocks = [self.indices(kind) for kind in "QR"]
-        return [x for x in blocks if len(x) > 1 and any(self.quantities[i].is_variance and values[i] == 0 for i in x)]
+        found = []
+        for kind in MATRICES:
+            block = self.indices(kind)
+            if len(block) > 1 and any(self.quantities[i].is_variance and values[i] == 0 for i in block):
+                found.append(block)
+        return found
 
-    def _read(self, settings: Settings, values: Floats) -> Floats:
+    def _on_matrices(self, function: Callable[..., Floats], *settings: Settings) -> Settings:
+        """The last of `settings`, with `function` applied to the Q and to the R of all, in elimination order."""
+        changes = {}
+        for kind, order in self._orders.items():
+            result = function(*(getattr(each, kind)[order][:, order] for each in settings))
+            back = np.argsort(order)
+            changes[kind] = np.ascontiguousarray(result[back][:, back])
+        return settings[-1]._replace(**changes)
+
+    def _values_of(self, settings: Settings, values: Floats) -> Floats:
+        """`values`, with the free entries of Q and R taken from `settings`."""
         values = values.copy()
-        for kind in "QR":
+        for kind in MATRICES:
             for i in self.indices(kind):
                 values[i] = getattr(settings, kind)[self.quantities[i].place]
         return values
 
 
-def _parts(packed: Floats) -> tuple[Floats, Floats]:
+def _unpacked(packed: Floats) -> tuple[Floats, Floats]:
+    """L and the diagonal of D."""
     return np.tril(packed, -1) + np.eye(len(packed)), packed.diagonal()
 
 
-def _multiply(packed: Floats) -> Floats:
-    L, D = _parts(packed)
+def _multiplied(packed: Floats) -> Floats:
+    L, D = _unpacked(packed)
     product = L * D @ L.T
     return (product + product.T) / 2
 
 
-def _derive(packed: Floats, changes: Floats) -> Floats:
-    (L, D), changes = _parts(packed), np.moveaxis(changes, -1, 0)
+def _product_slopes(packed: Floats, changes: Floats) -> Floats:
+    """The changes in L D L' for `changes` (., ., q) in the packed factors."""
+    L, D = _unpacked(packed)
+    changes = np.moveaxis(changes, -1, 0)
     half = np.tril(changes, -1) * D @ L.T + 0.5 * L @ (changes * np.eye(len(L))) @ L.T
     return np.moveaxis(half + half.transpose(0, 2, 1), 0, -1)
 
 
-def _factor(covariance: Floats) -> Floats:
+def _factored(covariance: Floats) -> Floats:
     """D on the diagonal and L on both sides of it. What rounding leaves of a zero pivot counts as zero."""
-    left, packed = covariance.copy(), np.zeros(covariance.shape)
-    for j in range(len(left)):
-        if left[j, j] > 1e-12 * covariance[j, j]:
-            column = left[j + 1 :, j] / left[j, j]
-            packed[j, j], packed[j + 1 :, j], packed[j, j + 1 :] = left[j, j], column, column
-            left[j + 1 :, j + 1 :] -= np.outer(column, left[j, j + 1 :])
+    remainder = covariance.copy()
+    packed = np.zeros(covariance.shape)
+    for j in range(len(remainder)):
+        pivot = remainder[j, j]
+        if pivot > 1e-12 * covariance[j, j]:
+            column = remainder[j + 1 :, j] / pivot
+            packed[j, j] = pivot
+            packed[j + 1 :, j] = packed[j, j + 1 :] = column
+            remainder[j + 1 :, j + 1 :] -= np.outer(column, remainder[j, j + 1 :])
     return packed

@@ -17,7 +17,7 @@ class Basis(NamedTuple):
 
     active: Ints  # (K, d+1)
     local: Floats  # (K, d+1, d+1)
-    knots: Ints  # which coefficient each knot's state bounds apply to; (0,) for a smooth basis
+    knots: Ints  # which coefficient is the state at each knot; (0,) for a smooth basis, where none is
 
     @property
     def size(self) -> int:
@@ -31,22 +31,28 @@ class Basis(NamedTuple):
         """The coefficients (size, n) whose path is nearest to `path`."""
         if len(self.knots):
             return np.concatenate([path[:1, 0], path[:, 1:].reshape(-1, path.shape[2])])
-        K, width = self.active.shape
-        rows, columns = np.arange(K * width).repeat(width), self.active.repeat(width, axis=0).ravel()
-        matrix = sparse.csc_array((self.local.ravel(), (rows, columns)))
-        return spsolve(matrix.T @ matrix, matrix.T @ path.reshape(K * width, -1)).reshape(self.size, -1)
+        matrix = sparse.csc_array((self.local.ravel(), _entries(self.active)))
+        targets = path.reshape(self.active.size, -1)
+        return spsolve(matrix.T @ matrix, matrix.T @ targets).reshape(self.size, -1)
 
 
 def basis_of(mesh: Mesh, smooth: Floats | None) -> Basis:
     """Knots of full multiplicity at the mesh's knots, or smooth cubics on `smooth`, which the mesh holds."""
-    width = np.arange(mesh.d + 1)
+    offsets = np.arange(mesh.d + 1)
     if smooth is None:
-        index = mesh.d * np.arange(mesh.K)[:, None] + width
-        return Basis(index, np.tile(np.eye(mesh.d + 1), (mesh.K, 1, 1)), mesh.d * np.arange(mesh.K + 1))
+        active = mesh.d * np.arange(mesh.K)[:, None] + offsets
+        return Basis(active, np.tile(np.eye(mesh.d + 1), (mesh.K, 1, 1)), mesh.d * np.arange(mesh.K + 1))
     piece = (np.searchsorted(smooth, mesh.knots[:-1], side="right") - 1).clip(0, len(smooth) - 2)
-    index, along = piece[:, None] + width, width / mesh.d
+    active = piece[:, None] + offsets
+    # Each B-spline is sampled at d + 1 times of each interval, which fixes its Bernstein coefficients there.
+    along = offsets / mesh.d
     times = (mesh.knots[:-1, None] + mesh.h[:, None] * along).clip(smooth[0], smooth[-1])
     design = BSpline.design_matrix(times.ravel(), np.pad(smooth, mesh.d, mode="edge"), mesh.d)
-    rows, columns = np.arange(times.size).repeat(mesh.d + 1), index.repeat(mesh.d + 1, axis=0).ravel()
-    samples = np.asarray(design[rows, columns]).reshape(mesh.K, mesh.d + 1, mesh.d + 1)
-    return Basis(index, np.linalg.solve(bernstein(mesh.d, along), samples), np.zeros(0, dtype=np.int64))
+    samples = np.asarray(design[_entries(active)]).reshape(mesh.K, mesh.d + 1, mesh.d + 1)
+    return Basis(active, np.linalg.solve(bernstein(mesh.d, along), samples), np.zeros(0, dtype=np.int64))
+
+
+def _entries(active: Ints) -> tuple[Ints, Ints]:
+    """Rows and columns of a matrix with d + 1 rows for each interval, over that interval's active coefficients."""
+    width = active.shape[1]
+    return np.arange(active.size).repeat(width), active.repeat(width, axis=0).ravel()

@@ -16,22 +16,23 @@ from amle.arrays import Floats
 from amle.filters.batched import apply, apply_transposed
 from amle.filters.chain import Smoothed
 from amle.splines.linearised import Correction, Linearised
-from amle.splines.mesh import combine, knot_states
+from amle.splines.mesh import knot_states
+from amle.statespace.transition import combine
 
 STEPS = 50
 
 
-class Tilt(NamedTuple):
-    """States, or a gradient in them, at the stage points (K d, n) and at the measurements (M, n)."""
+class Samples(NamedTuple):
+    """A change of path, or a gradient in it, where the model sees it: at the stages and at the measurements."""
 
-    stages: Floats
-    measured: Floats
+    stages: Floats  # (K d, n)
+    measured: Floats  # (M, n)
 
-    def dot(self, other: "Tilt") -> float:
+    def dot(self, other: "Samples") -> float:
         return float(np.vdot(self.stages, other.stages) + np.vdot(self.measured, other.measured))
 
-    def plus(self, factor: float, other: "Tilt") -> "Tilt":
-        return Tilt(self.stages + factor * other.stages, self.measured + factor * other.measured)
+    def plus(self, factor: float, other: "Samples") -> "Samples":
+        return Samples(self.stages + factor * other.stages, self.measured + factor * other.measured)
 
 
 def plus(a: Correction, factor: float, b: Correction) -> Correction:
@@ -40,74 +41,87 @@ def plus(a: Correction, factor: float, b: Correction) -> Correction:
 
 
 class Curvature:
-    """The second-order terms at the multipliers of `correction`."""
+    """The second-order terms at the multipliers of `correction`. A name in _bar is a gradient in what it names."""
 
     def __init__(self, linear: Linearised, correction: Correction) -> None:
-        self.linear, self.u = linear, correction.smoothed.u
+        self.linear = linear
         self.f_bar = (linear.mesh.h[:, None, None] * correction.multipliers).reshape(-1, linear.n)
+        self.h_bar = correction.smoothed.u
 
-    def sampled(self, path: Floats) -> Tilt:
+    def sampled(self, path: Floats) -> Samples:
         mesh = self.linear.mesh
-        return Tilt(combine(mesh.scheme.value, path).reshape(self.f_bar.shape), knot_states(path)[mesh.node])
+        return Samples(combine(mesh.scheme.value, path).reshape(self.f_bar.shape), knot_states(path)[mesh.node])
 
-    def slopes(self, change: Tilt) -> tuple[Floats, Floats]:
+    def slopes(self, change: Samples) -> tuple[Floats, Floats]:
         """The gradients of -mu' J change in df/dx and in dh/dx."""
-        F = self.f_bar[:, :, None] * change.stages[:, None, :]
-        return F.reshape(len(F), -1), self.u[:, None] * change.measured
+        F_bar = self.f_bar[:, :, None] * change.stages[:, None, :]
+        return F_bar.reshape(len(F_bar), -1), self.h_bar[:, None] * change.measured
 
-    def pull(self, F: Floats, H: Floats, f: Floats | None = None, h: Floats | None = None) -> tuple[Tilt, Floats]:
+    def adjoint(
+        self, F_bar: Floats, H_bar: Floats, f_bar: Floats | None = None, h_bar: Floats | None = None
+    ) -> tuple[Samples, Floats]:
         """Gradients in the states and in theta, from those in the slopes and the values of f and h."""
         linear = self.linear
-        f, h = np.zeros(self.f_bar.shape) if f is None else f, np.zeros(len(self.u)) if h is None else h
-        stages, through_rates = linear.system.dynamics.pull(linear.steps.points, linear.settings.theta, f, F)
-        measured, through_outputs = linear.output_pull(h, H)
-        return Tilt(stages, measured), through_rates + through_outputs
+        theta = linear.settings.theta
+        f_bar = np.zeros(self.f_bar.shape) if f_bar is None else f_bar
+        h_bar = np.zeros(self.h_bar.shape) if h_bar is None else h_bar
+        stages, through_rates = linear.system.dynamics.adjoint(linear.steps.points, theta, f_bar, F_bar)
+        measured, through_outputs = linear.observation.adjoint(linear.points, theta, h_bar, H_bar)
+        return Samples(stages, measured), through_rates + through_outputs
 
-    def minus_S(self, change: Tilt) -> Tilt:
-        return self.pull(*self.slopes(change))[0]
+    def minus_S(self, change: Samples) -> Samples:
+        return self.adjoint(*self.slopes(change))[0]
 
-    def solve(self, tilt: Tilt, absolute: float, relative: float = 0.0) -> Correction | None:
+    def solve(self, gradient: Samples, absolute: float, relative: float = 0.0) -> Correction | None:
         """lam and eta, or None if they are negligible. It stops early where the Hessian is not positive.
 
         The tolerances are on g in the norm of the path's posterior covariance, so they have no unit.
         """
-        found: Correction | None = None
-        last, enough = np.inf, absolute**2
+        solution: Correction | None = None
+        remainder = gradient
+        enough = absolute**2
+        last_size = np.inf
         for _ in range(STEPS):
-            response = self._respond(tilt)
-            sampled = self.sampled(response.path)
-            size = tilt.dot(sampled)
+            preconditioned = self._gauss_newton_solve(remainder)
+            sampled = self.sampled(preconditioned.path)
+            size = remainder.dot(sampled)
             if not size > enough:
                 break
-            # `weighted` is J' W^-1 J times the direction, kept so that W is never inverted.
-            if found is None:
-                direction, along, weighted = response, sampled, tilt
+            # `along` samples the direction. `weighted` is J' W^-1 J times it, kept so that W is never inverted.
+            if solution is None:
+                direction = preconditioned
+                along = sampled
+                weighted = remainder
                 enough = max(enough, relative**2 * size)
             else:
-                direction = plus(response, size / last, direction)
-                along, weighted = sampled.plus(size / last, along), tilt.plus(size / last, weighted)
-            image, last = weighted.plus(-1.0, self.minus_S(along)), size
+                direction = plus(preconditioned, size / last_size, direction)
+                along = sampled.plus(size / last_size, along)
+                weighted = remainder.plus(size / last_size, weighted)
+            last_size = size
+            image = weighted.plus(-1.0, self.minus_S(along))
             bend = along.dot(image)
             if not bend > 0:
                 break
-            found = (
-                plus(direction, size / bend - 1, direction) if found is None else plus(found, size / bend, direction)
-            )
-            tilt = tilt.plus(-size / bend, image)
-        return found
+            length = size / bend
+            solution = plus(direction, length - 1, direction) if solution is None else plus(solution, length, direction)
+            remainder = remainder.plus(-length, image)
+        return solution
 
-    def _respond(self, tilt: Tilt) -> Correction:
-        """(J' W^-1 J)^-1 tilt, with its multipliers."""
+    def _gauss_newton_solve(self, gradient: Samples) -> Correction:
+        """(J' W^-1 J)^-1 gradient, with its multipliers."""
         linear = self.linear
-        mesh, steps, n = linear.mesh, linear.steps, linear.n
-        coefficients = combine(mesh.scheme.value.T, tilt.stages.reshape(mesh.K, mesh.d, n))
-        later = coefficients[:, 1:].reshape(mesh.K, -1)
-        on_noise = apply_transposed(steps.inverse, later)
-        on_knots = np.stack([np.bincount(mesh.node, column, mesh.K + 1) for column in tilt.measured.T], axis=1)
-        on_knots[:-1] += coefficients[:, 0] + apply_transposed(steps.carry, later)
-        b = apply(steps.G, linear.disturbance(on_noise.reshape(mesh.K, mesh.d, n)).reshape(mesh.K, -1))
+        mesh = linear.mesh
+        steps = linear.steps
+        K, d, n = mesh.K, mesh.d, linear.n
+        # An interval's later coefficients follow from its first and from its noise, so their gradient passes to those.
+        on_coefficients = combine(mesh.scheme.value.T, gradient.stages.reshape(K, d, n))
+        on_later = on_coefficients[:, 1:].reshape(K, -1)
+        on_noise = apply_transposed(steps.inverse, on_later)
+        on_knots = np.stack([np.bincount(mesh.node, column, K + 1) for column in gradient.measured.T], axis=1)
+        on_knots[:-1] += on_coefficients[:, 0] + apply_transposed(steps.carry, on_later)
+        b = apply(steps.G, linear.disturbance(on_noise.reshape(K, d, n)).reshape(K, -1))
         smoothed = linear.chain.respond(np.zeros(n), b, np.zeros(len(mesh.node)), on_knots)
-        return linear.expand(smoothed, 0.0, np.zeros(later.shape), on_noise)
+        return linear.expand(smoothed, 0.0, np.zeros(on_later.shape), on_noise)
 
 
 def newton_step(linear: Linearised, correction: Correction, relative: float) -> Correction:

@@ -1,52 +1,78 @@
-"""One experiment through the extended Kalman filter: the filter's path, and the chain about it."""
+"""One experiment through the extended Kalman filter: the filter's path, the chain about it, and its gradient."""
 
 import numpy as np
 
-from amle.arrays import Floats, Mask
+from amle.arrays import Floats, Ints, Mask
 from amle.filters.collocation import scratch
-from amle.filters.extended import follow, reverse
-from amle.statespace.settings import Settings
-from amle.splines.linearised import Linearised, Start
+from amle.filters.extended import Dynamics, Readings, Weighing, extended_kalman_filter, predict
+from amle.filters.extended_adjoint import Filtered, filter_adjoint
+from amle.splines.linearised import Linearised
 from amle.splines.mesh import Mesh
+from amle.statespace.initial import Start
+from amle.statespace.settings import Settings
 
 
 def run_filter(
-    mesh: Mesh, settings: Settings, start: Start, scale: Floats, earlier: Floats, weights: Floats | None
+    mesh: Mesh,
+    settings: Settings,
+    start: Start,
+    scale: Floats,
+    earlier: Floats,
+    weights: Floats | None,
+    correlated: bool = False,
 ) -> tuple[Linearised, Mask]:
-    """The linearisation, and the intervals that the filter could not cross.
+    """The linearisation about the filter's path, and the intervals that the filter could not cross.
 
-    Without `weights`, the filter weighs Student-t measurements as they come.
+    Without `weights`, the filter weighs each measurement as it comes, under its output's law.
     """
-    run, system = mesh.run, mesh.run.system
-    P0, R = np.diag(np.where(start.flat, start.spread, settings.variance)), settings.R.diagonal()[run.observation.output]
-    if start.correlated:
-        P0, R = np.pad(P0, (0, system.m)), 0 * R
+    system = mesh.run.system
+    observation = mesh.run.observation
+    P0 = start.covariance(settings)
+    R = observation.variances(settings)
+    if correlated:  # the errors are further states, and the measurements of those are exact
+        P0 = np.pad(P0, (0, system.m))
         P0[system.n :, system.n :] = settings.R
-    dof = settings.shape[run.observation.output] * (weights is None)
+        R = np.zeros(len(R))
+    to_choose = observation.non_gaussian[observation.output] & (R > 0) & (weights is None)
     weights = np.ones(len(R)) if weights is None else weights
-    tape = system.dynamics.slope_tape
-    path, failed = follow(
-        mesh.scheme, tape, system.output.slope_tape, settings.theta, mesh.h, mesh.points, run.observation.points,
-        mesh.first, run.observation.output, run.observation.y, R, dof, weights, settings.Q, start.origin, P0, scale, earlier,
-        scratch(mesh.scheme, tape, system.n),
-    )  # fmt: skip
-    linear = Linearised(mesh, settings, path, scale, start, weights)
-    if not failed.any() and not np.isfinite(linear.chain.means[-1]).all():
-        broken = ~np.isfinite(linear.chain.means.sum(axis=(1, 2)) + linear.chain.filtered.sum(axis=(1, 2)))
+    weighing = Weighing(R, weights, to_choose, system.precision_tape, settings.shape)
+    readings = Readings(system.output.slope_tape, observation.points, mesh.first, observation.output, observation.y)
+    dynamics = _dynamics(mesh, settings)
+    work = scratch(mesh.scheme, dynamics.tape, system.n)
+    path, failed = extended_kalman_filter(dynamics, readings, weighing, start.origin, P0, scale, earlier, work)
+    linear = Linearised(mesh, settings, path, scale, start, weights, correlated)
+    chain = linear.chain
+    if not failed.any() and not np.isfinite(chain.means[-1]).all():  # the mean got through, but not its covariance
+        broken = ~np.isfinite(chain.means.sum(axis=(1, 2)) + chain.filtered.sum(axis=(1, 2)))
         failed[max(broken.argmax() - 1, 0)] = True
     return linear, failed
 
 
+def predict_ahead(linear: Linearised, x: Floats, P: Floats, begin: Ints, end: Ints) -> None:
+    """Carry each mean x[i] and covariance P[i], in place, from knot begin[i] to knot end[i]."""
+    dynamics = _dynamics(linear.mesh, linear.settings)
+    predict(dynamics, linear.scale, linear.path, x, P, begin, end, scratch(dynamics.scheme, dynamics.tape, linear.n))
+
+
 def filter_gradient(linear: Linearised, integrated: bool) -> Settings:
     """The gradient of the chain's `loglik`, or of its `profile_loglik` if not `integrated`."""
-    mesh, chain, system, settings, n = linear.mesh, linear.chain, linear.system, linear.settings, linear.n
+    mesh = linear.mesh
+    chain = linear.chain
+    system = linear.system
+    steps = linear.steps
+    observation = linear.observation
+    n = linear.n
+    dynamics = _dynamics(mesh, linear.settings)._replace(tape=system.dynamics.adjoint_tape, stages=steps.points)
+    readings = Readings(system.output.adjoint_tape, linear.points, mesh.first, observation.output, observation.y)
+    filtered = Filtered(
+        steps.inverse, steps.carry, chain.A, chain.H, chain.gain, chain.F, chain.V, chain.means, chain.filtered
+    )
     mix = chain.mix if integrated else chain.mix[:, :1]
-    theta, Q, each, errors, mean, P = reverse(
-        mesh.scheme, system.dynamics.pull_tape, system.output.pull_tape, settings.theta, mesh.h,
-        linear.steps.points, linear.points, mesh.first, linear.output, system.m, settings.Q,
-        linear.steps.inverse, linear.steps.carry, chain.A, chain.H, chain.gain, chain.F, chain.V, chain.means,
-        chain.filtered, mix @ mix.T,
-    )  # fmt: skip
-    R = (errors + P)[n:, n:] if linear.extra else np.diag(linear.by_output(each / linear.weights))
+    theta, Q, each, errors, mean, P = filter_adjoint(dynamics, readings, system.m, filtered, mix @ mix.T)
+    R = (errors + P)[n:, n:] if linear.error_states else np.diag(linear.by_output(each / linear.weights))
     proper = ~linear.start.flat
     return Settings(theta, Q, R, proper * mean[:n, 0], proper * P.diagonal()[:n], np.zeros(system.m))
+
+
+def _dynamics(mesh: Mesh, settings: Settings) -> Dynamics:
+    return Dynamics(mesh.scheme, mesh.system.dynamics.slope_tape, settings.theta, mesh.h, mesh.points, settings.Q)

@@ -1,4 +1,4 @@
-"""The state of the inner problem, which solvers take and return."""
+"""One iterate of a fit: the unknowns' values, and a path for each experiment. Solvers take one and return another."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
+from amle.findings import Finding, Status
 from amle.problem.problem import Problem
-from amle.statespace.settings import Settings
-from amle.splines.linearised import FLAT_SPREAD, Linearised, Start
+from amle.splines.linearised import Linearised
 from amle.splines.mesh import Mesh, knot_states
+from amle.statespace.settings import Settings
 
 # A path that hardly moves is scaled by this share of its level instead of by its range.
 LEVEL_SHARE = 1e-3
@@ -19,29 +20,47 @@ LEVEL_SHARE = 1e-3
 BOUND_SLACK = 1e-5
 
 
+class Residuals(NamedTuple):
+    """One run's defects (K, d, n), measurement errors (M,) and initial errors (n,); or something of each of them."""
+
+    defects: Floats
+    errors: Floats
+    initial: Floats
+
+
+def status_of(failure: Finding | None) -> Status:
+    return Status.SOLVED if failure is None else Status(failure.code)
+
+
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A mesh, a path and measurement weights for each experiment, with the values that they go with."""
+    """It never changes, so a failed trial spoils nothing and any iterate is a warm start."""
 
     problem: Problem
     values: Floats
     meshes: Sequence[Mesh]
     paths: Sequence[Floats]
-    weights: Sequence[Floats]
+    weights: Sequence[Floats]  # divide the measurements' variances
     scale: Floats  # (n,) how far each state moves
     smooth: Sequence[Floats] | None = None  # for each experiment, knots on which paths must be smooth cubics
     origins: Sequence[Floats] | None = None  # for a filter's paths: where each run's flat initial states start
-    sites: Sequence[tuple[Floats, Floats]] | None = None  # of Student-t noise, to start the next search from
+    sites: Sequence[tuple[Floats, Floats]] | None = None  # of expectation propagation, to start the next from
     added_noise: Floats | None = None  # (n,) intensities that loosen the equations during a start
-    failure: str = ""  # a sentence with a remedy, if the last solve failed
-    iterations: int = 0
     accuracy: float = 0.0  # in standard deviations, where the next solve need not be exact
-    shortfall: float = 0.0  # of the inner objective, where a kink kept the last solve from its minimum
+    # What the last solve left.
+    failure: Finding | None = None
+    iterations: int = 0
+    shortfall: float = 0.0  # of the inner objective, where a kink kept the solve from its minimum
     known: list[Linearised] = field(default_factory=list)  # the linearisation, where it is at hand
 
     def changed(self, **changes: Any) -> "Iterate":
         """A copy that forgets the last solve."""
-        return replace(self, **{"failure": "", "shortfall": 0.0, "accuracy": 0.0, "known": [], **changes})
+        return replace(self, **{"failure": None, "shortfall": 0.0, "accuracy": 0.0, "known": [], **changes})
+
+    @property
+    def status(self) -> Status:
+        """How the last solve ended."""
+        return status_of(self.failure)
 
     @cached_property
     def settings(self) -> list[Settings]:
@@ -52,17 +71,42 @@ class Iterate:
 
     @cached_property
     def linear(self) -> list[Linearised]:
-        spread = (FLAT_SPREAD * self.scale) ** 2
-        return self.known or [
-            Linearised(mesh, settings, path, self.scale, Start(self.problem.runs[k].initial.flat, path[0, 0], spread), weights)
-            for k, (mesh, settings, path, weights) in enumerate(
-                zip(self.meshes, self.settings, self.paths, self.weights)
-            )
+        """Each experiment, linearised about its path."""
+        if self.known:
+            return self.known
+        return [
+            Linearised(mesh, settings, path, self.scale, mesh.run.initial.about(path[0, 0], self.scale), weights)
+            for mesh, settings, path, weights in zip(self.meshes, self.settings, self.paths, self.weights)
         ]
+
+    def with_plain_weights(self) -> "Iterate":
+        """The same, linearised with the measured values and their weights instead of with sites."""
+        return self if self.problem.system.has_gaussian_noise else self.changed()
 
     def smoothed(self) -> "Iterate":
         """The paths after one pass of the smoother, which also closes the jumps in a filter's."""
         return self.changed(paths=[linear.path + linear.correction.path for linear in self.linear], origins=None)
+
+    def errors(self, run: int) -> Floats:
+        """The fitted outputs less the measurements."""
+        mesh = self.meshes[run]
+        states = knot_states(self.paths[run])[mesh.node]
+        return mesh.run.observation.predicted(states, self.settings[run].theta) - mesh.run.observation.y
+
+    def residuals(self, run: int) -> Residuals:
+        mesh = self.meshes[run]
+        path = self.paths[run]
+        settings = self.settings[run]
+        initial = mesh.run.initial.residuals(settings, path[0, 0])
+        return Residuals(mesh.defects(path, settings.theta), self.errors(run), initial)
+
+    def variances(self, run: int) -> Residuals:
+        """The variance of each residual. Where it is zero, the residual is a constraint."""
+        mesh = self.meshes[run]
+        settings = self.settings[run]
+        errors = mesh.run.observation.variances(settings) / self.weights[run]
+        initial = mesh.run.initial.residual_variances(settings, self.scale)
+        return Residuals(mesh.defect_variances(settings.Q), errors, initial)
 
     def columns(self, free: Ints, *, variances: bool) -> list[tuple[Ints, Floats]]:
         """For each run, which of `free` act on it, and `Linearised.columns` for those."""
@@ -84,61 +128,36 @@ class Iterate:
 
     def state_bounds(self, run: int) -> tuple[Floats, Floats]:
         """Lower and upper bounds (K+1, n) on the states at the knots."""
-        states, initials = self.problem.system.parts.states, self.problem.initials_of(run)
-        limits = []
-        for side, sign in (("lower", -1), ("upper", 1)):
-            limit = np.array([getattr(x, side) for x in states]) + sign * BOUND_SLACK * self.scale
-            limit = np.tile(limit, (self.meshes[run].K + 1, 1))
-            limit[0] = [sign * np.inf if x.fixed else getattr(x, side) for x in initials]
-            limits.append(limit)
-        return limits[0], limits[1]
+        mesh = self.meshes[run]
+        states = self.problem.system.parts.states
+        initial = mesh.run.initial
+        slack = BOUND_SLACK * self.scale
+        lower = np.tile([state.lower for state in states] - slack, (mesh.K + 1, 1))
+        upper = np.tile([state.upper for state in states] + slack, (mesh.K + 1, 1))
+        # A known initial state is already held by its own constraint.
+        lower[0] = np.where(initial.known, -np.inf, initial.lower)
+        upper[0] = np.where(initial.known, np.inf, initial.upper)
+        return lower, upper
 
     def clearance(self) -> Floats:
         """How far each state stays inside its bounds, over its scale; negative if it leaves them."""
         least = np.full(len(self.scale), np.inf)
-        for run, path in enumerate(self.paths if self.problem.has_state_bounds else ()):
-            (lower, upper), states = self.state_bounds(run), knot_states(path)
+        if not self.problem.has_state_bounds:
+            return least
+        for run, path in enumerate(self.paths):
+            lower, upper = self.state_bounds(run)
+            states = knot_states(path)
             least = np.minimum(least, np.minimum(states - lower, upper - states).min(axis=0) / self.scale)
         return least
-
-    @property
-    def is_held(self) -> bool:
-        """Whether a solver kept the paths within bounds that they would otherwise leave."""
-        return self.origins is None and bool(self.touching().any()) and self.clearance().min() >= -BOUND_SLACK
 
     def touching(self) -> Mask:
         """Which states are held by a bound somewhere. One that merely starts on it, or decays to it, is not."""
         return self.clearance() < BOUND_SLACK / 10
 
-
-class Residuals(NamedTuple):
-    """One run's collocation residuals (K, d, n), measurement errors (M,) and initial errors (n,)."""
-
-    defects: Floats
-    errors: Floats
-    initial: Floats
-
-
-def errors(splines: Iterate, run: int) -> Floats:
-    """The fitted outputs less the measurements."""
-    mesh, theta = splines.meshes[run], splines.settings[run].theta
-    outputs = splines.problem.system.output(mesh.measured_points(knot_states(splines.paths[run])), theta)
-    return outputs[np.arange(len(mesh.node)), mesh.run.observation.output] - mesh.run.observation.y
-
-
-def residuals(splines: Iterate, run: int) -> Residuals:
-    mesh, path, settings = splines.meshes[run], splines.paths[run], splines.settings[run]
-    defects = mesh.defects(path, splines.problem.system.dynamics(mesh.stage_points(path), settings.theta))
-    initial = np.where(splines.problem.runs[run].initial.flat, 0.0, path[0, 0] - settings.mean)
-    return Residuals(defects.reshape(mesh.K, mesh.d, -1), errors(splines, run), initial)
-
-
-def variances(splines: Iterate, run: int) -> Residuals:
-    """The variance of each residual. Where it is zero, the residual is a constraint."""
-    mesh, settings = splines.meshes[run], splines.settings[run]
-    noise = settings.R.diagonal()[mesh.run.observation.output] / splines.weights[run]
-    initial = np.where(splines.problem.runs[run].initial.flat, splines.scale**2, settings.variance)  # any will do if flat
-    return Residuals(mesh.share[:, :, None] * settings.Q.diagonal(), noise, initial)
+    @property
+    def is_held(self) -> bool:
+        """Whether a solver kept the paths within bounds that they would otherwise leave."""
+        return self.origins is None and bool(self.touching().any()) and self.clearance().min() >= -BOUND_SLACK
 
 
 def scale_of(paths: Sequence[Floats], fallback: Floats) -> Floats:
@@ -151,6 +170,6 @@ def scale_of(paths: Sequence[Floats], fallback: Floats) -> Floats:
 class Solver(Protocol):
     """A back end for the inner problem."""
 
-    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
+    def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         """Minimise over the paths and the values at `free`, from where they are. Sets `failure` if it fails."""
         ...

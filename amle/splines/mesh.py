@@ -10,48 +10,35 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.errors import ModelError
-from amle.filters.collocation import GAUSS, STEP, bernstein
+from amle.filters.collocation import bernstein
 from amle.statespace.run import Run
+from amle.statespace.transition import Intervals, combine
 
 MAX_KNOTS = 5_000_000
 MAX_BYTES = 4e9  # for the condensed intervals, the largest array of a fit
 
 
-class Mesh:
-    """`knots` hold all of the run's times. Measurement i is at knot `node[i]`, and time k at `rows[k]`."""
+class Mesh(Intervals):
+    """`knots` hold all of the run's times: time k is knot `rows[k]`, and measurement i is at knot `node[i]`.
 
-    def __init__(self, run: Run, knots: Floats, *, checked: bool = True) -> None:
-        self.run, self.knots, self.K = run, knots, len(knots) - 1
-        if checked and most_knots(run) < self.K:
+    The measurements at knot k are first[k] <= i < first[k + 1].
+    """
+
+    def __init__(self, run: Run, knots: Floats) -> None:
+        if len(knots) - 1 > most_knots(run):
             raise ModelError(
-                f"{self.K:,} knots are over the limit of {most_knots(run):,} for a model of "
+                f"{len(knots) - 1:,} knots are over the limit of {most_knots(run):,} for a model of "
                 f"{run.system.n} states. Use fewer knots or rows."
             )
-        self.scheme = STEP if run.system.discrete else GAUSS
-        self.d = len(self.scheme.nodes)
-        self.h = np.ones(self.K) if run.system.discrete else np.diff(knots)
-        self.share = self.h[:, None] / self.scheme.weights  # each residual's variance, over Q
-        self.points = run.timeline.points((knots[:-1, None] + self.h[:, None] * self.scheme.nodes).ravel())
+        super().__init__(run.transition, knots)
+        self.run = run
         self.rows = np.searchsorted(knots, run.timeline.times)
         self.node = self.rows[run.observation.node]
         self.first = np.searchsorted(self.node, np.arange(self.K + 2))
 
-    def stage_points(self, path: Floats) -> Floats:
-        """The points (K d, .) at which the equations are evaluated."""
-        points, n = self.points.copy(), path.shape[2]
-        points[:, :n] = combine(self.scheme.value, path).reshape(-1, n)
-        return points
-
     def measured_points(self, states: Floats) -> Floats:
         """The points (M, .) of the measurements, from the states at the knots."""
-        points = self.run.observation.points.copy()
-        points[:, : states.shape[1]] = states[self.node]
-        return points
-
-    def defects(self, path: Floats, rates: Floats) -> Floats:
-        """The collocation residuals (K, d n), given the equations at the stage points."""
-        change = combine(self.scheme.slope, path).reshape(self.K, -1)
-        return change - self.h[:, None] * rates.reshape(self.K, -1)
+        return self.run.observation.points_at(states[self.node])
 
     def straight(self, states: Floats) -> Floats:
         """The path that joins the states at the knots by straight lines."""
@@ -67,7 +54,9 @@ class Mesh:
         times = finer.knots[:-1, None] + finer.h[:, None] * along
         samples = self.values(path, times.ravel(), parent.repeat(self.d + 1)).reshape(finer.K, self.d + 1, -1)
         carried = combine(np.linalg.inv(bernstein(self.d, along)), samples)
-        carried[:, 0], carried[:-1, -1] = samples[:, 0], samples[1:, 0]
+        # Neighbours must share their knot's state exactly, which rounding would spoil.
+        carried[:, 0] = samples[:, 0]
+        carried[:-1, -1] = samples[1:, 0]
         return carried
 
     def values(self, path: Floats, times: Floats, interval: Ints) -> Floats:
@@ -78,17 +67,8 @@ class Mesh:
 
 
 def most_knots(run: Run) -> int:
-    size = run.system.n * (1 if run.system.discrete else len(GAUSS.nodes))
+    size = run.system.n * len(run.transition.scheme.nodes)
     return min(MAX_KNOTS, int(MAX_BYTES / (8 * size**2)))
-
-
-def combine(matrix: Floats, path: Floats) -> Floats:
-    """matrix @ path[k] for each k, as one large product."""
-    K, size, n = path.shape
-    if n > 4:
-        return matrix @ path
-    wide = (matrix.T[:, None, :, None] * np.eye(n)[:, None, :]).reshape(size * n, -1)
-    return (path.reshape(K, size * n) @ wide).reshape(K, -1, n)
 
 
 def knot_states(path: Floats) -> Floats:

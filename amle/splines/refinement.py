@@ -14,14 +14,18 @@ import numpy as np
 from amle.arrays import Floats, Mask
 from amle.filters.batched import apply, apply_transposed, outer, product
 from amle.filters.collocation import bernstein
-from amle.splines.linearised import Linearised, Transitions
-from amle.splines.mesh import Mesh, halves, most_knots
+from amle.findings import Caution, Finding, finding
 from amle.splines.iterate import Iterate, scale_of
+from amle.splines.linearised import Linearised
+from amle.splines.mesh import Mesh, halves, most_knots
+from amle.statespace.step_control import Tolerance, halve_until_accurate, step_error
+from amle.statespace.transition import Intervals, LinearSteps
 
 SEEN = 2e-4  # for the root sum of squares over a hundred measurements, in standard deviations
-END_STATE, MID_STATE = 1e-6, 1e-3  # shares of a state's scale, at the end and the middle of an interval
-OF_SD = 1e4  # a state's error may also be this many times those shares of its predicted sd ...
-OF_VARIANCE = 1e-2  # ... and its variance may be off by this share
+# Collocation is far more accurate at an interval's end than in its middle, where no measurement lies.
+END_TOLERANCE = Tolerance(of_scale=1e-6, of_sd=1e-2)
+MIDDLE_TOLERANCE = Tolerance(of_scale=1e-3, of_sd=1e-1)
+VARIANCE_TOLERANCE = Tolerance(of_scale=1e-2, of_sd=0.0)
 WIDEST_SD = 0.05  # of a state's scale: a vague start is no excuse for a poor integration
 MATERIAL = 0.05  # an error, in standard deviations, that is worth a warning
 ROUNDS = 40  # enough halvings to span twelve orders of magnitude
@@ -36,53 +40,71 @@ class Errors(NamedTuple):
     own: Floats
 
 
-def _trace(X: Floats, Y: Floats) -> Floats:
-    return np.abs(np.einsum("kab,kba->k", X, Y))
+class _Disagreement(NamedTuple):
+    """For each interval: what its two halves give, less what it gives whole."""
+
+    middle: Floats  # (K, n) the state
+    end: Floats
+    A: Floats  # (K, n, n)
+    W: Floats
 
 
 def estimate_errors(linear: Linearised, smoothing: bool, held: bool = False) -> Errors:
-    """Errors of the smoothed path or, without `smoothing`, of a filter's path.
-
-    A path that is `held` by bounds is not the smoother's, so both meshes take a free step from it.
-    """
-    if (key := ("errors", smoothing, held)) not in linear.memo:
-        linear.memo[key] = _compare_with_halves(linear, smoothing, held)
+    """Errors of the smoothed path or, without `smoothing`, of a filter's path. `held` is `Iterate.is_held`."""
+    key = ("errors", smoothing, held)
+    if key not in linear.memo:
+        linear.memo[key] = _judged(linear, _compare_with_halves(linear, smoothing, held))
     return linear.memo[key]
 
 
-def _compare_with_halves(linear: Linearised, smoothing: bool, held: bool) -> Errors:
-    mesh, n, chain, settings = linear.mesh, linear.n, linear.chain, linear.settings
+def _compare_with_halves(linear: Linearised, smoothing: bool, held: bool) -> _Disagreement:
+    mesh = linear.mesh
+    n = linear.n
     path = linear.path + linear.correction.path if smoothing and not held else linear.path
-    fine = Transitions(_halved(mesh), settings.theta, halves(path), linear.scale)
-    r, N, P = chain.smoothed.r[1:, :n], chain.N[1:, :n, :n], chain.filtered[:-1, :n, :n]
-    W, second = fine.noise(settings.Q), np.ascontiguousarray(fine.A[1::2])
-    pull = r * smoothing
-    middle = fine.b[::2] + apply(W[::2], apply_transposed(second, pull))
-    end = apply(second, middle) + fine.b[1::2] + apply(W[1::2], pull)
-    if smoothing and held:
+    knots = np.empty(2 * mesh.K + 1)
+    knots[::2] = mesh.knots
+    knots[1::2] = mesh.knots[:-1] + mesh.h / 2
+    fine = LinearSteps(Intervals(mesh.run.transition, knots), linear.settings.theta, halves(path), linear.scale)
+    W = fine.noise(linear.settings.Q)
+    second_A = np.ascontiguousarray(fine.A[1::2])
+    # A smoothed path carries the disturbances that its multipliers call for. A filter's has none.
+    r = linear.chain.smoothed.r[1:, :n] if smoothing else np.zeros((mesh.K, n))
+    middle = fine.b[::2] + apply(W[::2], apply_transposed(second_A, r))
+    end = apply(second_A, middle) + fine.b[1::2] + apply(W[1::2], r)
+    if smoothing and held:  # a path that bounds hold is not the smoother's, so the whole interval steps from it too
         noise = linear.disturbance(linear.correction.multipliers).reshape(mesh.K, -1)
-        free = apply(linear.steps.inverse, noise - linear.steps.defects).reshape(mesh.K, mesh.d, n)
-        middle, end = middle - bernstein(mesh.d, np.array(0.5))[1:] @ free, end - free[:, -1]
-    A = product(second, fine.A[::2])
-    dA, dW = A - linear.steps.A, outer(product(second, W[::2]), second) + W[1::2] - linear.W
-    NdW, PdA = product(N, dW), outer(P, dA)
-    squares = np.abs(np.einsum("ka,ka->k", end, apply(N, end))) + _trace(product(N, dA), PdA) + _trace(NdW, NdW)
-    seen = np.sqrt(squares + np.einsum("ka,ka->k", r, end) ** 2)
-    variance = np.einsum("kaa->ka", chain.predicted[1:, :n, :n])
-    change = np.einsum("kaa->ka", dW) + np.einsum("kab,kba->ka", A + linear.steps.A, PdA)
-    sd, floor = np.minimum(np.sqrt(np.abs(variance)), WIDEST_SD * linear.scale), (MID_STATE * linear.scale) ** 2
+        whole = apply(linear.steps.inverse, noise - linear.steps.defects).reshape(mesh.K, mesh.d, n)
+        middle = middle - bernstein(mesh.d, np.array(0.5))[1:] @ whole
+        end = end - whole[:, -1]
+    A = product(second_A, fine.A[::2])
+    added = outer(product(second_A, W[::2]), second_A) + W[1::2]
+    return _Disagreement(middle, end, A - linear.steps.A, added - linear.W)
+
+
+def _judged(linear: Linearised, error: _Disagreement) -> Errors:
+    n = linear.n
+    chain = linear.chain
+    r = chain.smoothed.r[1:, :n]
+    N = chain.N[1:, :n, :n]
+    P_dA = outer(chain.filtered[:-1, :n, :n], error.A)
+    N_dW = product(N, error.W)
+    from_mean = np.abs(np.einsum("ka,ka->k", error.end, apply(N, error.end))) + np.einsum("ka,ka->k", r, error.end) ** 2
+    seen = np.sqrt(from_mean + _trace(product(N, error.A), P_dA) + _trace(N_dW, N_dW))
+
+    variance = np.abs(np.einsum("kaa->ka", chain.predicted[1:, :n, :n]))
+    variance_error = np.einsum("kaa->ka", error.W) + np.einsum("kab,kba->ka", error.A + 2 * linear.steps.A, P_dA)
+    negligible_variance = (MIDDLE_TOLERANCE.of_scale * linear.scale) ** 2
+    sd = np.minimum(np.sqrt(variance), WIDEST_SD * linear.scale)
     own = np.maximum.reduce([
-        np.abs(end) / (END_STATE * (linear.scale + OF_SD * sd)),
-        np.abs(middle) / (MID_STATE * linear.scale + 10 * END_STATE * OF_SD * sd),
-        np.abs(change) / (OF_VARIANCE * (np.abs(variance) + floor)),
+        step_error(error.end, linear.scale, sd, END_TOLERANCE),
+        step_error(error.middle, linear.scale, sd, MIDDLE_TOLERANCE),
+        step_error(variance_error, variance + negligible_variance, 0.0, VARIANCE_TOLERANCE),
     ]).max(axis=1)  # fmt: skip
     return Errors(np.nan_to_num(seen, nan=np.inf), np.nan_to_num(own, nan=np.inf))
 
 
-def _halved(mesh: Mesh) -> Mesh:
-    knots = np.empty(2 * mesh.K + 1)
-    knots[::2], knots[1::2] = mesh.knots, mesh.knots[:-1] + mesh.h / 2
-    return Mesh(mesh.run, knots, checked=False)
+def _trace(X: Floats, Y: Floats) -> Floats:
+    return np.abs(np.einsum("kab,kba->k", X, Y))
 
 
 def _too_coarse(errors: Errors, mesh: Mesh, looseness: float) -> Mask:
@@ -95,71 +117,77 @@ def _too_coarse(errors: Errors, mesh: Mesh, looseness: float) -> Mask:
     return coarse
 
 
-def cut(splines: Iterate, marks: list[Mask]) -> Iterate:
-    """The same paths with the marked intervals halved, as far as rounding and the limits allow."""
+def halved(point: Iterate, marks: list[Mask]) -> Iterate | None:
+    """The same paths with the marked intervals halved; None if rounding and the limits allow no more."""
     added = []
-    for mesh, mark in zip(splines.meshes, marks):
-        mark = mark & (mesh.h > 1e3 * np.spacing(np.abs(mesh.knots[1:])))
+    for mesh, mark in zip(point.meshes, marks):
+        divisible = mark & (mesh.h > 1e3 * np.spacing(np.abs(mesh.knots[1:])))
         room = min(most_knots(mesh.run), 5000 + GROWTH * len(mesh.run.timeline.times)) - mesh.K
-        added.append((mesh.knots[:-1] + mesh.h / 2)[mark & (mark.sum() <= room)])
-    return with_knots(splines, added) if any(len(knots) for knots in added) else splines
+        middles = (mesh.knots[:-1] + mesh.h / 2)[divisible]
+        added.append(middles if len(middles) <= room else middles[:0])
+    return with_knots(point, added) if any(len(knots) for knots in added) else None
 
 
-def with_knots(splines: Iterate, added: list[Floats]) -> Iterate:
+def with_knots(point: Iterate, added: list[Floats]) -> Iterate:
     """The same paths on meshes that also hold the `added` knots."""
-    meshes, paths = [], []
-    for mesh, path, knots in zip(splines.meshes, splines.paths, added):
+    meshes = list(point.meshes)
+    paths = list(point.paths)
+    for run, (mesh, knots) in enumerate(zip(point.meshes, added)):
         merged = np.union1d(mesh.knots, knots)
-        new = len(merged) > len(np.unique(mesh.knots))
-        meshes.append(Mesh(mesh.run, merged) if new else mesh)
-        paths.append(mesh.carry_over(path, meshes[-1]) if new else path)
-    return splines.changed(meshes=meshes, paths=paths)
+        if len(merged) > len(np.unique(mesh.knots)):
+            meshes[run] = Mesh(mesh.run, merged)
+            paths[run] = mesh.carry_over(paths[run], meshes[run])
+    return point.changed(meshes=meshes, paths=paths)
 
 
-def subdivided(splines: Iterate, parts: int) -> Iterate:
+def subdivided(point: Iterate, parts: int) -> Iterate:
     """The same paths with every interval cut into equal parts."""
     along = np.arange(1, parts) / parts
-    return with_knots(splines, [(x.knots[:-1, None] + x.h[:, None] * along).ravel() for x in splines.meshes])
+    return with_knots(point, [(mesh.knots[:-1, None] + mesh.h[:, None] * along).ravel() for mesh in point.meshes])
 
 
 def refine(
-    splines: Iterate,
+    point: Iterate,
     solve: Callable[[Iterate], Iterate],
     *,
     looseness: float = 1.0,
     smoothing: bool = True,
     most: float = np.inf,
 ) -> Iterate:
-    """Cut and solve again until the errors are small. Returns `splines` itself if they already are.
+    """Cut and solve again until the errors are small. Returns `point` itself if they already are.
 
     `most` limits the intervals of all experiments together.
     """
-    if splines.problem.system.discrete:
-        return splines
-    current, best, stalls = splines, splines, 0
-    for _ in range(ROUNDS):
-        errors = [estimate_errors(linear, smoothing, current.is_held) for linear in current.linear]
-        finer = cut(current, [_too_coarse(*pair, looseness) for pair in zip(errors, current.meshes)])
-        if finer is current or sum(mesh.K for mesh in finer.meshes) > most:
-            break
-        current = solve(finer.changed(scale=scale_of(finer.paths, finer.scale)))
-        stalls = stalls + 1 if current.shortfall > 1e-4 or current.failure else 0
-        if stalls > STALLS or (current.failure and not best.failure):
-            break
-        best = current
-    return best
+    if point.problem.system.discrete:
+        return point
+    stalls = 0
+
+    def too_coarse(current: Iterate) -> list[Mask]:
+        held = current.is_held
+        return [_too_coarse(estimate_errors(x, smoothing, held), x.mesh, looseness) for x in current.linear]
+
+    def halved_and_solved(current: Iterate, marks: list[Mask]) -> Iterate | None:
+        nonlocal stalls
+        finer = halved(current, marks)
+        if finer is None or sum(mesh.K for mesh in finer.meshes) > most:
+            return None
+        solved = solve(finer.changed(scale=scale_of(finer.paths, finer.scale)))
+        stalls = stalls + 1 if solved.shortfall > 1e-4 or solved.failure else 0
+        spoilt = solved.failure and not current.failure
+        return None if spoilt or stalls > STALLS else solved
+
+    return halve_until_accurate(point, too_coarse, halved_and_solved, ROUNDS)
 
 
-def mesh_warnings(splines: Iterate, smoothing: bool = True) -> list[str]:
-    """A sentence for each experiment whose knots could not be made fine enough to be harmless."""
+def mesh_findings(point: Iterate, smoothing: bool = True) -> list[Finding]:
+    """One for each experiment whose knots could not be made fine enough to be harmless."""
+    if point.problem.system.discrete:
+        return []
     found = []
-    for run, linear in enumerate([] if splines.problem.system.discrete else splines.linear):
-        seen = estimate_errors(linear, smoothing, splines.is_held).seen
-        if np.linalg.norm(seen) > MATERIAL:
-            sentence = (
-                f"The knots could not be made fine enough near time {linear.mesh.knots[np.argmax(seen)]:.6g}: "
-                f"the spline's error may be {min(np.linalg.norm(seen), 10):.2g} standard deviations or more. "
-                "Smooth any sharp switch or root in the equations."
-            )
-            found.append(splines.problem.label(sentence, run))
+    for run, linear in enumerate(point.linear):
+        seen = estimate_errors(linear, smoothing, point.is_held).seen
+        total = np.linalg.norm(seen)
+        if total > MATERIAL:
+            worst = linear.mesh.knots[np.argmax(seen)]
+            found.append(point.problem.locate(finding(Caution.MESH_TOO_COARSE, time=worst, error=min(total, 10)), run))
     return found

@@ -12,7 +12,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 from scipy.special import ndtri
 
@@ -21,9 +20,8 @@ from amle.data import Table
 from amle.errors import ModelError
 from amle.statespace.settings import Settings, root_of
 from amle.statespace.timeline import Timeline
-from amle.symbolic.laws import GAUSSIAN, Convolution, Law, precision_expression
+from amle.symbolic.laws import GAUSSIAN, Convolution, Law
 from amle.symbolic.system import System
-from amle.symbolic.tape import Tape, record
 
 # Where a log density is convex, a Kalman filter cannot follow it. A site keeps this share of its secant's curvature.
 FLATTEST = 0.05
@@ -157,14 +155,6 @@ class Observation:
             sites.site_shifts[own] = miss[own] * (found.secant / curvature - 1)
             sites.excess[own] = curvature - found.curvature
         return sites
-
-    @cached_property
-    def precision_tape(self) -> Tape:
-        """Takes a squared standardised error, with the shapes as parameters, to its precision under each law."""
-        square = ca.SX.sym("square")
-        shape = ca.SX.sym("shape", len(self.laws))
-        precisions = [precision_expression(law, square, shape[j]) for j, law in enumerate(self.laws)]
-        return record(square, shape, ca.vertcat(ca.SX(0, 1), *precisions))
 
     def shape_information(self, settings: Settings) -> Floats:
         """For each output (m,): what one measurement of a known state would say about its law's shape."""

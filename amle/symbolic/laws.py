@@ -7,6 +7,7 @@ to every method, to simulation and to saved fits.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar, NamedTuple
@@ -114,22 +115,22 @@ class Law:
     def _kernel(self, squares: Floats, shape: Any) -> Floats:
         """Along a last axis: the log kernel, the precision, and the kernel's slope in the shape."""
         points = np.stack(np.broadcast_arrays(squares, np.float64(shape)), axis=-1)
-        found = evaluate(_kernel_tape(type(self)), points.reshape(-1, 2), np.zeros(0))
+        found = evaluate(_kernel_tape(self.log_kernel), points.reshape(-1, 2), np.zeros(0))
         return found.reshape(*points.shape[:-1], 3)
 
 
-def precision_expression(law: type[Law] | Law, square: ca.SX, shape: ca.SX) -> ca.SX:
+def precision_expression(law: Law, square: ca.SX, shape: ca.SX) -> ca.SX:
     """`Law.precision` in symbols. `square` may be any expression."""
     symbol = ca.SX.sym("square")
     return ca.substitute(-2 * ca.jacobian(law.log_kernel(symbol, shape), symbol), symbol, square)
 
 
 @cache
-def _kernel_tape(law: type[Law]) -> Tape:
+def _kernel_tape(log_kernel: Callable[[ca.SX, ca.SX], ca.SX]) -> Tape:
     square = ca.SX.sym("square")
     shape = ca.SX.sym("shape")
-    kernel = law.log_kernel(square, shape)
-    outputs = ca.vertcat(kernel, precision_expression(law, square, shape), ca.jacobian(kernel, shape))
+    kernel = log_kernel(square, shape)
+    outputs = ca.vertcat(kernel, -2 * ca.jacobian(kernel, square), ca.jacobian(kernel, shape))
     return record(ca.vertcat(square, shape), ca.SX(0, 1), outputs)
 
 

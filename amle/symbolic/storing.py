@@ -68,7 +68,9 @@ def decode(stored: dict[str, Any]) -> parts.Declaration:
             return graph[value["node"]]
         if "float" in value:
             return float(value["float"])
-        return (RECORDS | Law.by_name)[value["record"]](**{key: rich(item) for key, item in value.items() if key != "record"})
+        return (RECORDS | Law.by_name)[value["record"]](
+            **{key: rich(item) for key, item in value.items() if key != "record"}
+        )
 
     for node in stored["nodes"]:
         if not isinstance(node, list):

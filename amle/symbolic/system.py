@@ -11,10 +11,11 @@ from amle.arrays import Ints
 from amle.errors import ModelError
 from amle.symbolic import storing
 from amle.symbolic.field import Field, saturations, switches
-from amle.symbolic.laws import GAUSSIAN
+from amle.symbolic.laws import GAUSSIAN, precision_expression
 from amle.symbolic.parts import Declaration
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.runge_kutta import runge_kutta_step
+from amle.symbolic.tape import Tape, record
 
 
 class SetupRows(NamedTuple):
@@ -42,7 +43,8 @@ class System:
         self.input_names = [item.name for item in parts.inputs]
         self.discrete = parts.dt is not None
         self.laws = [output.law for output in parts.outputs]
-        self.has_gaussian_noise = all(law is GAUSSIAN for law in self.laws)
+        self.other_laws = [law for law in self.laws if law is not GAUSSIAN]
+        self.has_gaussian_noise = not self.other_laws
         self._x = _column(state.symbol for state in parts.states)
         self._point = _column([self._x, *(item.symbol for item in parts.inputs), parts.time])
         self._theta = _column(parameter.symbol for parameter in parts.parameters)
@@ -68,6 +70,15 @@ class System:
     def output(self) -> Field:
         self._require_learned()
         return self._field(output.expression for output in self.parts.outputs)
+
+    @cached_property
+    def precision_tape(self) -> Tape:
+        """Takes a squared standardised error, with the laws' shapes as parameters, to its precision under each law."""
+        square = ca.SX.sym("square")
+        shape = ca.SX.sym("shape", self.m)
+        return record(
+            square, shape, _column(precision_expression(x, square, shape[j]) for j, x in enumerate(self.laws))
+        )
 
     @cached_property
     def finer(self) -> "System":

@@ -140,7 +140,7 @@ def test_agreement_on_each_feature(solver, name):
 
 def first_point(model, data):
     system = system_of(model)
-    return begin(Problem(system, read_tables(system, data))).splines
+    return begin(Problem(system, read_tables(system, data))).point
 
 
 def solve(name, splines, limit=None, **options):
@@ -173,7 +173,7 @@ def test_an_infeasible_problem_is_a_sentence(route):
 
 def test_an_iteration_limit_is_a_sentence(route):
     model = second_order(2, 0)
-    assert "limit of 1 iterations. Raise max_iterations" in solve(route, first_point(model, falling()), 1).failure
+    assert "limit of 1 iterations. Raise max_iterations" in solve(route, first_point(model, falling()), 1).failure.text
     fit = amle.fit(model, falling(), "amle", solver=route, solver_options={"max_iter": 0, "tol": 1e-20})
     assert not fit.converged
     assert "limit of 0 iterations. Raise max_iter in solver_options" in fit.warnings[0]
@@ -185,7 +185,7 @@ def test_a_nan_is_a_sentence(route):
     m.ode(x, -m.parameter("k", 0.3) * amle.sqrt(x), intensity=1e-3)
     m.measure("y", x, variance=0.01)
     start = first_point(m, falling())
-    failure = solve(route, start.changed(paths=[start.paths[0] - 1])).failure
+    failure = solve(route, start.changed(paths=[start.paths[0] - 1])).failure.text
     assert "NaN" in failure and "guard roots" in failure
 
 

@@ -3,103 +3,100 @@
 import numpy as np
 from scipy.special import chdtr, chdtrc, stdtr, stdtrit
 
-from amle.arrays import Floats
-from amle.estimators.uncertainty import Uncertainty, listing
+from amle.estimators.uncertainty import Uncertainty
+from amle.findings import Caution, Finding, finding
 from amle.splines.iterate import BOUND_SLACK, Iterate
 
-# How improbable a sum of squares must be before the stated variance is doubted.
-TOO_LARGE, TOO_SMALL = 1e-3, 1e-6
+# How improbable a sum of squares must be before the stated variance is doubted. Intervals that are too narrow
+# mislead more than ones that are too wide.
+TOO_LARGE = 1e-3
+TOO_SMALL = 1e-6
 WILD = 1e-4  # how improbable the largest residual must be, when it also outweighs all the others
+FEWEST_TO_JUDGE = 6  # measurements of an output, for one to stand out from the rest
 NARROW = 1.15  # a factor that is worth a warning, between Student's interval and the normal one
-HEAVIEST = 2.0  # with fewer degrees of freedom, Student-t noise has no variance
 
 
-def cautions(point: Iterate, uncertainty: Uncertainty) -> list[str]:
-    found = _bound_warnings(point) + _misfit_warnings(point, uncertainty.root)
-    return found + _wild_points(point) + _few_points(point, uncertainty) + _heavy_tails(point)
-
-
-def _bound_warnings(point: Iterate) -> list[str]:
-    names, clearance = np.array(point.problem.system.state_names), point.clearance()
-    held = point.touching() & (clearance > -BOUND_SLACK)
+def cautions(point: Iterate, uncertainty: Uncertainty) -> list[Finding]:
+    parameters = int(uncertainty.root[point.problem.indices("parameter")].any(axis=1).sum())
     return [
-        f"State {name} is held by its bounds for part of the time. Standard errors and the likelihood take "
-        "no account of that, so they are approximate."
-        for name in names[held]
+        *_held_states(point),
+        *_misstated_variances(point, parameters),
+        *_wild_points(point),
+        *_few_measurements(point, uncertainty, parameters),
+        *_heavy_tails(point),
     ]
 
 
-def _misfit_warnings(point: Iterate, root: Floats) -> list[str]:
-    """Test each stated variance: the residuals' sum of squares is about chi-squared."""
+def _held_states(point: Iterate) -> list[Finding]:
+    held = point.touching() & (point.clearance() > -BOUND_SLACK)
+    return [finding(Caution.STATE_HELD, [name]) for name in np.array(point.problem.system.state_names)[held]]
+
+
+def _misstated_variances(point: Iterate, parameters: int) -> list[Finding]:
+    """Test each stated Gaussian variance: the residuals' sum of squares is about chi-squared."""
     problem = point.problem
-    found: list[str] = []
-    tied = problem.estimated_noise(point.settings[0]) | (point.settings[0].dof > 0)
-    if point.linear[0].extra or tied.all():
-        return found
-    squares = np.sum([x.by_output(x.R * x.chain.smoothed.u**2) for x in point.linear], axis=0)
-    freedom = np.sum([x.by_output(x.R * x.chain.slack) for x in point.linear], axis=0)
-    freedom = freedom * max(0.0, 1 - root[problem.indices("parameter")].any(axis=1).sum() / freedom.sum())
-    for j in np.flatnonzero(~tied & (freedom >= 1)):
-        name, ratio = problem.system.output_names[j], squares[j] / freedom[j]
+    stated = ~problem.estimated_noise(point.settings[0]) & ~problem.runs[0].observation.non_gaussian
+    if problem.correlated_errors or not stated.any():
+        return []
+    squares = np.sum([linear.by_output(linear.squares) for linear in point.linear], axis=0)
+    freedom = np.sum([linear.by_output(linear.freedom) for linear in point.linear], axis=0)
+    freedom = freedom * max(0.0, 1 - parameters / freedom.sum())  # each output gives up its share to the parameters
+    found = []
+    for j in np.flatnonzero(stated & (freedom >= 1)):
+        names = [problem.system.output_names[j]]
         if chdtrc(freedom[j], squares[j]) < TOO_LARGE:
-            found.append(
-                f"The residuals of {name} are larger than its stated variance allows: their sum of squares is "
-                f"{ratio:.3g} times what is expected, so the intervals are too narrow. Let the variance or an "
-                "intensity be estimated, or mend the model."
-            )
+            found.append(finding(Caution.VARIANCE_TOO_SMALL, names, ratio=squares[j] / freedom[j]))
         elif chdtr(freedom[j], squares[j]) < TOO_SMALL:
-            found.append(
-                f"The stated variance of {name} is too large for its residuals, whose sum of squares is "
-                f"{ratio:.3g} times what is expected, so the intervals are too wide. Let it be estimated."
-            )
+            found.append(finding(Caution.VARIANCE_TOO_LARGE, names, ratio=squares[j] / freedom[j]))
     return found
 
 
-def _wild_points(point: Iterate) -> list[str]:
+def _wild_points(point: Iterate) -> list[Finding]:
     """One mistyped value can carry a whole fit, and hide behind the variance that it inflates."""
-    problem, found = point.problem, []
+    runs = point.problem.runs
     chains = [linear.chain for linear in point.linear]
+    # Each measurement's squared miss, in standard deviations, when it is left out of the path.
     squares = np.concatenate([x.smoothed.u**2 / np.where(x.slack > 0, x.slack, np.inf) for x in chains])
-    places = [(run, i) for run in problem.runs for i in range(len(run.observation.y))] if len(squares) < 10_000 else []
-    outputs = np.concatenate([run.observation.output for run in problem.runs])
-    for j in np.flatnonzero(point.settings[0].dof == 0) if places else ():
+    outputs = np.concatenate([run.observation.output for run in runs])
+    firsts = np.cumsum([0, *(len(run.observation) for run in runs)])
+    found = []
+    for j in np.flatnonzero(~runs[0].observation.non_gaussian):
         own = np.flatnonzero(outputs == j)
-        if len(own) < 6:
+        if len(own) < FEWEST_TO_JUDGE:
             continue
-        worst, others = own[squares[own].argmax()], np.sort(squares[own])[:-1]
+        worst = own[squares[own].argmax()]
+        others = np.sort(squares[own])[:-1]
         ratio = np.sqrt(squares[worst] / others.mean())
-        if squares[worst] > max(others.sum(), 4) and 2 * len(own) * stdtr(len(others), -ratio) < WILD:
-            run, i = places[worst]
-            found.append(
-                f"In {run.table.where(run.observation.row[i])}: {problem.system.output_names[j]} = {run.observation.y[i]:g} misses the fit by "
-                f"{ratio:.0f} times as much as the other values do. Check it, or use noise=amle.StudentT()."
-            )
+        chance = 2 * len(own) * stdtr(len(others), -ratio)
+        if squares[worst] > max(others.sum(), 4) and chance < WILD:
+            k = np.searchsorted(firsts, worst, side="right") - 1
+            i = worst - firsts[k]
+            place = runs[k].table.where(runs[k].observation.row[i])
+            name = point.problem.system.output_names[j]
+            found.append(finding(Caution.WILD_POINT, [name], place=place, value=runs[k].observation.y[i], ratio=ratio))
     return found
 
 
-def _few_points(point: Iterate, uncertainty: Uncertainty) -> list[str]:
+def _few_measurements(point: Iterate, uncertainty: Uncertainty, parameters: int) -> list[Finding]:
     """A variance estimated from few measurements is both uncertain and too small."""
     problem = point.problem
     count = np.sum([np.bincount(run.observation.output, minlength=problem.system.m) for run in problem.runs], axis=0)
-    parameters = uncertainty.root[problem.indices("parameter")].any(axis=1).sum()
     freedom = np.maximum(count * (1 - parameters / count.sum()), 1)
     factors = stdtrit(freedom, 0.975) / 1.96 * np.sqrt(count / freedom)
     items = [problem.quantities[i] for i in problem.indices("R") if problem.names[i] not in uncertainty.notes]
     few = {x.name: factors[x.place[0]] for x in items if x.is_variance and factors[x.place[0]] > NARROW}
     if not (few and parameters):
         return []
-    return [
-        f"Few measurements lie behind {listing(list(few))}, so the parameters' Wald and profile intervals may be "
-        f"too narrow, by a factor of up to {max(few.values()):.2f}. State the variances if you know them."
-    ]
+    return [finding(Caution.FEW_MEASUREMENTS, few, factor=max(few.values()))]
 
 
-def _heavy_tails(point: Iterate) -> list[str]:
-    problem, dof = point.problem, point.settings[0].dof
-    free = problem.estimated_noise(point.settings[0])
-    return [
-        f"The noise of {problem.system.output_names[j]} has very heavy tails. With its variance fixed, that makes "
-        "the intensities, and so the intervals, too small. Let the variance be estimated."
-        for j in np.flatnonzero((dof > 0) & (dof < HEAVIEST) & ~free)
-        if len(problem.indices("Q"))
-    ]
+def _heavy_tails(point: Iterate) -> list[Finding]:
+    """With a stated scale, tails so heavy that they have no variance also take up what the disturbances should."""
+    problem = point.problem
+    system = problem.system
+    settings = point.settings[0]
+    if not len(problem.indices("Q")):
+        return []
+    stated = np.flatnonzero(~problem.estimated_noise(settings))
+    heavy = [system.output_names[j] for j in stated if not system.laws[j].has_variance(settings.shape[j])]
+    return [finding(Caution.HEAVY_TAILS, [name]) for name in heavy]

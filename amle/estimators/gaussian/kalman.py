@@ -6,13 +6,20 @@ import numpy as np
 
 from amle.arrays import Floats, Mask
 from amle.estimators.gaussian.likelihood import Likelihood
+from amle.findings import Caution, Finding, Status, finding
 from amle.splines.filtering import filter_gradient, run_filter
-from amle.splines.linearised import FLAT_SPREAD, Linearised, Start
-from amle.splines.refinement import cut, mesh_warnings, refine
 from amle.splines.iterate import Iterate
+from amle.splines.linearised import Linearised
+from amle.splines.refinement import halved, mesh_findings, refine
+from amle.statespace.step_control import halve_until_accurate
 
-HALVINGS, TRIAL_HALVINGS = 25, 4  # of an interval that Newton's method cannot cross; a mere trial gets fewer
+# Halvings of an interval that Newton's method cannot cross. A mere trial point gets fewer.
+HALVINGS = 25
+TRIAL_HALVINGS = 4
+RECENTRINGS = 5
 LOST = 12.0  # an innovation of this many standard deviations is no chance event
+
+Pass = tuple[Iterate, list[Mask]]  # with the intervals of each run that the filter could not cross
 
 
 class ExtendedKalman(Likelihood):
@@ -22,90 +29,99 @@ class ExtendedKalman(Likelihood):
     """
 
     def __init__(self, integrated: bool = True, monotone: bool = False) -> None:
-        self.integrated, self.monotone = integrated, monotone
+        self.integrated = integrated
+        self.monotone = monotone
 
     def filter_run(self, point: Iterate, run: int) -> tuple[Linearised, Mask]:
-        problem, settings, flat = point.problem, point.settings[run], point.problem.runs[run].initial.flat
+        mesh = point.meshes[run]
+        settings = point.settings[run]
+        initial = mesh.run.initial
         origin = point.paths[run][0, 0] if point.origins is None else point.origins[run]
-        spread = self.integrated * (FLAT_SPREAD * point.scale) ** 2
-        start = Start(flat, np.where(flat, origin, settings.mean), spread, problem.correlated_errors)
-        return run_filter(point.meshes[run], settings, start, point.scale, point.paths[run], point.weights[run])
-
-    def _filter(self, start: Iterate) -> tuple[Iterate, list[Mask]]:
-        passes = [self.filter_run(start, run) for run in range(len(start.meshes))]
-        linears, marks = [linear for linear, _ in passes], [failed for _, failed in passes]
-        origins = [linear.start.origin for linear in linears]
-        for run, failed in enumerate(marks):
-            if failed.any():
-                failure = start.problem.label(diverged(linears[run], failed), run)
-                return start.changed(origins=origins, failure=failure), marks
-        return replace(
-            start, paths=[linear.path for linear in linears], origins=origins, known=linears, failure=""
-        ), marks
+        start = initial.about(np.where(initial.flat, origin, settings.mean), point.scale)
+        if not self.integrated:  # a state at its best value is taken as exact
+            start = start._replace(spread=np.zeros(len(origin)))
+        correlated = point.problem.correlated_errors
+        return run_filter(mesh, settings, start, point.scale, point.paths[run], point.weights[run], correlated)
 
     def at(self, values: Floats, near: Iterate, tolerance: float = 0.0) -> Iterate:
-        return self._halving(near.changed(values=values), TRIAL_HALVINGS)
+        return self._filter_halving(near.changed(values=values), TRIAL_HALVINGS)
 
     def solve(self, start: Iterate, tolerance: float = 0.0) -> Iterate:
-        return self._halving(start, HALVINGS)
+        return self._filter_halving(start, HALVINGS)
 
-    def _halving(self, start: Iterate, rounds: int) -> Iterate:
-        point, marks = self._filter(start)
-        for _ in range(0 if start.problem.system.discrete else rounds):
+    def _filter(self, start: Iterate) -> Pass:
+        passes = [self.filter_run(start, run) for run in range(len(start.meshes))]
+        linears = [linear for linear, _ in passes]
+        marks = [failed for _, failed in passes]
+        origins = [linear.start.origin for linear in linears]
+        for run, (linear, failed) in enumerate(passes):
+            if failed.any():
+                diverged = finding(Status.FILTER_DIVERGED, time=linear.mesh.knots[failed.argmax()])
+                return start.changed(origins=origins, failure=start.problem.locate(diverged, run)), marks
+        paths = [linear.path for linear in linears]
+        return replace(start, paths=paths, origins=origins, known=linears, failure=None), marks
+
+    def _filter_halving(self, start: Iterate, rounds: int) -> Iterate:
+        """Filter, and halve the intervals that could not be crossed."""
+
+        def uncrossed(last: Pass) -> list[Mask] | None:
+            point, marks = last
+            if not point.failure or point.problem.system.discrete:
+                return None
             # The fault may lie with the interval before, if that ended where the equations are undefined.
-            finer = cut(point, [x | np.append(x[1:], False) for x in marks]) if point.failure else point
-            if finer is point:
-                break
-            point, marks = self._filter(finer)
-        return point
+            return [failed | np.append(failed[1:], False) for failed in marks]
+
+        def halved_and_filtered(last: Pass, marks: list[Mask]) -> Pass | None:
+            finer = halved(last[0], marks)
+            return None if finer is None else self._filter(finer)
+
+        return halve_until_accurate(self._filter(start), uncrossed, halved_and_filtered, rounds)[0]
 
     def loglik(self, point: Iterate) -> float:
         return sum(x.chain.loglik if self.integrated else x.chain.profile_loglik for x in point.linear)
 
     def data_gradient(self, point: Iterate) -> Floats:
-        parts = [filter_gradient(linear, self.integrated) for linear in point.linear]
-        return np.sum([point.problem.gradient(point.settings[run], run, x) for run, x in enumerate(parts)], axis=0)
+        total = np.zeros(len(point.values))
+        for run, linear in enumerate(point.linear):
+            total += point.problem.gradient(point.settings[run], run, filter_gradient(linear, self.integrated))
+        return total
 
     def adapt(self, point: Iterate) -> Iterate:
         return refine(self._recentred(point), self.solve, smoothing=False)
 
     def _recentred(self, point: Iterate) -> Iterate:
         """Start the filter from the smoothed initial states, about which a nonlinear model is best linearised."""
+        if point.problem.system.is_linear:
+            return point
         n = len(point.scale)
-        for _ in range(0 if point.problem.system.is_linear else 5):
-            shifts = [x.chain.smoothed.x[0, :n] * x.start.flat for x in point.linear]
-            sds = [np.sqrt(x.chain.covariance(slice(1))[0].diagonal()[:n]) for x in point.linear]
+        for _ in range(RECENTRINGS):
+            shifts = [linear.chain.smoothed.x[0, :n] * linear.start.flat for linear in point.linear]
+            sds = [np.sqrt(linear.chain.covariance(slice(1))[0].diagonal()[:n]) for linear in point.linear]
             distance = np.nanmax(np.abs(shifts) / np.maximum(sds, 1e-6 * point.scale))
             if distance < 0.05:
                 break
-            moved = self.solve(point.changed(origins=[x.start.origin + s for x, s in zip(point.linear, shifts)]))
-            if self.objective(moved) < self.objective(point) - (0 if self.monotone and distance < 1 else 5):
+            origins = [linear.start.origin + shift for linear, shift in zip(point.linear, shifts)]
+            moved = self.solve(point.changed(origins=origins))
+            # A better linearisation may lower the likelihood a little, but not by much.
+            allowed_fall = 0 if self.monotone and distance < 1 else 5
+            if self.objective(moved) < self.objective(point) - allowed_fall:
                 break
             point = moved
         return point
 
-    def warnings(self, point: Iterate) -> list[str]:
-        found = mesh_warnings(point, smoothing=False)
+    def findings(self, point: Iterate) -> list[Finding]:
+        found = mesh_findings(point, smoothing=False)
         for run, linear in enumerate(point.linear):
-            found += [point.problem.label(sentence, run) for sentence in lost_track(linear)]
+            found += [point.problem.locate(lost, run) for lost in lost_track(linear)]
         outside = np.array(point.problem.system.state_names)[point.clearance() < -0.01]
-        return found + [f"State {name} leaves its bounds, which a Kalman filter cannot enforce." for name in outside]
+        return found + [finding(Caution.STATE_OUT_OF_BOUNDS, [name]) for name in outside]
 
 
-def diverged(linear: Linearised, failed: Mask) -> str:
-    return (
-        f"The filter diverged at time {linear.mesh.knots[failed.argmax()]:.6g}: its state became NaN or "
-        "infinite. Check the data and the inputs there, guard roots and logarithms with amle.fmax, and start "
-        "the parameters and the initial states nearer the truth."
-    )
-
-
-def lost_track(linear: Linearised) -> list[str]:
-    """A sentence if some measurement is absurdly far from its prediction."""
-    far = np.flatnonzero(np.abs(linear.chain.white) > LOST)
-    return [
-        f"The filter diverged from the data at time {linear.mesh.knots[linear.mesh.node[i]]:.6g}, where "
-        f"{linear.system.output_names[linear.output[i]]} is {abs(linear.chain.white[i]):.3g} standard "
-        "deviations from its prediction. Look there for an outlier, or for a fault in the model."
-        for i in far[:1]
-    ]
+def lost_track(linear: Linearised) -> list[Finding]:
+    """A finding for the first measurement that is absurdly far from its prediction, if there is one."""
+    distances = np.abs(linear.chain.white)
+    if not np.any(distances > LOST):
+        return []
+    i = np.argmax(distances > LOST)
+    name = linear.system.output_names[linear.observation.output[i]]
+    return [finding(Caution.FILTER_LOST_TRACK, [name], time=linear.observation.times[i], distance=distances[i])]

@@ -5,10 +5,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.splines import newton, robust
+from amle.findings import Caution, Finding, finding
+from amle.splines import newton, propagation
 from amle.splines.gradient import laplace_gradient
-from amle.splines.refinement import mesh_warnings, refine
-from amle.splines.iterate import Solver, Iterate
+from amle.splines.iterate import Iterate, Solver
+from amle.splines.refinement import mesh_findings, refine
 
 
 class Likelihood(ABC):
@@ -27,7 +28,7 @@ class Likelihood(ABC):
         """The point on better meshes, or `point` itself if there is no need."""
 
     @abstractmethod
-    def warnings(self, point: Iterate) -> list[str]:
+    def findings(self, point: Iterate) -> list[Finding]:
         """What is in doubt about the approximation at this point."""
 
     def at(self, values: Floats, near: Iterate, tolerance: float = 0.0) -> Iterate:
@@ -38,8 +39,7 @@ class Likelihood(ABC):
 
     def objective(self, point: Iterate) -> float:
         """The log-likelihood with the priors; minus infinity where it cannot be had."""
-        negative = any(x.Q.diagonal().min() < 0 or x.R.diagonal().min() < 0 for x in point.settings)
-        if point.failure or negative:
+        if point.failure or any(settings.has_negative_variance for settings in point.settings):
             return -np.inf
         total = self.loglik(point) + point.problem.log_prior(point.values)[0]
         return total if np.isfinite(total) else -np.inf
@@ -59,40 +59,44 @@ class Laplace(Likelihood):
         self.solver = solver
 
     def solve(self, start: Iterate, tolerance: float = 0.0) -> Iterate:
-        def paths(start: Iterate) -> Iterate:
+        def most_likely_paths(point: Iterate) -> Iterate:
             if self.solver is not None:
-                return self.solver.solve(start, newton.NO_PARAMETERS)
-            return newton.solve(start, tolerance=max(tolerance, newton.TOLERANCE))
+                return self.solver.solve(point, newton.NO_PARAMETERS)
+            return newton.solve(point, tolerance=max(tolerance, newton.TOLERANCE))
 
-        return robust.reweighting(paths, max(tolerance, robust.TOLERANCE))(start)
+        return propagation.solve_with_sites(most_likely_paths, start, max(tolerance, propagation.TOLERANCE))
 
     def adapt(self, point: Iterate) -> Iterate:
         # Along a bound, every solve is IPOPT's, so the mesh must stay small.
         most = 100 + 2 * sum(len(run.timeline.times) for run in point.problem.runs) if point.is_held else np.inf
         return refine(point, self.solve, most=most)
 
-    def warnings(self, point: Iterate) -> list[str]:
-        kink = (
-            "The most likely path lies on a kink of the equations, where Laplace's approximation is poor. "
-            "Smooth any sharp switch or root, or compare with method='ekf'."
-        )
-        return mesh_warnings(point) + [kink] * (point.shortfall > newton.STALLED)
+    def findings(self, point: Iterate) -> list[Finding]:
+        found = mesh_findings(point)
+        if point.shortfall > newton.STALLED:
+            found.append(finding(Caution.PATH_ON_KINK))
+        return found
 
     def loglik(self, point: Iterate) -> float:
-        heavy = sum(robust.tails(x).loglik.sum() for x in point.linear) if point.problem.system.is_robust else 0.0
-        return super().loglik(point) + heavy - point.shortfall
+        # The chain's likelihood counts on a last step that a kink may have barred.
+        total = super().loglik(point) - point.shortfall
+        if point.problem.system.has_gaussian_noise:
+            return total
+        return total + sum(propagation.loglik_correction(linear) for linear in point.linear)
 
     def data_gradient(self, point: Iterate) -> Floats:
-        problem, total = point.problem, np.zeros(len(point.values))
+        problem = point.problem
+        in_settings = laplace_gradient if problem.system.has_gaussian_noise else propagation.gradient
+        total = np.zeros(len(point.values))
         for run, linear in enumerate(point.linear):
-            adjoint = robust.gradient(linear) if problem.system.is_robust else laplace_gradient(linear)
-            total += problem.gradient(linear.settings, run, adjoint)
+            total += problem.gradient(linear.settings, run, in_settings(linear))
         return total
 
     def information(self, point: Iterate, free: Ints) -> Floats:
-        point = point.changed() if point.problem.system.is_robust else point  # with weights, not sites
+        point = point.with_plain_weights()
         information = super().information(point, free)
-        for run, linear in enumerate(point.linear if point.problem.system.is_robust else ()):
-            slopes = point.problem.slopes(linear.settings, run).dof[:, free]
-            information += slopes.T * robust.dof_information(linear) @ slopes
+        if len(point.problem.indices("shape")):
+            for run, linear in enumerate(point.linear):
+                slopes = point.problem.slopes(linear.settings, run).shape[:, free]
+                information += slopes.T * propagation.shape_information(linear) @ slopes
         return information

@@ -1,0 +1,176 @@
+"""One step of a bounded trust-region method on a likelihood.
+
+The model's curvature is the likelihood's `information`, corrected by BFGS with the latest short steps. A
+positive quantity v moves in log(v + c), for c about its standard error: it moves by factors while it is far
+from zero, and can land exactly on zero once it is near. A point that cannot be evaluated only shrinks the
+region.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.arrays import Floats, Ints
+from amle.estimators.gaussian.likelihood import Likelihood
+from amle.splines.boxes import box_step
+from amle.splines.iterate import Iterate
+
+# Gains are in log-likelihood; a gain g is a distance of sqrt(2 g) standard errors.
+CONVERGED = 5e-7
+NEARLY = 0.05  # from here the meshes are checked; also the most that a rough likelihood may leave ungained
+INEXACT = 1e-4  # of a step's promise: the error that is allowed in evaluating it
+# With sites, or along a state's bound, the gradient is not quite the likelihood's. Steps that promise less than
+# this are then judged by the slopes at their two ends.
+SHORT = 2.0
+WIDEST_FACTOR = 10.0  # by which one step may change a positive quantity
+SECANTS = 12  # how many steps correct the curvature
+LOCAL = 50.0  # the squared distance, in standard errors, beyond which an old step says nothing of it
+TRIALS = 25  # each a third as long as the last
+
+
+class _Visit(NamedTuple):
+    """The free values at some point, and the gradient there."""
+
+    values: Floats
+    gradient: Floats
+
+
+class _Coordinates:
+    """Those of one iteration, whose origin is the current point. A step lies between `down` and `up`."""
+
+    def __init__(self, point: Iterate, free: Ints, gradient: Floats, information: Floats) -> None:
+        problem = point.problem
+        self.values = point.values[free]
+        self.lower = problem.lower[free]
+        self.upper = problem.upper[free]
+        self.positive = self.lower >= 0
+        resolution = np.where(information.diagonal() > 0, information.diagonal(), 1.0) ** -0.5
+        # The information understates the curvature of a variance that is far too large.
+        near = np.abs(gradient * self.values) < 2
+        self.offset = np.where(near, resolution, np.minimum(resolution, 0.02 * self.values))
+        self._rounding = 1e-9 * np.where(self.positive, 1.0, resolution)
+        typical = np.fmax(np.abs(self.values), np.abs(problem.guess[free]))
+        reach = np.where(self.positive, np.log(WIDEST_FACTOR), np.maximum(3 * typical, 10 * resolution))
+        self.down = np.maximum(self.of(self.lower), -reach)
+        self.up = np.minimum(self.of(self.upper), reach)
+
+    def stretch(self, values: Floats) -> Floats:
+        """The derivative of each value in its coordinate."""
+        return np.where(self.positive, values + self.offset, 1.0)
+
+    def of(self, values: Floats) -> Floats:
+        return np.where(self.positive, np.log(self.stretch(values) / self.stretch(self.values)), values - self.values)
+
+    def values_at(self, step: Floats) -> Floats:
+        """The inverse of `of`. A step to within rounding of a bound lands on it."""
+        moved = self.values + np.where(self.positive, self.stretch(self.values) * np.expm1(step), step)
+        moved = np.where(step <= self.of(self.lower) + self._rounding, self.lower, moved)
+        moved = np.where(step >= self.of(self.upper) - self._rounding, self.upper, moved)
+        return moved.clip(self.lower, self.upper)
+
+
+class TrustRegion:
+    """Takes one step at a time, so that other updates can come between steps."""
+
+    def __init__(self, likelihood: Likelihood, free: Ints) -> None:
+        self.likelihood = likelihood
+        self.free = free
+        self.radius = np.inf  # in standard errors
+        self.unsolved = 0  # trial points whose inner problem was not solved
+        self._secants: list[tuple[_Visit, _Visit]] = []
+        self._last: _Visit | None = None
+
+    def forget(self) -> None:
+        """The likelihood has changed a little, so the next gradient cannot be compared with the last."""
+        self._last = None
+
+    def model_at(self, point: Iterate) -> float:
+        """Build the quadratic model at `point`, and return the gain that it promises; NaN if there is none."""
+        gradient = self.likelihood.gradient(point)[self.free]
+        information = self.likelihood.information(point, self.free)
+        if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
+            return np.nan
+        self._coordinates = _Coordinates(point, self.free, gradient, information)
+        here = _Visit(self._coordinates.values, gradient)
+        if self._last is not None:
+            self._secants = [*self._secants[1 - SECANTS :], (self._last, here)]
+        self._last = here
+        stretch = self._coordinates.stretch(here.values)
+        information = information * stretch * stretch[:, None]
+        self._gradient = gradient * stretch
+        self._size = np.sqrt(information.diagonal())
+        self._curvature = self._corrected(information)
+        self._newton = self._step(0.0)
+        return self._promise(self._newton)
+
+    def _corrected(self, information: Floats) -> Floats:
+        """The information after a BFGS update by each of the secants that are near."""
+        coordinates = self._coordinates
+        curvature = information
+        for before, after in self._secants:
+            start = coordinates.of(before.values)
+            step = coordinates.of(after.values) - start
+            change = before.gradient * coordinates.stretch(before.values)
+            change = change - after.gradient * coordinates.stretch(after.values)
+            image = curvature @ step
+            bend = step @ image
+            if start @ information @ start < LOCAL and bend > 0:
+                blend = min(1.0, 0.9 * bend / max(bend - step @ change, 1e-300))  # Powell's damping keeps it positive
+                change = blend * change + (1 - blend) * image
+                curvature = curvature + np.outer(change, change) / (step @ change) - np.outer(image, image) / bend
+        return curvature
+
+    def step_from(self, point: Iterate, height: float) -> Iterate | None:
+        """A point higher than the one last modelled, whose objective is `height`; None if there is none to be found."""
+        damping = 1e-9
+        step = self._newton
+        for _ in range(TRIALS):
+            while self._length(step) > self.radius:
+                damping *= 4
+                step = self._step(damping)
+            promise = self._promise(step)
+            if promise < CONVERGED / 10:
+                break
+            values = point.values.copy()
+            values[self.free] = self._coordinates.values_at(step)
+            trial = self.likelihood.at(values, point, min(INEXACT * promise, 1e-2))
+            if trial.failure or trial.shortfall > 1e-2:
+                self.unsolved += 1
+            ratio = self._gain(point, height, trial, step) / promise
+            self._resize(self._length(step), ratio)
+            if ratio > 1e-3:
+                return trial
+        secants_may_mislead = bool(self._secants) and self._promise(self._newton) > NEARLY
+        self.radius = np.inf
+        self._secants = []
+        if not secants_may_mislead:
+            return None
+        self.forget()
+        self.model_at(point)
+        return self.step_from(point, height)
+
+    def _gain(self, point: Iterate, height: float, trial: Iterate, step: Floats) -> float:
+        gain = self.likelihood.objective(trial) - height
+        gradient_is_exact = point.problem.system.has_gaussian_noise and not point.is_held
+        if gradient_is_exact or self._promise(step) >= SHORT or not np.isfinite(gain):
+            return gain
+        slope = self.likelihood.gradient(trial)[self.free] * self._coordinates.stretch(trial.values[self.free])
+        return (self._gradient + slope) @ step / 2
+
+    def _resize(self, length: float, ratio: float) -> None:
+        """By the `ratio` of the gain to its promise, after a step of this `length`."""
+        if ratio > 0.5:
+            self.radius = max(self.radius, 3 * length)
+        elif ratio > 0.1:
+            self.radius = length
+        else:
+            self.radius = length / 3
+
+    def _length(self, step: Floats) -> float:
+        return float(np.linalg.norm(step * self._size))
+
+    def _step(self, damping: float) -> Floats:
+        return box_step(self._curvature, -self._gradient, self._coordinates.down, self._coordinates.up, damping)
+
+    def _promise(self, step: Floats) -> float:
+        return float(self._gradient @ step - 0.5 * step @ self._curvature @ step)
