@@ -1,6 +1,8 @@
 """The command line's flags for reading data."""
 
 import argparse
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from amle.errors import DataError
@@ -8,6 +10,7 @@ from amle.errors import DataError
 if TYPE_CHECKING:
     from amle.data import Experiment
 
+# The arguments of `read` that may differ from file to file.
 _PER_FILE = [
     "time",
     "time_unit",
@@ -21,25 +24,33 @@ _PER_FILE = [
     "encoding",
     "header_row",
 ]
-_DEFAULT = "auto"
+# In place of a flag's value for one file, this leaves the matter to detection.
+_AUTO = "auto"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add DATA... and the flags that say how to read it."""
     parser.add_argument("data", metavar="DATA", nargs="+", help="CSV, text or xlsx files, one experiment each")
-    whole = parser.add_argument_group("reading data")
-    whole.add_argument("--merge", action="store_true", help="join the files into one experiment on a common clock")
+    _add_common_flags(parser)
+    _add_flags_for_each_file(parser)
+
+
+def _add_common_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading data")
+    group.add_argument("--merge", action="store_true", help="join the files into one experiment on a common clock")
     for flag, metavar, text in (
         ("--column", "NAME=HEADER", "feed the model's NAME from the column HEADER"),
         ("--condition", "NAME=VALUE", "a constant input; NAME=V1,V2,... gives one for each experiment"),
         ("--missing", "TEXT", "a further mark for 'not measured', such as --missing=-999"),
         ("--sheet", "NAME", "a workbook's sheet (default: each that holds a table)"),
     ):
-        whole.add_argument(flag, metavar=metavar, action="append", default=[], help=f"{text}; repeatable")
+        group.add_argument(flag, metavar=metavar, action="append", default=[], help=f"{text}; repeatable")
 
-    each = parser.add_argument_group(
+
+def _add_flags_for_each_file(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
         "reading each file",
-        f"Give a flag once for all the files, or once for each in order; '{_DEFAULT}' skips a file.",
+        f"Give a flag once for all the files, or once for each in order; '{_AUTO}' skips a file.",
     )
     for flag, metavar, text in (
         ("--time", "HEADER", "the time column (default: one named like time, else the first)"),
@@ -53,54 +64,75 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--encoding", "NAME", "the text encoding, such as cp1251"),
         ("--header-row", "N", "the row that holds the column names"),
     ):
-        each.add_argument(flag, metavar=metavar, action="append", help=text)
+        group.add_argument(flag, metavar=metavar, action="append", help=text)
     for flag, first, month in (("--day-first", True, "February"), ("--month-first", False, "January")):
-        each.add_argument(flag, dest="day_first", action="append_const", const=first, help=f"01/02/2024 is in {month}")
+        group.add_argument(flag, dest="day_first", action="append_const", const=first, help=f"01/02/2024 is in {month}")
 
 
 def experiments(args: argparse.Namespace) -> "list[Experiment]":
     """The experiments that the parsed flags describe."""
-    from amle.data import as_experiments, read
+    # The readers are imported only now, so that `amle --help` need not load pandas.
+    from amle.data.reading import as_experiments, merge, read
 
-    common: dict[str, Any] = {"columns": _pairs(args.column, "--column", "NAME=HEADER"), "missing": args.missing}
-    found = []
+    columns = _pairs(args.column, "--column", "NAME=HEADER")
+    found: list[Experiment] = []
+    run_columns = []
     for position, path in enumerate(args.data):
-        own = {name: _value(args, name, position) for name in _PER_FILE}
-        result = read(path, sheet=args.sheet or None, **common, **own)
-        found += [(own["run"], item) for item in (result if isinstance(result, list) else [result])]
+        own = {name: _value_for_file(args, name, position) for name in _PER_FILE}
+        result = read(path, columns=columns, sheet=args.sheet or None, missing=args.missing, **own)
+        found += result if isinstance(result, list) else [result]
+        run_columns.append(own["run"])
     if args.merge:
-        if len({run is None for run, _ in found}) > 1:
+        if 0 < run_columns.count(None) < len(run_columns):
             raise DataError("With --merge, either every file has a --run column or none has.")
-        groups: dict[str | None, list[Experiment]] = {}
-        for run, item in found:
-            groups.setdefault(run and item.name, []).append(item)
-        found = [(None, read(group)) for group in groups.values()]
+        found = merge(found, by_name=any(run_columns))
+    # Conditions come last, since there is one for each experiment, and only now is their number known.
     conditions = _conditions(args.condition, len(found))
-    return as_experiments([read(item, conditions=own) for (_, item), own in zip(found, conditions)])
+    return as_experiments([read(experiment, conditions=own) for experiment, own in zip(found, conditions)])
 
 
-def _value(args: argparse.Namespace, name: str, position: int) -> Any:
-    """One file's value of a flag."""
-    given, flag = getattr(args, name) or [None], "--" + name.replace("_", "-")
+def _value_for_file(args: argparse.Namespace, name: str, position: int) -> Any:
+    """The value of a flag for the file at this position, or None if it has none."""
+    given = getattr(args, name)
+    if not given:
+        return None
+    flag = "--" + name.replace("_", "-")
     if len(given) not in (1, len(args.data)):
         raise DataError(
             f"{flag} is given {len(given)} times for {len(args.data)} file(s). Give it once, or once a file."
         )
-    value = given[position % len(given)]
-    if value is None or value == _DEFAULT:
+    value = _one_or_each(given, position)
+    if value == _AUTO:
         return None
+    if name == "dt":
+        return _number(float, value, flag, "number")
+    if name == "header_row":
+        return _number(int, value, flag, "whole number")
+    if name == "start":
+        with suppress(ValueError):  # If it is no number, it is a date or a clock time, and stays text.
+            return float(value)
+    return value
+
+
+def _one_or_each(values: Sequence[Any], position: int) -> Any:
+    """A single value holds for every position."""
+    return values[0] if len(values) == 1 else values[position]
+
+
+def _number(convert: Callable[[str], float], text: str, flag: str, expected: str) -> float:
     try:
-        return {"dt": float, "start": float, "header_row": int}.get(name, lambda same: same)(value)
+        return convert(text)
     except ValueError:
-        if name == "start":
-            return value
-        raise DataError(f"{flag} needs a {'number' if name == 'dt' else 'whole number'}, not {value!r}.") from None
+        raise DataError(f"{flag} needs a {expected}, not {text!r}.") from None
 
 
 def _pairs(items: list[str], flag: str, form: str) -> dict[str, str]:
+    """The NAME=VALUE items of a repeatable flag, by name."""
     pairs: dict[str, str] = {}
     for item in items:
-        name, _, value = (part.strip() for part in item.partition("="))
+        name, _, value = item.partition("=")
+        name = name.strip()
+        value = value.strip()
         if not name or not value:
             raise DataError(f"{flag} needs {form}, not {item!r}.")
         if pairs.setdefault(name, value) != value:
@@ -115,12 +147,12 @@ def _conditions(items: list[str], count: int) -> list[dict[str, float]]:
         try:
             values = [float(value) for value in text.split(",")]
         except ValueError:
-            values = []
+            values = []  # The message below covers this too.
         if len(values) not in (1, count):
             raise DataError(
                 f"--condition {name}={text} needs one number, or one for each of the {count} experiment(s), "
                 "with decimal points and separated by commas."
             )
         for position, own in enumerate(conditions):
-            own[name] = values[position % len(values)]
+            own[name] = _one_or_each(values, position)
     return conditions

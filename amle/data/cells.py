@@ -7,11 +7,14 @@ from collections.abc import Iterable
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "n.a", "k.a.", "<na>", "nan", "-nan", "nat"}
     | {"null", "none", "missing", "#n/a", "#na", "#nv", "#n/d"}
+    # What process historians write when a sensor fails.
     | {"bad", "bad input", "bad value", "no data", "i/o timeout", "comm fail", "scan off"}
 )
 
 _PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\u00a0\u202f\u2009", "0123456789.,+---'   ", "\ufeff\u200b")
+# Fortran writes the exponent with a D.
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
+# The digits before the decimal mark are plain, in threes (1,234,567), or grouped as in India (12,34,567).
 _WITH_POINT = re.compile(
     r"[+-]?(?:(?:\d+|[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*|[1-9]\d?(?:,\d\d)+,\d{3})(?:\.\d*)?|\.\d+)" + _EXPONENT,
     re.ASCII,
@@ -19,17 +22,21 @@ _WITH_POINT = re.compile(
 _WITH_COMMA = re.compile(
     rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([. '])\d{{3}}(?:\1\d{{3}})*)(?:,\d+)?|,\d+){_EXPONENT}", re.ASCII
 )
+# Each drops the separators of thousands, and leaves what `float` reads.
 _FROM_POINT = str.maketrans("dD", "ee", ", '")
 _FROM_COMMA = str.maketrans(",dD", ".ee", ". '")
 
+# These only tell a time from a heading, so they are loose. `stamps` and `dates` do the parsing.
 _DATE = r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{4}-\d\d|\d\d?[-/. ]*[^\W\d]{3,9}[-/., ]*\d{2,4}"
 _NAMED_DATE = r"(?:[^\W\d]{3,9}[-/., ]+){1,2}\d\d?[-/., ]+\d{2,4}"
 _CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[A-Za-z.]{1,4})?(?: ?[+-][\d:]+)?"
 _DURATION = r"(?:\d+(?:[.,]\d+)? ?(?:d|days?|h|hrs?|hours?|m|mins?|minutes?|s|secs?|seconds?) ?)+|PT?\d[\d.DTHMS]+"
 _TIME = re.compile(rf"(?:{_DATE}|{_NAMED_DATE})(?:[ T,_]+{_CLOCK})?|-?(?:\d+(?: days?,? |\.))?{_CLOCK}|{_DURATION}")
-_FAULT = re.compile(r"#[A-Z/0]+[!?]")
-# No number or time stamp is longer.
-_LONGEST = 64
+# No time stamp is longer.
+_LONGEST_TIME = 64
+
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # #DIV/0!, #NAME?
+_MARK_THEN_WORD = re.compile(r"\W+ [^\W\d]")  # "# pump failed"
 
 
 def clean(text: str) -> str:
@@ -37,28 +44,32 @@ def clean(text: str) -> str:
     return (text if text.isascii() else text.translate(_PLAIN)).strip()
 
 
+def single_spaced(text: str) -> str:
+    """A name with each run of spaces or line breaks made one space."""
+    return " ".join(text.split())
+
+
 def readings(text: str) -> tuple[float | None, float | None]:
-    """The number that clean text is if the decimal mark is a point, and if it is a comma."""
-    return (
-        float(text.translate(_FROM_POINT)) if _WITH_POINT.fullmatch(text) else None,
-        float(text.translate(_FROM_COMMA)) if _WITH_COMMA.fullmatch(text) else None,
-    )
+    """The number that clean text is if the decimal mark is a point, and if it is a comma; None where it is none."""
+    by_point = float(text.translate(_FROM_POINT)) if _WITH_POINT.fullmatch(text) else None
+    by_comma = float(text.translate(_FROM_COMMA)) if _WITH_COMMA.fullmatch(text) else None
+    return by_point, by_comma
 
 
-def decimal_marks(cells: Iterable[object]) -> set[str]:
+def proven_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks that these cells prove to be in use. `1,234` proves nothing; `1,23` does."""
     marks = set()
     for cell in cells:
         if isinstance(cell, str):
-            point, comma = readings(clean(cell))
-            if (point is None) != (comma is None):
-                marks.add("." if comma is None else ",")
+            by_point, by_comma = readings(clean(cell))
+            if (by_point is None) != (by_comma is None):
+                marks.add("." if by_comma is None else ",")
     return marks
 
 
 def is_time(text: str) -> bool:
     """Whether clean text looks like a date, a clock time or a duration."""
-    return len(text) < _LONGEST and _TIME.fullmatch(text) is not None
+    return len(text) < _LONGEST_TIME and _TIME.fullmatch(text) is not None
 
 
 def is_value(text: str) -> bool:
@@ -74,7 +85,8 @@ def is_words(text: str) -> bool:
 
 def is_comment(cells: list[str]) -> bool:
     """Whether a row is a comment or a code fence. A row that opens with a label such as `#1` is not."""
-    first = cells[0] if cells else ""
-    if not first.startswith(("#", "```", "//", "% ")) or first.lower() in MISSING or _FAULT.fullmatch(first):
+    if not cells or not cells[0].startswith(("#", "```", "//", "% ")):
         return False
-    return re.match(r"\W+ [^\W\d]", " ".join(cells)) is not None or not any(map(is_value, cells[1:]))
+    if cells[0].lower() in MISSING or _SPREADSHEET_ERROR.fullmatch(cells[0]):
+        return False
+    return _MARK_THEN_WORD.match(" ".join(cells)) is not None or not any(map(is_value, cells[1:]))

@@ -5,43 +5,81 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from amle.arrays import Floats
+from amle.data.alignment import Alignment
+from amle.data.clock import Clock
+from amle.data.sheet import Sheet
 from amle.data.source import Part
-from amle.data.timeline import Timeline
+
+# A historian's export has hundreds of columns; so many of the unused ones fit on a line.
+_MOST_LISTED = 8
 
 
 def describe(
-    parts: Sequence[Part], timeline: Timeline, names: Sequence[str], conditions: Mapping[str, float]
+    parts: Sequence[Part], alignment: Alignment, names: Sequence[str], conditions: Mapping[str, float]
 ) -> list[str]:
     """A line for each file, with indented lines for its time and its columns."""
-    unit = f" {timeline.unit}" if timeline.unit else ""
     lines = []
-    for part, time in zip(parts, timeline.times):
-        sheet, clock = part.sheet, part.clock
-        lines.append(f"{sheet.source}: {len(time):,} rows; {', '.join(sheet.facts)}")
-        if clock.kind == "number" and clock.unit is None:
-            conversion = f", taken to be in{unit}" if unit else ""
-        else:
-            conversion = "" if clock.kind == "number" and clock.unit == timeline.unit else f", converted to{unit}"
-        lines.append(f"  time <- {clock.told}{conversion}: {time.min():.6g} to {time.max():.6g}{unit}")
-        for name, column in part.columns.items():
-            written = sheet.units[column]
-            label = sheet.label(column) + (f" in {written}" if written and written not in sheet.headers[column] else "")
-            lines.append(f"  {name} <- {label}: {_summary(part.values[name], time, unit)}")
-        used = set(part.columns.values())
-        unused = [h for c, h in enumerate(sheet.headers) if h and c not in used and repr(h) not in clock.told]
-        if unused:
-            more = f" and {len(unused) - 8} more" if len(unused) > 8 else ""
-            lines.append(f"  not used: {', '.join(unused[:8])}{more}")
+    for part, time in zip(parts, alignment.times):
+        lines += _file_lines(part, time, alignment.unit)
     for name in names:
         if name in conditions:
             lines.append(f"{name} <- the constant {conditions[name]:g}")
         elif not any(name in part.columns for part in parts):
             lines.append(f"{name}: no column")
-    origin = f"; time 0 is {timeline.origin}" if timeline.origin else ""
-    return [*lines, f"starts at {timeline.start:.6g}{unit}{origin}"]
+    start = f"starts at {alignment.start:.6g}{_suffix(alignment.unit)}"
+    if alignment.origin:
+        start += f"; time 0 is {alignment.origin}"
+    return [*lines, start]
 
 
-def _summary(values: Floats, time: Floats, unit: str) -> str:
+def _file_lines(part: Part, time: Floats, unit: str | None) -> list[str]:
+    sheet = part.sheet
+    span = f"{time.min():.6g} to {time.max():.6g}{_suffix(unit)}"
+    lines = [
+        f"{sheet.source}: {len(time):,} rows; {', '.join(sheet.facts)}",
+        f"  time <- {part.clock.description}{_conversion(part.clock, unit)}: {span}",
+    ]
+    for name, column in part.columns.items():
+        lines.append(f"  {name} <- {_label_with_unit(sheet, column)}: {_summary(part.values[name], time, unit)}")
+    if unused := _unused_headers(part):
+        more = f" and {len(unused) - _MOST_LISTED} more" if len(unused) > _MOST_LISTED else ""
+        lines.append(f"  not used: {', '.join(unused[:_MOST_LISTED])}{more}")
+    return lines
+
+
+def _suffix(unit: str | None) -> str:
+    """A unit as it follows a number."""
+    return f" {unit}" if unit else ""
+
+
+def _conversion(clock: Clock, unit: str | None) -> str:
+    """What was done to bring a file's times to this unit."""
+    if clock.kind == "number" and clock.unit == unit:
+        return ""
+    if clock.kind == "number" and clock.unit is None:
+        return f", taken to be in {unit}"
+    return f", converted to{_suffix(unit)}"
+
+
+def _label_with_unit(sheet: Sheet, column: int) -> str:
+    unit = sheet.units[column]
+    if unit and unit not in sheet.headers[column]:
+        return f"{sheet.label(column)} in {unit}"
+    return sheet.label(column)
+
+
+def _unused_headers(part: Part) -> list[str]:
+    headers = part.sheet.headers
+    used = set(part.columns.values())
+    # By header, since some loggers repeat the time column beside each channel.
+    time_headers = {headers[column] for column in part.clock.columns}
+    return [
+        header for column, header in enumerate(headers) if header and column not in used and header not in time_headers
+    ]
+
+
+def _summary(values: Floats, time: Floats, unit: str | None) -> str:
+    """A column's count and range, its empty cells, and the longest time between two values."""
     known = ~np.isnan(values)
     if not known.any():
         return "no values"
@@ -51,5 +89,5 @@ def _summary(values: Floats, time: Floats, unit: str) -> str:
     if known.sum() > 1:
         moments = np.sort(time[known])
         gaps = np.diff(moments)
-        text += f", longest gap {gaps.max():.4g}{unit} after {moments[gaps.argmax()]:.6g}"
+        text += f", longest gap {gaps.max():.4g}{_suffix(unit)} after {moments[gaps.argmax()]:.6g}"
     return text

@@ -1,27 +1,76 @@
 """One run of the process, kept as it was given until a model says which columns matter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
 
 from amle.data import description, merging
+from amle.data.alignment import align
 from amle.data.frames import from_memory
-from amle.data.names import absent, lookup, require
+from amle.data.names import lookup, no_column, require
 from amle.data.options import Missing, Options, Start, checked_conditions, option
 from amle.data.source import Part, Source
 from amle.data.table import Table
-from amle.data.timeline import align
 from amle.errors import suggest
 
 
 class Experiment:
     """One run of the process: inputs and measurements against time.
 
-    `frame` is a DataFrame or a dict of columns, in which a single number is a constant. It is copied.
-    An index of dates or durations, or one named like time, is the time column unless `time` names another.
-    The other arguments are those of `read`.
+    This makes one from a table in memory, and `amle.read` makes one from a file. The cells are interpreted only
+    when a model names its columns, so those that it does not use may hold anything.
+
+    Parameters
+    ----------
+    frame : DataFrame or dict
+        The columns, which are copied. In a dict, a single number is a constant. An empty cell or NaN means "not
+        measured".
+    time : str, optional
+        The time column. By default, an index of dates or durations or one named like time, else a column named
+        like time, else the first.
+    start : number, str, date, time or timedelta, optional
+        When the experiment began, written as the time column is. By default, at the first row.
+    name : str, optional
+        The experiment's name in results. By default, "run1", "run2" and so on, by its place in a fit's data.
+    columns : dict, optional
+        {model's name: column's name}, where the two differ.
+    conditions : dict, optional
+        {model's name: number} for inputs that are constant and have no column.
+    time_unit : str, optional
+        The unit of the table's times, of `dt` and of `start`, such as "s", "min", "h" or "d". By default, the one
+        in the time column's name, else the model's.
+    dt : float, optional
+        The time between rows, for a table with no time column.
+    missing : str, number or list of these, optional
+        Further marks that mean "not measured", such as -999.
+    day_first : bool, optional
+        Whether the text 01/02/2024 is in February, if the column does not show it.
+    timezone : str, optional
+        The zone of local dates, such as "Europe/Berlin", so that daylight saving is allowed for.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers held as text, if the column does not show it.
+
+    Attributes
+    ----------
+    name : str or None
+        The name in results. It may be changed.
+    headers : list of str
+        The names of the columns and of the conditions.
+
+    Raises
+    ------
+    DataError
+        If an option is invalid, `time` names no column, or `frame` is not a table, is empty, has columns of
+        unequal length or is over a limit of size. A bad cell is reported later, when its column is used.
+
+    Examples
+    --------
+    >>> import amle
+    >>> hot = amle.Experiment({"time": [0, 5], "CA": [2.0, 0.9]}, conditions={"T": 360}, name="hot")
+    >>> hot.headers
+    ['time', 'CA', 'T']
     """
 
     name: str | None
@@ -55,17 +104,20 @@ class Experiment:
             timezone=timezone,
             decimal=decimal,
         )
-        self._fill([Source(from_memory(frame), options)], name, checked_conditions(conditions))
+        self._set_up([Source(from_memory(frame), options)], name, checked_conditions(conditions))
 
     @classmethod
-    def _of(cls, sources: list[Source], name: str | None, conditions: dict[str, float]) -> Self:
+    def _from_sources(cls, sources: list[Source], name: str | None, conditions: dict[str, float]) -> Self:
+        """The constructor for `read`, which has made the sources itself."""
         experiment = cls.__new__(cls)
-        experiment._fill(sources, name, conditions)
+        experiment._set_up(sources, name, conditions)
         return experiment
 
-    def _fill(self, sources: list[Source], name: str | None, conditions: dict[str, float]) -> None:
+    def _set_up(self, sources: list[Source], name: str | None, conditions: dict[str, float]) -> None:
         self.name = None if name is None else str(name)
-        self._sources, self._conditions = sources, conditions
+        self._sources = sources
+        self._conditions = conditions
+        # This mistake needs no model to be seen, so it is reported at the line that made it.
         for source in sources:
             if source.options.time is not None:
                 require(source.sheet, source.options.time, "time")
@@ -76,51 +128,133 @@ class Experiment:
 
     @property
     def headers(self) -> list[str]:
-        """The column names as they were written, and the names of the conditions."""
+        """The column names as they were written, and the names of the conditions.
+
+        Returns
+        -------
+        list of str
+            Each name once, in the order of the files and their columns, with the conditions last.
+        """
         written = [header for source in self._sources for header in source.sheet.headers if header]
-        return list(dict.fromkeys([*written, *self._conditions]))
+        return _once_each([*written, *self._conditions])
 
     def table(self, names: Sequence[str], time_unit: str | None) -> Table:
-        """The columns with these names as numbers, in order of time. Names with no column are left out."""
-        names = list(dict.fromkeys(names))
+        """The columns with these names as numbers, in order of time: what a fit is given.
+
+        Parameters
+        ----------
+        names : list of str
+            The model's names for its inputs and measurements. Those with no column are left out.
+        time_unit : str or None
+            The model's unit, to which times are converted. With None, numbers keep the file's unit.
+
+        Returns
+        -------
+        Table
+            Its `time`, `start` and `columns` are the numbers, and its `notes` are the warnings from reading.
+
+        Raises
+        ------
+        DataError
+            If a cell of a used column is not a number, a name matches two columns, a header given in `columns` is
+            absent, or the times are ambiguous or cannot be converted. The message names the place and the remedy.
+
+        Examples
+        --------
+        >>> import amle
+        >>> table = amle.Experiment({"time [s]": [90, 0], "CA": [0.9, 2.0]}).table(["CA"], "min")
+        >>> table.time.tolist(), table.columns["CA"].tolist()
+        ([0.0, 1.5], [2.0, 0.9])
+        """
+        names = _once_each(names)
         parts = self._parts(names)
         table = merging.join(self.name or "run1", parts, align(parts, time_unit), names, self._conditions)
-        renamed = {name for source in self._sources for name in source.options.columns} - {"time"}
-        for given, argument in ((renamed, "columns"), (set(self._conditions), "conditions")):
-            for name in sorted(given - set(names)):
-                table.notes.append(f"{name!r} in {option(argument)} is not used by the model. {suggest(name, names)}")
         units = {name: part.sheet.units[column] for part in parts for name, column in part.columns.items()}
         return replace(
             table,
+            notes=table.notes + self._unused_option_notes(names),
             units={name: unit for name, unit in units.items() if unit},
             start_given=any(source.options.start is not None for source in self._sources),
         )
 
     def describe(self, names: Sequence[str], time_unit: str | None) -> list[str]:
-        """Lines that say how each file was read and which column feeds each name."""
-        names = list(dict.fromkeys(names))
+        """Say how each file was read and which column feeds each name, as `amle check` does.
+
+        Parameters
+        ----------
+        names : list of str
+            The model's names for its inputs and measurements.
+        time_unit : str or None
+            The model's unit, to which times are converted. With None, numbers keep the file's unit.
+
+        Returns
+        -------
+        list of str
+            Lines to print: each file's form, time and columns, the names with no column, and the start.
+
+        Raises
+        ------
+        DataError
+            If the columns or the times cannot be read, as for `table`.
+
+        Examples
+        --------
+        >>> import amle
+        >>> run = amle.Experiment({"time": [0, 5], "CA": [2.0, 0.9]})
+        >>> print(*run.describe(["CA", "T"], "min"), sep="\\n")
+        the table: 2 rows; in memory
+          time <- column 'time', numbers, taken to be in min: 0 to 5 min
+          CA <- column 'CA': 2 values, 0.9 to 2, longest gap 5 min after 0
+        T: no column
+        starts at 0 min
+        """
+        names = _once_each(names)
         parts = self._parts(names)
         return description.describe(parts, align(parts, time_unit), names, self._conditions)
 
-    def to_frame(self, names: Sequence[str] | None = None, time_unit: str | None = None) -> pd.DataFrame:
-        """What was read, indexed by time: the named columns, or else all that are wholly numbers.
+    def to_frame(self, names: str | Sequence[str] | None = None, time_unit: str | None = None) -> pd.DataFrame:
+        """What was read, as a DataFrame indexed by time.
 
-        Without `time_unit`, numbers keep the file's unit and dates become seconds from the start.
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The columns wanted. By default, the conditions and every column that is wholly numbers. Name a column
+            to learn why it is left out.
+        time_unit : str, optional
+            The unit of the index. By default, numbers keep the file's unit and dates become seconds from the start.
+
+        Returns
+        -------
+        DataFrame
+            A column of floats for each name, with NaN where nothing was measured, in order of time.
+
+        Raises
+        ------
+        DataError
+            If a name has no column, or the columns or the times cannot be read, as for `table`.
+
+        Examples
+        --------
+        >>> import amle
+        >>> run = amle.Experiment({"time [s]": [0, 90], "CA": ["2,5", "n/a"], "remark": ["ok", "spilt"]})
+        >>> run.to_frame(time_unit="min").to_dict()
+        {'CA': {0.0: 2.5, 1.5: nan}}
         """
-        chosen = [names] if isinstance(names, str) else names
-        if chosen is None:
-            chosen = [name for source in self._sources for name in source.numeric_names()]
-            chosen += self._conditions
-        chosen = list(dict.fromkeys(chosen))
-        parts = self._parts(chosen)
-        if not any(part.clock.unit for part in parts) and any(part.clock.kind != "number" for part in parts):
+        if names is None:
+            names = [name for source in self._sources for name in source.numeric_names()] + list(self._conditions)
+        elif isinstance(names, str):
+            names = [names]
+        names = _once_each(names)
+        parts = self._parts(names)
+        clocks = [part.clock for part in parts]
+        if not any(clock.unit for clock in clocks) and any(clock.kind != "number" for clock in clocks):
             time_unit = time_unit or "s"
-        timeline = align(parts, time_unit)
-        table = merging.join("", parts, timeline, chosen, self._conditions)
-        for name in chosen:
+        alignment = align(parts, time_unit)
+        table = merging.join("", parts, alignment, names, self._conditions)
+        for name in names:
             if name not in table.columns:
-                raise absent([part.sheet for part in parts], name, "the frame")
-        label = f"time [{timeline.unit}]" if timeline.unit else "time"
+                raise no_column([part.sheet for part in parts], name, "the frame")
+        label = f"time [{alignment.unit}]" if alignment.unit else "time"
         return pd.DataFrame(table.columns, index=pd.Index(table.time, name=label))
 
     def _parts(self, names: Sequence[str]) -> list[Part]:
@@ -128,13 +262,28 @@ class Experiment:
         self._check_renaming(names)
         if len(self._sources) == 1:
             return [self._sources[0].read(names)]
+        # Each file's elapsed time may have a zero of its own, whereas dates are common to all.
         parts = [source.read(names, merging=True, prefer_dates=True) for source in self._sources]
         if all(part.clock.kind == "date" for part in parts):
             return parts
         return [source.read(names, merging=True) for source in self._sources]
 
     def _check_renaming(self, names: Sequence[str]) -> None:
+        """A header that the user gave for one of these names must be in at least one of the files."""
         for name in names:
-            asked = [(s.sheet, s.options.columns[name]) for s in self._sources if name in s.options.columns]
-            if asked and all(lookup(sheet, header) is None for sheet, header in asked):
-                raise absent([sheet for sheet, _ in asked], asked[0][1], repr(name))
+            sources = [source for source in self._sources if name in source.options.columns]
+            if sources and all(lookup(source.sheet, source.options.columns[name]) is None for source in sources):
+                raise no_column([source.sheet for source in sources], sources[0].options.columns[name], repr(name))
+
+    def _unused_option_notes(self, names: Sequence[str]) -> list[str]:
+        """A name in `columns` or `conditions` that the model lacks is probably misspelt."""
+        renamed = {name for source in self._sources for name in source.options.columns} - {"time"}
+        return [
+            f"{name!r} in {option(argument)} is not used by the model. {suggest(name, names)}"
+            for argument, given in (("columns", renamed), ("conditions", set(self._conditions)))
+            for name in sorted(given - set(names))
+        ]
+
+
+def _once_each(names: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(names))

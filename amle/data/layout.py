@@ -1,23 +1,25 @@
-"""Where the table lies among a file's rows: titles above, the header, rows of units, data, totals below."""
+"""Where the table lies among a file's first rows: titles above, the header, rows of units, data.
+
+Each row is either a *heading* (it holds no value) or data. A block of headings over a block of data is a table, and
+one of its headings is the *header*, which names the columns.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
+from typing import NamedTuple
 
-import numpy as np
-
-from amle.data.cells import MISSING, clean, is_comment, is_value, is_words
-from amle.data.names import Timelike, time_header
+from amle.data.cells import MISSING, is_comment, is_value, single_spaced
+from amle.data.names import Timelike, timelike
 from amle.data.options import option
-from amle.data.sheet import Sheet, quoted
+from amle.data.sheet import Sheet
 from amle.data.units import bare_unit, is_unit, split_unit, time_unit_in
 from amle.errors import DataError
 
 # The header is sought this far down; instruments' preambles run to a hundred lines or so.
 HEAD_ROWS = 400
-_FOOTER_ROWS = 10
-_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "avg", "min", "max", "minimum"}
-_SUMMARIES |= {"maximum", "median", "std", "stdev", "sd", "count", "summe", "gesamt", "mittelwert"}
+# A row of units stands no further than this below its names.
+_UNITS_WITHIN_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Layout:
-    """The header, the headings around it, and the data rows that follow within the sample."""
+    """The header, all the rows above it, the headings below it, and the data rows that follow within the sample."""
 
     header: Row
     above: list[Row]
@@ -43,30 +45,28 @@ class Layout:
 
     def names(self) -> list[str]:
         """The headers. Where one is blank, a second row of headings may have it."""
-        names = [" ".join(cell.split()) for cell in self.header.cells]
-        names[0] = names[0].lstrip("#% ") or names[0] if names[0].startswith(("#", "% ")) else names[0]
-        for row in self.below[:1]:
-            lower = dict(_words(row, len(names)))
+        names = [single_spaced(cell) for cell in self.header.cells]
+        if names[0].startswith(("#", "% ")):  # NumPy and MATLAB write the header as a comment.
+            names[0] = names[0].lstrip("#% ") or names[0]
+        if self.below:
+            lower = _names_in(self.below[0], len(names))
             # A row of group names has blanks or repeats where the row below it has names.
             unnamed = any(not names[column] or names.count(names[column]) > 1 for column in lower)
             if unnamed and len(set(lower.values())) == len(lower):
                 names = [lower.get(column, name) for column, name in enumerate(names)]
-        for row in self.above[-1:]:
-            if row.number == self.header.number - 1 and _is_heading(row):
-                upper = dict(_words(row, len(names)))
-                names = [name or upper.get(column, "") for column, name in enumerate(names)]
+        if self.above and self.above[-1].number == self.header.number - 1 and _is_heading(self.above[-1]):
+            upper = _names_in(self.above[-1], len(names))
+            names = [name or upper.get(column, "") for column, name in enumerate(names)]
         return names
 
     def units(self) -> list[str | None]:
-        """Each column's unit, from its header or from a row below it."""
+        """Each column's unit, from its header or else from the first row below that gives one."""
         names = self.names()
         units = [split_unit(name)[1] for name in names]
         for row in self.below:
             for column, cell in enumerate(row.cells[: len(units)]):
-                if units[column] is None and is_unit(cell := cell.lstrip("# ")):
-                    units[column] = bare_unit(cell)
-                elif units[column] is None and time_header(names[column])[0] is not None:
-                    units[column] = time_unit_in(cell)
+                if units[column] is None:
+                    units[column] = _unit_below(names[column], cell.lstrip("# "))
         return units
 
     def annotate(self, sheet: Sheet) -> None:
@@ -80,7 +80,9 @@ class Layout:
                 sheet.counting_notes.append(
                     f"{sheet.source}: row {row.number} has no numbers and was not counted as a sample."
                 )
-        if sum(len(row.filled) > 1 and is_value(row.filled[0]) for row in self.above) > 1:
+        # A setting opens with its label, whereas a row of data opens with a value.
+        like_data = [row for row in self.above if len(row.filled) > 1 and is_value(row.filled[0])]
+        if len(like_data) > 1:
             sheet.notes.append(
                 f"{sheet.source}: the numbers above the header in row {self.header.number} were left out. "
                 f"If the table begins earlier, give {option('header_row')}."
@@ -91,17 +93,13 @@ def find_layout(rows: Sequence[Row], header_row: int | None) -> Layout | None:
     """The table among the first rows of a file, or None if no heading is followed by data."""
     rows = [row for row in rows if any(row.cells)]
     if header_row is not None:
-        header = next((row for row in rows if row.number == header_row), None)
-        after = [row for row in rows if row.number > header_row]
-        first = next((place for place, row in enumerate(after) if not _is_heading(row)), None)
-        return None if header is None or first is None else Layout(header, [], after[:first], after[first:])
-
-    blocks = [(heading, list(block)) for heading, block in groupby(rows, _is_heading)]
-    tables = [_table(rows, block, data) for (heading, block), (_, data) in zip(blocks, blocks[1:]) if heading]
+        return _table_under(rows, header_row)
+    tables = _tables(rows)
     if not tables:
         return None
     # Settings above the table also have words over numbers, but fewer of them, and in another shape.
-    largest = max(tables, key=lambda table: sum(is_value(c) for row in table.data for c in row.cells))
+    largest = max(tables, key=_count_values)
+    # A repeated header or a comment cuts one table into several, so the first of that kind is where it begins.
     return next(table for table in tables if _resembles(table, largest))
 
 
@@ -125,76 +123,104 @@ def no_table(source: str, rows: Sequence[Row], header_row: int | None) -> DataEr
     )
 
 
-def drop_footer(sheet: Sheet) -> None:
-    """Leave out closing remarks and rows of totals."""
-    end = len(sheet.rows)
-    if len(sheet.cells) < 2:
-        return
-    while end > max(1, len(sheet.rows) - _FOOTER_ROWS):
-        cells = [(column, values[end - 1]) for column, values in enumerate(sheet.cells)]
-        filled = [(c, cell) for c, cell in cells if cell is not None and cell == cell and str(cell).strip()]
-        if not filled or not isinstance(label := filled[0][1], str) or not is_words(label := clean(label)):
-            break
-        if label.lower().rstrip(":.") in _SUMMARIES:
-            if np.any(sheet.cells[filled[0][0]][: end - 1] == filled[0][1]):
-                break
-            sheet.notes.append(f"{sheet.source}: row {sheet.rows[end - 1]}, {quoted(label)}, was left out.")
-        elif len(filled) > 1 or filled[0][0] > 0 or label[0].isdigit():
-            break
-        end -= 1
-        sheet.facts.append(f"footer in row {sheet.rows[end]} skipped")
-    sheet.rows, sheet.cells = sheet.rows[:end], [values[:end] for values in sheet.cells]
+def _table_under(rows: list[Row], header_row: int) -> Layout | None:
+    """The table whose header the user has pointed to."""
+    header = next((row for row in rows if row.number == header_row), None)
+    after = [row for row in rows if row.number > header_row]
+    first_data = next((index for index, row in enumerate(after) if not _is_heading(row)), None)
+    if header is None or first_data is None:
+        return None
+    return Layout(header, above=[], below=after[:first_data], data=after[first_data:])
 
 
-def _words(row: Row, width: int) -> list[tuple[int, str]]:
-    """The columns that a second row of headings names, with their names."""
-    if len(row.filled) < 2 or is_comment(row.cells) or _is_units(row):
-        return []
-    return [(column, " ".join(cell.split())) for column, cell in enumerate(row.cells[:width]) if cell]
-
-
-def _is_heading(row: Row) -> bool:
-    filled = row.filled
-    if is_comment(row.cells) or time_header(filled[0])[0] in (Timelike.TIME, Timelike.STAMP):
-        return True
-    if all(cell.lower() in MISSING for cell in filled):
-        return len(filled) > 1 and set(filled) == {"-"}
-    # A row of units may have "1" for a pure number.
-    return not any(
-        is_value(cell) and not (cell == "1" and len(filled[0]) > 1 and is_unit(filled[0])) for cell in filled
-    )
-
-
-def _is_units(row: Row) -> bool:
-    cells = [cell for cell in row.filled if cell != "#"]
-    named = any(time_header(cell)[0] in (Timelike.TIME, Timelike.SYMBOL, Timelike.STAMP) for cell in cells)
-    return not named and 2 * sum(is_unit(cell) and not split_unit(cell)[1] for cell in cells) >= len(cells)
+def _tables(rows: list[Row]) -> list[Layout]:
+    """A table for each block of headings that has data below it."""
+    blocks = [list(block) for _, block in groupby(rows, _is_heading)]
+    return [_table(rows, headings, data) for headings, data in pairwise(blocks) if _is_heading(headings[0])]
 
 
 def _table(rows: list[Row], headings: list[Row], data: list[Row]) -> Layout:
     """Of the headings over some data, the header is the one that names the most columns."""
     width = max(len(row.filled) for row in data)
+    best = max(range(len(headings)), key=lambda index: _merit(headings, index, data[0], width))
+    header = headings[best]
+    above = [row for row in rows if row.number < header.number]
+    return Layout(header, above, headings[best + 1 :], data)
 
-    def merit(place: int) -> tuple[int, ...]:
-        row = headings[place]
-        under_names = any(len(other.filled) >= len(row.filled) for other in headings[max(place - 3, 0) : place])
-        # V and F are volts and Fahrenheit, but more often a volume and a flow.
-        letters = all(len(cell) == 1 and cell.isupper() for cell in row.filled if is_unit(cell))
-        units = under_names and _is_units(row) and not letters
-        names = len({cell for cell in row.filled if not is_value(cell)})
-        timed = any(time_header(cell.lstrip("# "))[0] is not None for cell in row.filled)
-        fits = len(row.cells) == len(data[0].cells)
-        # A header may repeat a name, so a row that names time also counts its repeats.
-        names = len(row.filled) if timed and fits else names
-        return not units, min(names, width), fits, timed, not is_comment(row.cells), place
 
-    place = max(range(len(headings)), key=merit)
-    header = headings[place]
-    return Layout(header, [row for row in rows if row.number < header.number], headings[place + 1 :], data)
+class _Merit(NamedTuple):
+    """A heading's claim to be the header. Each field only breaks a tie in those before it."""
+
+    is_not_units: bool
+    columns_named: int
+    as_wide_as_data: bool
+    names_time: bool
+    is_not_comment: bool
+    lowness: int
+
+
+def _merit(headings: list[Row], index: int, first_data: Row, width: int) -> _Merit:
+    row = headings[index]
+    just_above = headings[max(index - _UNITS_WITHIN_ROWS, 0) : index]
+    under_names = any(len(other.filled) >= len(row.filled) for other in just_above)
+    # V and F are volts and Fahrenheit, but more often a volume and a flow.
+    only_capitals = all(len(cell) == 1 and cell.isupper() for cell in row.filled if is_unit(cell))
+    is_units = under_names and _is_units(row) and not only_capitals
+
+    names_time = any(timelike(cell.lstrip("# ")) is not None for cell in row.filled)
+    as_wide_as_data = len(row.cells) == len(first_data.cells)
+    distinct_names = {cell for cell in row.filled if not is_value(cell)}
+    # A header may repeat a name, so a row that names time also counts its repeats.
+    named = len(row.filled) if names_time and as_wide_as_data else len(distinct_names)
+    return _Merit(not is_units, min(named, width), as_wide_as_data, names_time, not is_comment(row.cells), index)
+
+
+def _count_values(table: Layout) -> int:
+    return sum(is_value(cell) for row in table.data for cell in row.cells)
 
 
 def _resembles(table: Layout, largest: Layout) -> bool:
+    """Whether a table has the largest one's header, or else is as wide and opens its rows in the same way."""
     if table.header.cells == largest.header.cells:
         return True
     opens_alike = is_value(table.data[0].filled[0]) == is_value(largest.data[0].filled[0])
     return opens_alike and len(table.header.filled) >= len(largest.header.filled)
+
+
+def _is_heading(row: Row) -> bool:
+    """Whether a row that is not empty is something other than data."""
+    filled = row.filled
+    # A row that opens with a name for time is a header even if other names are numbers, such as wavelengths.
+    if is_comment(row.cells) or timelike(filled[0]) in (Timelike.TIME, Timelike.STAMP):
+        return True
+    if all(cell.lower() in MISSING for cell in filled):
+        # Dashes throughout are a row of units. Other such marks are a sample with nothing measured.
+        return len(filled) > 1 and set(filled) == {"-"}
+    # A row of units may have "1" for a pure number.
+    if "1" in filled and len(filled[0]) > 1 and is_unit(filled[0]):
+        filled = [cell for cell in filled if cell != "1"]
+    return not any(map(is_value, filled))
+
+
+def _is_units(row: Row) -> bool:
+    """Whether at least half of a heading's cells are units on their own, and none is a name for time."""
+    cells = [cell for cell in row.filled if cell != "#"]
+    # `Timelike.OTHER` is not here, since "min" and "hours" are among those.
+    if any(timelike(cell) in (Timelike.TIME, Timelike.SYMBOL, Timelike.STAMP) for cell in cells):
+        return False
+    units = [cell for cell in cells if is_unit(cell) and not split_unit(cell)[1]]
+    return 2 * len(units) >= len(cells)
+
+
+def _names_in(row: Row, width: int) -> dict[int, str]:
+    """The names that a second row of headings gives, by column. A title, a comment or units give none."""
+    if len(row.filled) < 2 or is_comment(row.cells) or _is_units(row):
+        return {}
+    return {column: single_spaced(cell) for column, cell in enumerate(row.cells[:width]) if cell}
+
+
+def _unit_below(name: str, cell: str) -> str | None:
+    """The unit that a cell below a name gives. Below a name for time, it may be a phrase: `hours since feed`."""
+    if is_unit(cell):
+        return bare_unit(cell)
+    return None if timelike(name) is None else time_unit_in(cell)

@@ -1,16 +1,16 @@
 """The parts of an experiment joined into one Table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
 
 from amle.arrays import Floats, Ints
+from amle.data.alignment import Alignment
 from amle.data.options import option
 from amle.data.source import Part
 from amle.data.table import Table
-from amle.data.timeline import Timeline
 from amle.errors import DataError
 
 # Times from two files that differ by no more than this, relatively, differ only by a change of unit.
@@ -19,7 +19,7 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class MergedTable(Table):
-    """A table whose rows come from several files; `files` gives each row's place in `sources`."""
+    """A table whose rows come from several files; `files` gives each row's index in `sources`."""
 
     sources: list[str] = field(default_factory=list)
     files: Ints | None = None
@@ -30,70 +30,101 @@ class MergedTable(Table):
 
 
 def join(
-    name: str, parts: Sequence[Part], timeline: Timeline, names: Sequence[str], conditions: Mapping[str, float]
+    name: str, parts: Sequence[Part], alignment: Alignment, names: Sequence[str], conditions: Mapping[str, float]
 ) -> Table:
-    """The rows in order of time, with a constant column for each condition."""
+    """The rows in order of time, under the model's `names`, with a constant column for each condition."""
     notes = [note for part in parts for note in part.notes + part.clock.notes]
-    sources = [part.sheet.source for part in parts]
     if len(parts) == 1:
-        order = np.argsort(timeline.times[0], kind="stable")
-        time, rows = timeline.times[0][order], parts[0].sheet.rows[parts[0].rows[order]]
-        columns = {key: values[order] for key, values in parts[0].values.items()}
+        table = _sorted(name, parts[0], alignment)
     else:
-        time, rows, files, columns = _interleave(parts, timeline.times)
-        notes += _doubts(parts, timeline.times)
-    for key in conditions.keys() & set(names):
-        if key in columns:
-            raise DataError(
-                f"{key!r} is both a column of {' + '.join(sources)} and in {option('conditions')}. Keep one."
-            )
-        columns[key] = np.full(len(time), conditions[key])
-    columns = {key: columns[key] for key in names if key in columns}
-    source, notes = " + ".join(sources), list(dict.fromkeys(notes))
-    if len(parts) == 1:
-        return Table(name, time, timeline.start, columns, source, rows, notes)
-    return MergedTable(name, time, timeline.start, columns, source, rows, notes, sources, files)
+        table = _interleaved(name, parts, alignment)
+        notes += _doubts(parts, alignment.times)
+
+    columns = {}
+    for key in names:
+        if key in conditions and key in table.columns:
+            raise DataError(f"{key!r} is both a column of {table.source} and in {option('conditions')}. Keep one.")
+        if key in conditions:
+            columns[key] = np.full(len(table.time), conditions[key])
+        elif key in table.columns:
+            columns[key] = table.columns[key]
+    return replace(table, columns=columns, notes=list(dict.fromkeys(notes)))
 
 
-def _interleave(parts: Sequence[Part], times: list[Floats]) -> tuple[Floats, Ints, Ints, dict[str, Floats]]:
-    """Rows of different files share a row if they share a time, unless they would fill the same cell."""
-    time = np.concatenate(times)
+def _sorted(name: str, part: Part, alignment: Alignment) -> Table:
+    """One file's rows in order of time. Replicates keep their order."""
+    time = alignment.times[0]
     order = np.argsort(time, kind="stable")
-    later = np.r_[True, np.diff(time[order]) > _ROUNDING * np.abs(time[order][1:])]
-    moments = time[order][later]
-    moment = np.empty(len(time), int)
-    moment[order] = np.cumsum(later) - 1
+    columns = {key: values[order] for key, values in part.values.items()}
+    return Table(name, time[order], alignment.start, columns, part.sheet.source, part.row_numbers[order])
 
-    own_moments = np.split(moment, np.cumsum([len(own) for own in times])[:-1])
-    used: dict[str, Ints] = {}
-    slots = []
-    for part, own in zip(parts, own_moments):
-        counts = np.bincount(own, minlength=len(moments))
-        replicate = np.empty(len(own), int)
-        replicate[np.argsort(own, kind="stable")] = np.arange(len(own)) - np.repeat(np.cumsum(counts) - counts, counts)
-        before = np.max([np.zeros_like(counts), *(used[key] for key in part.values if key in used)], axis=0)
-        slots.append(before[own] + replicate)
-        used |= dict.fromkeys(part.values, before + counts)
-    keys = moment * len(time) + np.concatenate(slots)
-    _, first, target = np.unique(keys, return_index=True, return_inverse=True)
 
-    files = np.repeat(np.arange(len(parts)), [len(own) for own in times])
-    columns = {key: np.full(len(first), np.nan) for key in used}
-    for file, part in enumerate(parts):
+def _interleaved(name: str, parts: Sequence[Part], alignment: Alignment) -> MergedTable:
+    """Rows of different files share a row if they share a time, unless they would fill the same cell."""
+    # These arrays have an entry for each row of each file, one file after another.
+    file = np.repeat(np.arange(len(parts)), [len(time) for time in alignment.times])
+    row_number = np.concatenate([part.row_numbers for part in parts])
+    distinct_times, moment = _moments(np.concatenate(alignment.times))
+    slot = _slots(parts, [moment[file == index] for index in range(len(parts))], len(distinct_times))
+
+    # The table has a row for each pair of a moment and a slot. `first` is the first of the files' rows to go into it.
+    _, first, table_row = np.unique(moment * len(moment) + slot, return_index=True, return_inverse=True)
+    columns = {key: np.full(len(first), np.nan) for part in parts for key in part.values}
+    for index, part in enumerate(parts):
         for key, values in part.values.items():
-            columns[key][target[files == file]] = values
-    rows = np.concatenate([part.sheet.rows[part.rows] for part in parts])
-    return moments[moment[first]], rows[first], files[first], columns
+            columns[key][table_row[file == index]] = values
+    sources = [part.sheet.source for part in parts]
+    time = distinct_times[moment[first]]
+    source = " + ".join(sources)
+    return MergedTable(
+        name, time, alignment.start, columns, source, row_number[first], sources=sources, files=file[first]
+    )
+
+
+def _moments(time: Floats) -> tuple[Floats, Ints]:
+    """The distinct times in order, and each time's index among them."""
+    order = np.argsort(time, kind="stable")
+    ordered = time[order]
+    is_new = np.r_[True, np.diff(ordered) > _ROUNDING * np.abs(ordered[1:])]
+    moment = np.empty(len(time), int)
+    moment[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], moment
+
+
+def _slots(parts: Sequence[Part], moments: list[Ints], moment_count: int) -> Ints:
+    """Which of the table's rows at its moment each row goes into: 0 for the first, 1 for a replicate, and so on."""
+    # For each name, how many rows at each moment the earlier files have filled.
+    filled: dict[str, Ints] = {}
+    slots = []
+    for part, moment in zip(parts, moments):
+        counts = np.bincount(moment, minlength=moment_count)
+        first_free = np.zeros_like(counts)
+        for key in part.values.keys() & filled.keys():
+            first_free = np.maximum(first_free, filled[key])
+        slots.append(first_free[moment] + _replicate_numbers(moment, counts))
+        filled |= dict.fromkeys(part.values, first_free + counts)
+    return np.concatenate(slots)
+
+
+def _replicate_numbers(moment: Ints, counts: Ints) -> Ints:
+    """For each row of one file, how many rows above it have its moment. `counts` has the rows at each moment."""
+    rows_at_earlier_moments = np.cumsum(counts) - counts
+    rank = np.empty(len(moment), int)
+    rank[np.argsort(moment, kind="stable")] = np.arange(len(moment))
+    return rank - rows_at_earlier_moments[moment]
 
 
 def _doubts(parts: Sequence[Part], times: list[Floats]) -> list[str]:
+    """Warnings about files that may not belong together."""
     notes = [f"{part.sheet.source} has none of the model's columns." for part in parts if not part.values]
-    for (one, a), (other, b) in combinations(zip(parts, times), 2):
+    for (one, one_time), (other, other_time) in combinations(zip(parts, times), 2):
         pair = f"{one.sheet.source} and {other.sheet.source}"
         shared = [key for key in one.values if key in other.values]
-        overlap = min(a.max(), b.max()) - max(a.min(), b.min())
+        overlap = min(one_time.max(), other_time.max()) - max(one_time.min(), other_time.min())
+        # One log may continue another with the same columns, and a single sample may lie outside any log.
+        should_overlap = one.values and other.values and not shared and min(len(one_time), len(other_time)) > 1
         if shared and overlap > 0:
             notes.append(f"{pair} both give {shared[0]!r} over the same period; the values of both are used.")
-        elif overlap < 0 and one.values and other.values and not shared and min(len(a), len(b)) > 1:
+        elif should_overlap and overlap < 0:
             notes.append(f"{pair} do not overlap in time. Check that they are on the same clock.")
     return notes

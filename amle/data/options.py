@@ -13,11 +13,13 @@ import numpy as np
 
 from amle.errors import DataError
 
-Start = float | str | datetime.date | datetime.time | datetime.timedelta | np.datetime64
+_Moment = str | datetime.date | datetime.time | datetime.timedelta | np.datetime64
+Start = float | _Moment
 Missing = str | float | Iterable[str | float]
 
+# The flags that are not spelt as their arguments are.
 _FLAGS = {"columns": "--column", "conditions": "--condition"}
-_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+_NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 def option(name: str, value: str | None = None) -> str:
@@ -37,9 +39,9 @@ class Options:
 
     time: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
-    start: Any = None
+    start: Any = None  # a `Start` or None
     time_unit: str | None = None
-    missing: Any = None
+    missing: Any = None  # given as `Missing` or None, and kept as a tuple
     dt: float | None = None
     run: str | None = None
     day_first: bool | None = None
@@ -50,56 +52,75 @@ class Options:
     header_row: int | None = None
 
     def __post_init__(self) -> None:
-        _require(isinstance(self.columns, Mapping), "columns", "a dict {model name: file name}", self.columns)
-        self.columns = {str(name): str(header) for name, header in self.columns.items()}
-        self.time = None if self.time is None else str(self.time)
-        self.run = None if self.run is None else str(self.run)
+        self._check_names()
         self._check_time()
+        self._check_missing()
         self._check_dialect()
 
+    def _check_names(self) -> None:
+        """Headers are kept as text, though a DataFrame's columns may be labelled by numbers."""
+        if not isinstance(self.columns, Mapping):
+            raise _wrong("columns", "a dict {model name: file name}", self.columns)
+        self.columns = {str(name): str(header) for name, header in self.columns.items()}
+        if self.time is not None:
+            self.time = str(self.time)
+        if self.run is not None:
+            self.run = str(self.run)
+
     def _check_time(self) -> None:
-        _require(self.dt is None or (is_number(self.dt) and self.dt > 0), "dt", "a positive number", self.dt)
-        if self.dt is not None and self.time is not None:
-            raise DataError(f"Give either {option('time')} or {option('dt')}, not both.")
-        moment = str | datetime.date | datetime.time | datetime.timedelta | np.datetime64 | None
-        valid = is_number(self.start) or isinstance(self.start, moment)
-        _require(valid, "start", "a finite number, a date or a clock time", self.start)
-        _require(isinstance(self.time_unit, str | None), "time_unit", "text such as 'min'", self.time_unit)
-        _require(self.day_first in (None, True, False), "day_first", "True or False", self.day_first)
+        if self.dt is not None:
+            if not (is_number(self.dt) and self.dt > 0):
+                raise _wrong("dt", "a positive number", self.dt)
+            if self.time is not None:
+                raise DataError(f"Give either {option('time')} or {option('dt')}, not both.")
+        if not (self.start is None or is_number(self.start) or isinstance(self.start, _Moment)):
+            raise _wrong("start", "a finite number, a date or a clock time", self.start)
+        if not isinstance(self.time_unit, str | None):
+            raise _wrong("time_unit", "text such as 'min'", self.time_unit)
+        if self.day_first not in (None, True, False):
+            raise _wrong("day_first", "True or False", self.day_first)
         if self.timezone is not None:
             try:
                 ZoneInfo(self.timezone)
             except (KeyError, ValueError, TypeError, OSError):
-                _require(False, "timezone", "a name such as 'Europe/Berlin' or 'UTC'", self.timezone)
+                raise _wrong("timezone", "a name such as 'Europe/Berlin' or 'UTC'", self.timezone) from None
+
+    def _check_missing(self) -> None:
+        given = () if self.missing is None else self.missing
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        self.missing = tuple(given) if several else (given,)
+        if not all(isinstance(marker, str | Real) for marker in self.missing):
+            raise _wrong("missing", "texts or numbers", given)
 
     def _check_dialect(self) -> None:
-        given = () if self.missing is None else self.missing
-        self.missing = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-        _require(all(isinstance(m, str | Real) for m in self.missing), "missing", "texts or numbers", given)
-        _require(self.decimal in (None, ".", ","), "decimal", "'.' or ','", self.decimal)
+        if self.decimal not in (None, ".", ","):
+            raise _wrong("decimal", "'.' or ','", self.decimal)
         if self.separator is not None:
-            mark = self.separator = _SEPARATORS.get(str(self.separator), str(self.separator))
-            valid = len(mark) == 1 and mark.isascii() and not mark.isalnum() and mark not in '".\r\n\0'
-            _require(valid, "separator", "one punctuation mark, 'tab' or 'space'", mark)
-        row = self.header_row
-        _require(row is None or (isinstance(row, Integral) and row > 0), "header_row", "1 or more", row)
+            self.separator = _NAMED_SEPARATORS.get(str(self.separator), str(self.separator))
+            if not _can_separate(self.separator):
+                raise _wrong("separator", "one punctuation mark, 'tab' or 'space'", self.separator)
+        if self.header_row is not None and not (isinstance(self.header_row, Integral) and self.header_row > 0):
+            raise _wrong("header_row", "1 or more", self.header_row)
         if self.encoding is not None:
             try:
                 self.encoding = codecs.lookup(self.encoding).name
-                "".encode(self.encoding)
+                "".encode(self.encoding)  # This refuses codecs that are not for text, such as "hex".
             except (LookupError, TypeError, ValueError):
-                _require(False, "encoding", "a name such as 'utf-8' or 'cp1251'", self.encoding)
+                raise _wrong("encoding", "a name such as 'utf-8' or 'cp1251'", self.encoding) from None
 
 
 def checked_conditions(conditions: Mapping[str, float] | None) -> dict[str, float]:
     """Constant inputs as plain floats."""
     if conditions is None:
         return {}
-    valid = isinstance(conditions, Mapping) and all(map(is_number, conditions.values()))
-    _require(valid, "conditions", "a dict of finite numbers", conditions)
+    if not (isinstance(conditions, Mapping) and all(map(is_number, conditions.values()))):
+        raise _wrong("conditions", "a dict of finite numbers", conditions)
     return {str(name): float(value) for name, value in conditions.items()}
 
 
-def _require(valid: bool, name: str, expected: str, value: Any) -> None:
-    if not valid:
-        raise DataError(f"{option(name)} must be {expected}, not {value!r}.")
+def _can_separate(mark: str) -> bool:
+    return len(mark) == 1 and mark.isascii() and not mark.isalnum() and mark not in '".\r\n\0'
+
+
+def _wrong(name: str, expected: str, value: Any) -> DataError:
+    return DataError(f"{option(name)} must be {expected}, not {value!r}.")

@@ -9,8 +9,26 @@ from amle.arrays import Floats, Ints
 class Table:
     """Rows sorted by time, in the model's time unit. NaN is an empty cell; nothing is infinite.
 
-    `columns` is keyed by the model's names and leaves out those that the experiment lacks. `rows` gives
-    each row's number as the user sees it in `source`. `notes` are warnings from reading.
+    Attributes
+    ----------
+    name : str
+        The experiment's name in results.
+    time : ndarray
+        Each row's time. Rows that share a time are replicates.
+    start : float
+        When the experiment began, which is no later than its first row.
+    columns : dict of str to ndarray
+        The values under the model's names. Names that the experiment lacks are left out.
+    source : str
+        The file or files, for messages.
+    rows : ndarray or None
+        Each row's number as the user sees it in `source`; None if the rows simply count from 1.
+    notes : list of str
+        Warnings from reading.
+    units : dict of str to str
+        The columns' units, where the file states them.
+    start_given : bool
+        Whether the user gave the start, rather than the first row.
     """
 
     name: str
@@ -20,9 +38,10 @@ class Table:
     source: str = "the table"
     rows: Ints | None = None
     notes: list[str] = field(default_factory=list)
-    units: dict[str, str] = field(default_factory=dict, kw_only=True)  # where the file states them
-    start_given: bool = field(default=False, kw_only=True)  # by the user, rather than by the first row
+    units: dict[str, str] = field(default_factory=dict, kw_only=True)
+    start_given: bool = field(default=False, kw_only=True)
 
     def where(self, index: int) -> str:
-        """The place of a row, for a message."""
-        return f"{self.source}, row {index + 1 if self.rows is None else self.rows[index]}"
+        """The file and the row's number for the row at this index, for a message."""
+        number = index + 1 if self.rows is None else self.rows[index]
+        return f"{self.source}, row {number}"

@@ -4,30 +4,39 @@ import re
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.data import stamps
+from amle.data import serials, stamps
 from amle.data.cells import is_time, is_value
-from amle.data.names import Timelike, fold, names_elapsed_time, require, time_header
+from amle.data.names import Timelike, both_columns, fold, names_elapsed_time, require, timelike, unit_in_time_header
 from amle.data.numerals import missing_texts, numbers
 from amle.data.options import Options, option
-from amle.data.sheet import Sheet, distinct, quoted
+from amle.data.sheet import Sheet, distinct, filled_down
 from amle.data.stamps import Stamps, as_text, cut
-from amle.data.units import DAY, MINUTE, SECOND, length_of, time_unit_in
+from amle.data.units import DAY, MINUTE, SECOND, microseconds_in, time_unit_in
 from amle.errors import DataError
 
 # The first so many cells of a column show what kind it is.
-_SAMPLE = 200
-_COUNTERS = {"", "unnamed:0", "index", "no", "no.", "nr", "nr.", "#", "id", "row", "sample", "scan", "run"}
-_HINT = re.compile(r"time|date|zeit|datum", re.IGNORECASE)
-# Numbers that stand for dates from 1990 to 2050: their range, the number for 1970, and their unit.
-_SERIALS = {
-    "spreadsheet dates": (32_874, 54_789, 25_569, "d"),
-    "Unix time stamps": (6.3e8, 2.6e9, 0, "s"),
-    "Unix time stamps in milliseconds": (6.3e11, 2.6e12, 0, "ms"),
-}
+_SAMPLE_ROWS = 200
+_COUNTER_HEADERS = {"", "unnamed:0", "index", "no", "no.", "nr", "nr.", "#", "id", "row", "sample", "scan", "run"}
+_HINT_OF_TIME = re.compile(r"time|date|zeit|datum", re.IGNORECASE)
+_MINUTES_AND_SECONDS = ("mm:ss", "m:ss", "min:s", "min:sec")
+
+# The columns that are named like time, and how surely.
+_Candidates = dict[int, Timelike]
+
+
+class _Content(Enum):
+    """What most of a column's first cells look like."""
+
+    NUMBERS = auto()
+    CLOCK_TIMES = auto()
+    DATES = auto()  # with no time of day, or all at midnight
+    DATES_WITH_TIMES = auto()
 
 
 @dataclass(frozen=True)
@@ -45,85 +54,61 @@ class TimeColumns:
 
 
 def choose(sheet: Sheet, options: Options, taken: Collection[int], prefer_dates: bool) -> TimeColumns:
-    """The time column, from among those that the model has not `taken`."""
-    free = [column for column in range(len(sheet.headers)) if column not in taken]
-    ranks = {c: rank for c in free if (rank := time_header(sheet.headers[c])[0]) is not None}
+    """The time column: the user's choice, a DataFrame's time index, the one best named like time, or the first.
+
+    Columns that the model has `taken` are no candidates. With `prefer_dates`, dates win over a surer name.
+    """
+    ranks = {column: timelike(header) for column, header in enumerate(sheet.headers) if column not in taken}
+    candidates = {column: rank for column, rank in ranks.items() if rank is not None}
     if options.time is not None:
-        return _paired(sheet, require(sheet, options.time, "time"), ranks)
-    if sheet.index is not None and sheet.index in free:
-        return _paired(sheet, sheet.index, ranks)
-    if prefer_dates:
-        for column in sorted(ranks, key=ranks.__getitem__):
-            found = _paired(sheet, column, ranks)
-            if found.dates is not None or look(sheet, column) == "stamp":
-                return found
-    if not ranks:
-        used = (column for column, header in enumerate(sheet.headers) if header or _sample(sheet, column))
-        return TimeColumns(next(used, 0), by_default=True)
-    best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
-    found = _paired(sheet, best[0], ranks)
-    rivals = [column for column in best if column not in found.used]
-    rivals = [c for c in rivals if not np.array_equal(_sample(sheet, c), _sample(sheet, best[0]))]
-    if rivals:
-        raise DataError(
-            f"{sheet.source}: both {sheet.headers[best[0]]!r} (column {best[0] + 1}) and "
-            f"{sheet.headers[rivals[0]]!r} (column {rivals[0] + 1}) may be the time. Pick one with "
-            f"{option('time')}; tables on different clocks belong in separate files or sheets."
-        )
-    return found
+        return _paired(sheet, require(sheet, options.time, "time"), candidates)
+    if sheet.time_index is not None and sheet.time_index not in taken:
+        return _paired(sheet, sheet.time_index, candidates)
+    if prefer_dates and (dated := _best_dated(sheet, candidates)):
+        return dated
+    if candidates:
+        return _best_named(sheet, candidates)
+    not_blank = (column for column, header in enumerate(sheet.headers) if header or _sample(sheet, column))
+    return TimeColumns(next(not_blank, 0), by_default=True)
 
 
 def is_doubtful(sheet: Sheet, column: int) -> bool:
     """Whether a first column may be row numbers, or another column looks more like time."""
-    if fold(sheet.headers[column]) in _COUNTERS:
+    if fold(sheet.headers[column]) in _COUNTER_HEADERS:
         return True
-    hinted = [other for other, header in enumerate(sheet.headers) if _HINT.search(header)]
+    if _HINT_OF_TIME.search(sheet.headers[column]):
+        return False
+    if any(_HINT_OF_TIME.search(header) for header in sheet.headers):
+        return True
     others = (other for other in range(len(sheet.headers)) if other != column)
-    return column not in hinted and (bool(hinted) or any(look(sheet, other) == "stamp" for other in others))
-
-
-def look(sheet: Sheet, column: int) -> str:
-    """What most of a column's first cells are: "number", "date", "stamp" (date and time) or "clock"."""
-    if sheet.cells[column].dtype.kind in "fiub":
-        return "number"
-    values = [text for text in _sample(sheet, column) if is_value(text) or ":" in text]
-    times = [cut(text) for text in values if is_time(text) or ":" in text]
-    if sheet.cells[column].dtype.kind == "O" and values and 2 * len(times) < len(values):
-        return "number"
-    if not any(date for date, _ in times):
-        return "clock"
-    return "stamp" if any(clock.strip("0:.") for _, clock in times) else "date"
+    return any(_content(sheet, other) is _Content.DATES_WITH_TIMES for other in others)
 
 
 def parse(sheet: Sheet, columns: TimeColumns, options: Options, spans_only: bool) -> Stamps:
-    """The whole time column, so that every run in a file is read by the same rules."""
+    """The whole time column, so that every run in a file is read by the same rules.
+
+    With `spans_only`, only the differences between the times will be used.
+    """
     key = ("time", columns, spans_only)
     if key not in sheet.parsed:
-        found = _column(sheet, columns.main, options, spans_only)
+        times = _parse_column(sheet, columns.main, options, spans_only)
         if columns.dates is not None:
-            dates = _column(sheet, columns.dates, options, spans_only)
-            if dates.kind == "number" and _counts_days(sheet, columns.dates):
-                dates = Stamps("duration", (dates.values - np.nanmin(dates.values)) * DAY)
-            if dates.kind in ("number", "clock") or found.kind != "clock":
-                problem = f"these are not the dates of the clock times in {sheet.label(columns.main)}."
-                raise sheet.error(0, columns.dates, f"{problem} Put date and time in one column.")
-            # Lab sheets give the date only where it changes.
-            latest = np.maximum.accumulate(np.where(np.isnan(dates.values), 0, np.arange(len(sheet.rows))))
-            found = Stamps(dates.kind, dates.values[latest] + found.values, found.offsets, dates.day_first)
-        sheet.parsed[key] = found
+            dates = _parse_column(sheet, columns.dates, options, spans_only)
+            times = _on_their_dates(sheet, times, columns.main, dates, columns.dates)
+        sheet.parsed[key] = times
     return sheet.parsed[key]
 
 
 def written_unit(sheet: Sheet, column: int) -> str | None:
     """The unit that the file gives for a time column."""
     header = sheet.headers[column]
-    return sheet.units[column] or time_header(header)[1] or time_unit_in(header)
+    return sheet.units[column] or unit_in_time_header(header) or time_unit_in(header)
 
 
-def pace(sheet: Sheet, rows: Ints, values: Floats, options: Options) -> float | None:
+def unit_length_by_dates(sheet: Sheet, rows: Ints, values: Floats, options: Options) -> float | None:
     """The microseconds in one unit of these bare numbers, by any column of time stamps beside them."""
     for column, header in enumerate(sheet.headers):
-        if time_header(header)[0] == Timelike.STAMP and look(sheet, column) == "stamp":
+        if timelike(header) == Timelike.STAMP and _content(sheet, column) is _Content.DATES_WITH_TIMES:
             with suppress(DataError):  # The model does not use this column, so it may hold anything.
                 dates = parse(sheet, TimeColumns(column), options, spans_only=True).values[rows]
                 known = np.flatnonzero(~np.isnan(dates))
@@ -132,87 +117,132 @@ def pace(sheet: Sheet, rows: Ints, values: Floats, options: Options) -> float | 
     return None
 
 
-def serial_kind(values: Floats) -> str | None:
-    """What these numbers would be if they were dates, judged by their size."""
-    if not np.isnan(values).all():
-        low, high = np.nanmin(values), np.nanmax(values)
-        for kind, (least, most, _, _) in _SERIALS.items():
-            if least <= low and high <= most:
-                return kind
+def _best_dated(sheet: Sheet, candidates: _Candidates) -> TimeColumns | None:
+    """The most surely named candidate that gives both a date and a time of day."""
+    for column in sorted(candidates, key=candidates.__getitem__):
+        columns = _paired(sheet, column, candidates)
+        if columns.dates is not None or _content(sheet, column) is _Content.DATES_WITH_TIMES:
+            return columns
     return None
 
 
-def serial_unit(kind: str) -> str:
-    """The unit in which such dates count."""
-    return _SERIALS[kind][3]
+def _best_named(sheet: Sheet, candidates: _Candidates) -> TimeColumns:
+    """The most surely named candidate, unless another is named as surely and holds other times."""
+    surest = min(candidates.values())
+    best, *rivals = [column for column, rank in candidates.items() if rank == surest]
+    columns = _paired(sheet, best, candidates)
+    for rival in rivals:
+        # Some loggers repeat the same times beside each channel.
+        if rival not in columns.used and not np.array_equal(_sample(sheet, rival), _sample(sheet, best)):
+            raise DataError(
+                f"{sheet.source}: {both_columns(sheet, best, rival)} may be the time. Pick one with "
+                f"{option('time')}; tables on different clocks belong in separate files or sheets."
+            )
+    return columns
 
 
-def _sample(sheet: Sheet, column: int) -> list[str]:
-    texts = map(as_text, distinct(sheet.cells[column][:_SAMPLE])[1])
-    return [text for text in texts if text]
-
-
-def _paired(sheet: Sheet, column: int, ranks: dict[int, Timelike]) -> TimeColumns:
+def _paired(sheet: Sheet, column: int, candidates: _Candidates) -> TimeColumns:
     """The column, joined with its other half if dates and clock times stand in two."""
-    if len(ranks.keys() - {column}) and (own := look(sheet, column)) in ("clock", "date"):
-        for other in ranks.keys() - {column}:
-            if own == "clock" and _counts_days(sheet, other) and not names_elapsed_time(sheet.headers[column]):
-                return TimeColumns(column, other)
-            if {own, look(sheet, other)} == {"clock", "date"}:
-                clock, date = (column, other) if own == "clock" else (other, column)
-                elapsed = names_elapsed_time(sheet.headers[clock])
-                if ranks.get(date, Timelike.STAMP) == Timelike.STAMP and not elapsed:
-                    return TimeColumns(clock, date)
+    others = candidates.keys() - {column}
+    content = _content(sheet, column) if others else None
+    if content is _Content.CLOCK_TIMES:
+        pairs = [(column, other) for other in others]
+    elif content is _Content.DATES:
+        pairs = [(other, column) for other in others]
+    else:
+        return TimeColumns(column)
+
+    for clock, date in pairs:
+        if names_elapsed_time(sheet.headers[clock]):
+            continue
+        if clock == column and _counts_days(sheet, date):
+            return TimeColumns(clock, date)
+        # Durations in words look like dates too, so the header must suit dates, unless the user chose the column.
+        named_for_dates = candidates.get(date, Timelike.STAMP) == Timelike.STAMP
+        is_pair = _content(sheet, clock) is _Content.CLOCK_TIMES and _content(sheet, date) is _Content.DATES
+        if named_for_dates and is_pair:
+            return TimeColumns(clock, date)
     return TimeColumns(column)
 
 
+def _sample(sheet: Sheet, column: int) -> list[str]:
+    """The distinct texts among a column's first cells."""
+    _, cells = distinct(sheet.cells[column][:_SAMPLE_ROWS])
+    return [text for text in map(as_text, cells) if text]
+
+
+def _content(sheet: Sheet, column: int) -> _Content:
+    dtype = sheet.cells[column].dtype
+    if dtype.kind in "fiub":
+        return _Content.NUMBERS
+    # Words are not counted, so that a stray remark is reported as such and does not change the column's kind.
+    values = [text for text in _sample(sheet, column) if is_value(text) or ":" in text]
+    times = [cut(text) for text in values if is_time(text) or ":" in text]
+    if dtype.kind == "O" and 2 * len(times) < len(values):
+        return _Content.NUMBERS
+    if not any(date for date, _ in times):
+        return _Content.CLOCK_TIMES
+    # A spreadsheet gives a bare date the time 00:00:00.
+    return _Content.DATES_WITH_TIMES if any(clock.strip("0:.") for _, clock in times) else _Content.DATES
+
+
 def _counts_days(sheet: Sheet, column: int) -> bool:
-    whole = (text.removesuffix(".0").isdigit() for text in _sample(sheet, column))
-    return fold(sheet.headers[column]) == "day" and all(whole) and bool(_sample(sheet, column))
+    """Whether this is a column `Day` of whole numbers."""
+    if fold(sheet.headers[column]) != "day":
+        return False
+    texts = _sample(sheet, column)
+    return bool(texts) and all(text.removesuffix(".0").isdigit() for text in texts)
 
 
-def _column(sheet: Sheet, column: int, options: Options, spans_only: bool) -> Stamps:
+def _on_their_dates(sheet: Sheet, clocks: Stamps, clock_column: int, dates: Stamps, date_column: int) -> Stamps:
+    """Clock times added to the dates, or to the day numbers, in another column."""
+    if dates.kind == "number" and _counts_days(sheet, date_column):
+        dates = Stamps("duration", (dates.values - np.nanmin(dates.values)) * DAY)
+    if dates.kind in ("number", "clock") or clocks.kind != "clock":
+        problem = f"these are not the dates of the clock times in {sheet.label(clock_column)}."
+        raise sheet.error(0, date_column, f"{problem} Put date and time in one column.")
+    # Lab sheets give the date only where it changes.
+    midnights = filled_down(dates.values, np.isnan(dates.values))
+    return Stamps(dates.kind, midnights + clocks.values, clocks.offsets, dates.day_first)
+
+
+def _parse_column(sheet: Sheet, column: int, options: Options, spans_only: bool) -> Stamps:
     cells = sheet.cells[column]
-    if cells.dtype.kind in "Mm":
+    if cells.dtype.kind in "Mm":  # NumPy's dates and durations
         return stamps.from_array(cells)
-    unit = options.time_unit or written_unit(sheet, column)
-    kind = look(sheet, column)
-    if kind == "number":
-        values = numbers(sheet, column, options).values
-        dated = time_header(sheet.headers[column])[0] == Timelike.STAMP and length_of(unit) is None
-        return (_numbered_dates(sheet, column, values) if dated else None) or Stamps("number", values)
+    file_unit = written_unit(sheet, column)
+    unit = options.time_unit or file_unit
+    content = _content(sheet, column)
+    if content is _Content.NUMBERS:
+        return _parse_numbers(sheet, column, unit, options)
 
-    texts = [cell.strip() if type(cell) is str and cell.isascii() else as_text(cell) for cell in cells]
-
-    def fail(index: int, problem: str) -> DataError:
-        return sheet.error(index, column, f"{quoted(cells[index])} {problem}")
-
-    in_minutes = length_of(written_unit(sheet, column)) in (MINUTE, SECOND) and kind == "clock"
+    # Under `Time [min]` or `Time [s]`, 12:30 cannot be meant as hours.
+    has_small_unit = content is _Content.CLOCK_TIMES and microseconds_in(file_unit) in (MINUTE, SECOND)
     parsed = stamps.from_texts(
-        texts,
+        _as_texts(cells),
         missing_texts(options),
-        fail,
+        lambda index, problem: sheet.bad_cell(index, column, problem),
         day_first=options.day_first,
         spans_only=spans_only,
-        minutes_first=in_minutes or (unit or "").lower() in ("mm:ss", "m:ss", "min:s", "min:sec"),
+        minutes_first=has_small_unit or (unit or "").lower() in _MINUTES_AND_SECONDS,
     )
-    return replace(parsed, short=parsed.short and not written_unit(sheet, column))
+    # A unit in the file has settled what the two fields are.
+    return replace(parsed, hours_assumed=False) if file_unit else parsed
 
 
-def _numbered_dates(sheet: Sheet, column: int, values: Floats) -> Stamps | None:
-    """Dates written as 20240131, 20240131134500, a spreadsheet's day number or Unix time."""
-    if kind := serial_kind(values):
-        _, _, zero, unit = _SERIALS[kind]
-        length = length_of(unit) or DAY
-        # A day number written to ten decimals is a few microseconds off.
-        times = np.round((values - zero) * length, -3 if unit == "d" else 0)
-        return Stamps("date", times, None if unit == "d" else np.zeros(len(values)))
-    known = values[~np.isnan(values)]
-    for scale in (1, 1e4, 1e6):
-        if known.size and known.min() >= 19e6 * scale and known.max() < 21e6 * scale and not (known % 1).any():
-            digits = ["" if np.isnan(value) else f"{value:.0f}".ljust(14, "0") for value in values]
-            texts = [text and f"{text[:8]} {text[8:10]}:{text[10:12]}:{text[12:]}" for text in digits]
-            return stamps.from_texts(
-                texts, {""}, lambda index, problem: sheet.error(index, column, f"{values[index]:.0f} {problem}")
-            )
-    return None
+def _as_texts(cells: Any) -> list[str]:
+    """`as_text` of each cell, with the usual case in line, which saves two calls for each row of a long log."""
+    return [cell.strip() if type(cell) is str and cell.isascii() else as_text(cell) for cell in cells]
+
+
+def _parse_numbers(sheet: Sheet, column: int, unit: str | None, options: Options) -> Stamps:
+    """Numbers are dates only under a header such as `Date`, and only if they have no unit of time."""
+    values = numbers(sheet, column, options).values
+
+    def fail(index: int, problem: str) -> DataError:
+        return sheet.error(index, column, f"{values[index]:.0f} {problem}")
+
+    may_be_dates = timelike(sheet.headers[column]) == Timelike.STAMP and microseconds_in(unit) is None
+    if may_be_dates and (dates := serials.as_dates(values, fail)):
+        return dates
+    return Stamps("number", values)

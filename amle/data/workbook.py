@@ -5,18 +5,20 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from amle.data import limits
-from amle.data.cells import clean, decimal_marks, is_comment, is_value
-from amle.data.layout import HEAD_ROWS, Layout, Row, drop_footer, find_layout, no_table
+from amle.data.cells import clean, is_comment, is_value, proven_marks
+from amle.data.footer import drop_footer
+from amle.data.layout import HEAD_ROWS, Layout, Row, find_layout, no_table
 from amle.data.options import Options, option
 from amle.data.sheet import Sheet
 from amle.errors import DataError, suggest
 
+# The rows of a worksheet that hold anything: each one's number, and its cells up to the last that is filled.
 Grid = list[tuple[int, list[Any]]]
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
@@ -24,46 +26,57 @@ _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
+def is_workbook(raw: bytes) -> bool:
+    """Whether these bytes open as a zip archive does, which an xlsx file is whatever its name."""
+    return raw.startswith(b"PK\x03\x04")
+
+
 def read_workbook(raw: bytes, source: str, wanted: Sequence[str] | None, options: Options) -> dict[str, Sheet]:
     """The wanted sheets by title; by default, every visible one that holds a table."""
     grids = _grids(raw, source, wanted)
-    heads = {title: _head(grid, options.header_row or 1) for title, grid in grids.items()}
-    layouts = {title: find_layout(head, options.header_row) for title, head in heads.items()}
-    tables = {title: layout for title, layout in layouts.items() if layout is not None}
-    for title in grids:
-        if title not in tables and (wanted or len(grids) == 1):
-            raise no_table(f"{source}, sheet {title!r}", heads[title], options.header_row)
-    if not tables:
+    layouts = {}
+    for title, grid in grids.items():
+        head = _head(grid, options.header_row or 1)
+        if layout := find_layout(head, options.header_row):
+            layouts[title] = layout
+        elif wanted or len(grids) == 1:
+            raise no_table(f"{source}, sheet {title!r}", head, options.header_row)
+    if not layouts:
         raise DataError(f"No visible sheet of {source} has a row of names with numbers below. Check the file.")
     if not wanted:
-        tables = {title: layout for title, layout in tables.items() if _holds_series(layout)} or tables
-    sheets = {}
-    for title, layout in tables.items():
-        sheets[title] = sheet = _sheet(grids[title], layout, f"{source}, sheet {title!r}")
-        sheet.facts += [f"sheet {other!r} skipped as not a table" for other in grids if other not in tables]
+        series = {title: layout for title, layout in layouts.items() if _holds_series(layout)}
+        layouts = series or layouts
+
+    sheets = {title: _sheet(grids[title], layout, f"{source}, sheet {title!r}") for title, layout in layouts.items()}
+    for sheet in sheets.values():
+        sheet.facts += [f"sheet {title!r} skipped as not a table" for title in grids if title not in layouts]
     return sheets
 
 
 def _holds_series(layout: Layout) -> bool:
     """Whether this is more than a list of settings, which has one value beside each label."""
-    return len(layout.header.filled) > 1 and any(
-        is_value(row.filled[0]) or sum(map(is_value, row.cells)) > 1 for row in layout.data
-    )
+    if len(layout.header.filled) < 2:
+        return False
+    return any(is_value(row.filled[0]) or sum(map(is_value, row.cells)) > 1 for row in layout.data)
 
 
 def _grids(raw: bytes, source: str, wanted: Sequence[str] | None) -> dict[str, Grid]:
-    import openpyxl
+    """The cells of the wanted or the visible worksheets, by title."""
+    import openpyxl  # It is slow to import, and most data are text.
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They concern styles and extensions, which hold no data.
-            has_formulas = _inspect(raw, source)
+            with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+                _check_unpacked_size(archive, source)
+                has_formulas = _has_formulas(archive)
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
-            titles = [page.title for page in book.worksheets]
-            visible = [page.title for page in book.worksheets if page.sheet_state == "visible"]
-            chosen = [_title(name, titles, source) for name in wanted] if wanted else visible
-            written = openpyxl.load_workbook(io.BytesIO(raw), read_only=True) if has_formulas else None
-            return {title: _grid(book[title], written and written[title], source) for title in chosen}
+            titles = _chosen_titles(book, wanted, source)
+            if not has_formulas:
+                return {title: _grid(_value_rows(book[title]), source) for title in titles}
+            # openpyxl gives either the saved results or the formulas, so the workbook is opened for each.
+            formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)
+            return {title: _grid(_rows_with_formulas(book[title], formulas[title]), source) for title in titles}
     except DataError:
         raise
     except Exception as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl itself.
@@ -73,34 +86,51 @@ def _grids(raw: bytes, source: str, wanted: Sequence[str] | None) -> dict[str, G
         ) from error
 
 
-def _inspect(raw: bytes, source: str) -> bool:
-    """Check the unpacked size, which zipfile never reads beyond, and say whether any cell has a formula."""
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        parts = archive.infolist()
-        size = sum(part.file_size for part in parts)
-        limits.check_limit(source, size, limits.MAX_UNPACKED_BYTES, "bytes when unpacked")
-        return any(_FORMULA.search(archive.read(part)) for part in parts if "worksheets/" in part.filename)
+def _check_unpacked_size(archive: zipfile.ZipFile, source: str) -> None:
+    """The sizes that the archive states can be trusted, since zipfile never reads beyond them."""
+    size = sum(part.file_size for part in archive.infolist())
+    limits.check_limit(source, size, limits.MAX_UNPACKED_BYTES, "bytes when unpacked")
+
+
+def _has_formulas(archive: zipfile.ZipFile) -> bool:
+    return any(_FORMULA.search(archive.read(part)) for part in archive.infolist() if "worksheets/" in part.filename)
+
+
+def _chosen_titles(book: Any, wanted: Sequence[str] | None, source: str) -> list[str]:
+    if not wanted:
+        return [page.title for page in book.worksheets if page.sheet_state == "visible"]
+    titles = [page.title for page in book.worksheets]
+    return [_title(name, titles, source) for name in wanted]
 
 
 def _title(name: str, titles: list[str], source: str) -> str:
-    for title in sorted(titles, key=lambda title: title != name):
+    """The title that is this name exactly, or else but for case and padding."""
+    if name in titles:
+        return name
+    for title in titles:
         if title.strip().casefold() == name.strip().casefold():
             return title
     raise DataError(f"{source} has no sheet {name!r} for {option('sheet')}. {suggest(name, titles)}")
 
 
-def _grid(page: Any, written: Any, source: str) -> Grid:
-    """The rows that hold anything, with their numbers. A formula never calculated is kept as its text."""
+def _value_rows(page: Any) -> Iterator[Sequence[Any]]:
     page.reset_dimensions()  # Exporters often state the extent wrongly.
-    if written is not None:
-        written.reset_dimensions()
-        formulas = written.iter_rows(values_only=True)
+    return page.iter_rows(values_only=True)
+
+
+def _rows_with_formulas(results: Any, formulas: Any) -> Iterator[Sequence[Any]]:
+    """The saved results. A formula never calculated is kept as its text, or it would pass for an empty cell."""
+    results.reset_dimensions()
+    for cells, texts in zip(results.iter_rows(), _value_rows(formulas)):
+        # A formula whose result is empty text has no value either, but its type is not "n".
+        yield [text if cell.value is None and cell.data_type == "n" else cell.value for cell, text in zip(cells, texts)]
+
+
+def _grid(rows: Iterator[Sequence[Any]], source: str) -> Grid:
+    """The rows that hold anything. The limits are checked as they come, since no stated extent can be trusted."""
     grid: Grid = []
     width = 0
-    for number, row in enumerate(page.iter_rows(values_only=written is None), 1):
-        if written is not None:
-            pairs = zip(row, next(formulas))
-            row = [text if cell.value is None and cell.data_type == "n" else cell.value for cell, text in pairs]
+    for number, row in enumerate(rows, 1):
         cells = [_plain(value) for value in row]
         while cells and cells[-1] is None:
             cells.pop()
@@ -113,6 +143,8 @@ def _grid(page: Any, written: Any, source: str) -> Grid:
 
 
 def _plain(value: Any) -> Any:
+    """A cell as a number, a time, clean text or None."""
+    # TRUE is an int to `isinstance`, but must stay text so that it is not taken for 1 among numbers.
     if value is None or type(value) in (float, int):
         return value
     if isinstance(value, datetime.datetime) and value.year == 1900 and value.month < 3:
@@ -122,24 +154,19 @@ def _plain(value: Any) -> Any:
     return clean(str(value)) or None
 
 
-def _head(grid: Grid, first: int) -> list[Row]:
-    rows = [row for row in grid if row[0] >= first][:HEAD_ROWS]
+def _head(grid: Grid, first_row: int) -> list[Row]:
+    """The rows in which the header is sought, as text and all of one width, like those of a CSV file."""
+    rows = [(number, cells) for number, cells in grid if number >= first_row][:HEAD_ROWS]
     width = max((len(cells) for _, cells in rows), default=0)
-    return [
-        Row(number, ["" if cell is None else str(cell) for cell in cells] + [""] * (width - len(cells)))
-        for number, cells in rows
-    ]
+    head = []
+    for number, cells in rows:
+        texts = ["" if cell is None else str(cell) for cell in cells]
+        head.append(Row(number, texts + [""] * (width - len(texts))))
+    return head
 
 
 def _sheet(grid: Grid, layout: Layout, source: str) -> Sheet:
-    heading = dict(grid[:HEAD_ROWS]).get(layout.header.number)
-    body = [
-        (number, cells)
-        for number, cells in grid
-        if number >= layout.data[0].number
-        and cells != heading
-        and not (isinstance(cells[0], str) and is_comment([str(cell) for cell in cells if cell is not None]))
-    ]
+    body = _data_rows(grid, layout)
     if not body:
         raise DataError(f"{source} has no rows of data below its header. Check the file.")
     headers = layout.names()
@@ -148,12 +175,26 @@ def _sheet(grid: Grid, layout: Layout, source: str) -> Sheet:
         table[index, : len(cells)] = cells[: len(headers)]
     rows = np.array([number for number, _ in body])
     sheet = Sheet(source, headers, layout.units(), list(table.T), rows, facts=["xlsx workbook"])
-    sheet.marks = decimal_marks({cell for _, cells in body for cell in cells if isinstance(cell, str)})
+    sheet.decimal_marks = proven_marks({cell for _, cells in body for cell in cells if isinstance(cell, str)})
     layout.annotate(sheet)
     drop_footer(sheet)
-    if (gaps := np.flatnonzero(np.diff(sheet.rows) > 1)).size:
+    gaps = np.flatnonzero(np.diff(sheet.rows) > 1)
+    if gaps.size:
         sheet.counting_notes.append(
             f"{source}: row {rows[gaps[0]] + 1} has no data and was not counted as a sample. "
             "If it stands for a missed one, write NA in it."
         )
     return sheet
+
+
+def _data_rows(grid: Grid, layout: Layout) -> Grid:
+    """The rows from the first of data on, without comments and repeats of the header."""
+    header = dict(grid[:HEAD_ROWS]).get(layout.header.number)
+    first_row = layout.data[0].number
+    return [
+        (number, cells) for number, cells in grid if number >= first_row and cells != header and not _is_remark(cells)
+    ]
+
+
+def _is_remark(cells: list[Any]) -> bool:
+    return isinstance(cells[0], str) and is_comment([str(cell) for cell in cells if cell is not None])
