@@ -18,7 +18,7 @@ from amle.errors import DataError
 _KIND_NAMES = {"number": "numbers", "duration": "durations", "clock": "clock times", "date": "dates"}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Clock:
     """Times in file order: numbers in `unit`, or microseconds for the other kinds."""
 
@@ -86,11 +86,10 @@ def from_column(sheet: Sheet, rows: Ints, columns: TimeColumns, parsed: Stamps, 
     else:
         clock = Clock("duration", values)
     if clock.kind != "number" and microseconds_in(options.time_unit):
-        clock = replace(clock, unit=options.time_unit)
-
-    notes = clock.notes + _doubts(clock, cells, parsed.hours_assumed)
-    description = _describe(clock, cells, parsed.day_first, options.timezone)
-    clock = replace(clock, description=description, columns=columns.used, notes=notes)
+        clock.unit = options.time_unit
+    clock.columns = columns.used
+    clock.description = _describe(clock, cells, parsed.day_first, options.timezone)
+    clock.notes += _doubts(clock, cells, parsed.hours_assumed)
     # The start is written as the rows are, so it takes their order of day and month.
     day_first = options.day_first if parsed.day_first is None else parsed.day_first
     return _with_start(clock, sheet, options, day_first)
