@@ -31,7 +31,11 @@ def test_each_yeast_log(shared, log):
     for name, field in columns.items():
         assert_array_equal(found.columns[name], values(fields(shared, log), field))
     assert_allclose(found.time[-1], 25.9, atol=0.15)
-    assert ["Pressure" in note for note in found.notes] == [True] * ("CO2" in log)
+    if log == "yeast_F5_CO2.dat":
+        (note,) = found.notes
+        assert "'Pressure [Bar]' was read from field 5" in note
+    else:
+        assert found.notes == []
 
 
 def test_the_yeast_logs_merge_on_their_time_stamps(shared):
@@ -42,14 +46,17 @@ def test_the_yeast_logs_merge_on_their_time_stamps(shared):
         stamps = [datetime.datetime.strptime((row[0] + ":00")[:19], "%d.%m.%Y %H:%M:%S") for row in rows]
         seconds = np.array([(stamp - datetime.datetime(2020, 11, 30, 10, 16)).total_seconds() for stamp in stamps])
         for name, field in columns.items():
-            expected, known = values(rows, field), ~np.isnan(found.columns[name])
+            expected = values(rows, field)
+            known = ~np.isnan(found.columns[name])
             assert_array_equal(found.columns[name][known], expected[~np.isnan(expected)])
             assert_array_equal(found.time[known], seconds[~np.isnan(expected)])
 
 
 def test_the_tanks_original_equals_the_clean_file(shared):
     original = read(shared / "as-saved" / "dataBenchmark.csv", dt=4, columns={"u": "uEst", "y": "yEst"})
-    found, clean = (item.table(["u", "y"], "s") for item in (original, read(shared / "tanks_est.csv")))
+    found = original.table(["u", "y"], "s")
+    clean = read(shared / "tanks_est.csv").table(["u", "y"], "s")
     assert_array_equal(found.time, clean.time)
-    assert_array_equal(list(found.columns.values()), list(clean.columns.values()))
+    assert_array_equal(found.columns["u"], clean.columns["u"])
+    assert_array_equal(found.columns["y"], clean.columns["y"])
     assert (found.start, found.notes) == (clean.start, [])

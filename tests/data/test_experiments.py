@@ -31,7 +31,8 @@ def test_the_users_frame_and_the_experiment_are_independent():
 
 
 def test_a_scalar_in_a_dict_is_a_constant_and_never_the_time():
-    found = Experiment({"T": 300, "age": (0, 2), "y": np.ma.array([1.0, 2], mask=[0, 1])}).table(["T", "y"], "h")
+    # No column is named like time, so the first is taken.
+    found = Experiment({"T": 300, "at": (0, 2), "y": np.ma.array([1.0, 2], mask=[0, 1])}).table(["T", "y"], "h")
     assert_array_equal(found.time, [0, 2])
     assert_array_equal(found.columns["T"], [300, 300])
     assert_array_equal(found.columns["y"], [1, NAN])
@@ -99,15 +100,25 @@ def test_wrong_tables_name_the_cause(data, options, message):
 
 def test_experiments_get_distinct_names_without_changing_the_originals(write):
     data = {"time": [0], "y": [1]}
-    unnamed, path = Experiment(data), write("time,y\n0,1\n", "batch.csv")
+    unnamed = Experiment(data)
+    path = write("time,y\n0,1\n", "batch.csv")
     found = as_experiments([path, unnamed, str(path), Experiment(data, name="hot"), pd.DataFrame(data)])
     assert [experiment.name for experiment in found] == ["batch", "run2", "batch-2", "hot", "run5"]
     assert unnamed.name is None
 
 
-@pytest.mark.parametrize("data", [[], None, 3, [["a.csv", "b.csv"]], np.ones((2, 2))])
-def test_other_objects_are_not_data(data):
-    with pytest.raises(DataError):
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ([], "list of data is empty"),
+        (None, "not NoneType"),
+        (3, "not int"),
+        ([["a.csv", "b.csv"]], "cannot hold a list"),
+        (np.ones((2, 2)), "not ndarray"),
+    ],
+)
+def test_other_objects_are_not_data(data, message):
+    with pytest.raises(DataError, match=message):
         as_experiments(data)
 
 
@@ -153,9 +164,10 @@ def test_experiments_merge_with_their_own_options(write):
 
 
 def test_a_column_in_two_files_keeps_every_value():
-    found = read([{"time [h]": [0, 0.7], "y": [1, 2]}, {"time [s]": [0, 2520], "y": [3, 4]}]).table(["y"], "min")
+    assert 14760 / 60 != 4.1 * 60  # The same moment, but for rounding.
+    found = read([{"time [h]": [0, 4.1], "y": [1, 2]}, {"time [s]": [0, 14760], "y": [3, 4]}]).table(["y"], "min")
     assert_array_equal(found.columns["y"], [1, 3, 2, 4])
-    assert found.time[2] == found.time[3] == pytest.approx(42)
+    assert found.time[2] == found.time[3] == pytest.approx(246)
     assert "both give 'y'" in found.notes[0]
 
 

@@ -2,7 +2,9 @@
 
 import argparse
 
+import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 from amle import DataError
 from amle.cli import reading
@@ -17,14 +19,15 @@ def experiments(*words):
 
 
 def test_merging_with_renaming_and_a_flag_for_each_file(write):
-    feed, lab = write("pump\n1\n2\n", "feed.csv"), write("at,conc\n0,-999\n60,5\n", "lab.csv")
+    feed = write("pump\n1\n2\n", "feed.csv")
+    lab = write("at,conc\n0,-999\n60,5\n", "lab.csv")
     flags = "--merge --column u=pump --column y=conc --missing -999 "
     flags += "--dt 1 --dt auto --time-unit min --time-unit s"
     (experiment,) = experiments(feed, lab, *flags.split())
-    assert experiment.to_frame(["u", "y"], "min").fillna(0).to_dict("index") == {
-        0: {"u": 1, "y": 0},
-        1: {"u": 2, "y": 5},
-    }
+    found = experiment.table(["u", "y"], "min")
+    assert_array_equal(found.time, [0, 1])
+    assert_array_equal(found.columns["u"], [1, 2])
+    assert_array_equal(found.columns["y"], [np.nan, 5])
 
 
 def test_runs_with_a_condition_each(write):
@@ -35,14 +38,23 @@ def test_runs_with_a_condition_each(write):
 
 
 def test_runs_merge_by_label(write):
-    one, other = write("run,t,u\nA,0,1\nB,0,2\n", "a.csv"), write("run,t,y\nB,0,4\nA,0,3\n", "b.csv")
+    one = write("run,t,u\nA,0,1\nB,0,2\n", "a.csv")
+    other = write("run,t,y\nB,0,4\nA,0,3\n", "b.csv")
     for runs in (experiments(one, other, "--run", "run", "--merge"), read([one, other], run="run")):
         assert [run.to_frame().to_numpy().tolist() for run in runs] == [[[1, 3]], [[2, 4]]]
 
 
 @pytest.mark.parametrize(
-    "flags", ["--column y", "--column y=a --column y=b", "--dt x", "--dt 1 --dt 2", "--condition T=1,2"]
+    ("flags", "message"),
+    [
+        ("--column y", "--column needs NAME=HEADER"),
+        ("--column y=a --column y=b", "--column gives 'y' twice"),
+        ("--dt x", "--dt needs a number"),
+        ("--header-row 1.5", "--header-row needs a whole number"),
+        ("--dt 1 --dt 2", "--dt is given 2 times"),
+        ("--condition T=1,2", "--condition T=1,2 needs one number"),
+    ],
 )
-def test_a_wrong_flag_is_named(write, flags):
-    with pytest.raises(DataError, match=flags.split()[0]):
+def test_a_wrong_flag_is_named(write, flags, message):
+    with pytest.raises(DataError, match=message):
         experiments(write("time,y\n0,1\n"), *flags.split())

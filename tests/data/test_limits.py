@@ -17,7 +17,7 @@ def test_every_kind_of_input_is_held_to_the_limits(monkeypatch, write, workbook,
         with pytest.raises(DataError, match=f"{what}.*over the limit of {value}"):
             read(path)
     if what != "bytes":
-        with pytest.raises(DataError, match=what):
+        with pytest.raises(DataError, match=f"{what}, over the limit of {value}"):
             Experiment({"time": range(9), "u": 1, "y": 2})
 
 

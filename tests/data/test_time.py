@@ -2,6 +2,7 @@
 
 import datetime
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -83,7 +84,7 @@ def test_times_are_converted_to_the_models_unit(table, header, cells, options, m
         ("time", "45362.5|45362.75", {}, "spreadsheet dates.*--time-unit d"),
         ("time [m]", "0|1", {}, "'m' cannot be converted.*--time-unit"),
         ("ts;t", "2024-01-01 10:00;0|2024-01-01 12:00;2", {}, "is in h, not in the model's min"),
-        ("time [s];time [h]", "0;0|3600;1", {}, "may be the time.*--time"),
+        ("time [s];time [h]", "0;0|3600;1", {}, r"may be the time.*\(--time\)"),
         ("u", "5|3|4", {}, "does not seem to be time.*--dt"),
         ("time", "1|2", {"start": 1.5}, "row 2: the time 1 is before the start"),
         ("time", "10:00|11:00", {"start": 0}, "Write it as one"),
@@ -101,7 +102,6 @@ def test_unclear_times_are_refused(table, header, cells, options, message):
     ("cells", "minutes", "note"),
     [
         ("0|1|2|0|1|2", [0, 0, 1, 1, 2, 2], "row 5: the clock goes back and seems to restart"),
-        ("0|2|1|3", [0, 1, 2, 3], None),
         ("23:50|00:10:00", [0, 20], "pass midnight"),
         ("00:00|00:30", [0, 30], "hours:minutes"),
         ("12:00|17:00|09:00", [0, 180, 480], "separate days"),
@@ -112,7 +112,13 @@ def test_unclear_times_are_refused(table, header, cells, options, message):
 def test_warnings_about_the_clock(table, cells, minutes, note):
     found = table(log("time", cells))
     assert_array_equal(found.time, minutes)
-    assert note in " ".join(found.notes) if note else not found.notes
+    assert note in " ".join(found.notes)
+
+
+def test_one_stray_row_is_no_restart(table):
+    found = table(log("time", "0|2|1|3"))
+    assert_array_equal(found.time, [0, 1, 2, 3])
+    assert found.notes == []
 
 
 def test_sorting_keeps_each_row_with_its_values_and_number(table):
@@ -150,7 +156,7 @@ def test_a_model_without_a_known_unit(table):
 def test_counted_rows_include_missing_values_and_announce_blank_lines(table):
     found = table("y\nNA\n1,5\n\n2\n", dt=2)
     assert_array_equal(found.time, [0, 2, 4])
-    assert_array_equal(found.columns["y"][1:], [1.5, 2])
+    assert_array_equal(found.columns["y"], [np.nan, 1.5, 2])
     assert "row 4 is empty" in found.notes[0]
 
 

@@ -37,6 +37,7 @@ def test_sheets_are_experiments(workbook):
 def test_sheets_merge(workbook):
     found = read([workbook(lab=RUN, feed=[["time", "u"], [1, 9]])]).table(["u", "y"], None)
     assert_array_equal(found.columns["u"], [np.nan, 9])
+    assert_array_equal(found.columns["y"], [1.5, 2.5])
 
 
 @pytest.mark.parametrize(
@@ -70,5 +71,6 @@ def test_a_formula_gives_its_saved_result(workbook, tmp_path):
 
 
 def test_a_damaged_workbook(workbook, write):
-    with pytest.raises(DataError, match="damaged"):
+    # The word alone would be found in the path, which pytest names after the test.
+    with pytest.raises(DataError, match="cut.xlsx is damaged or is not an xlsx workbook"):
         read(write(workbook(run=RUN).read_bytes()[:900], "cut.xlsx"))
