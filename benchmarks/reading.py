@@ -20,14 +20,16 @@ import pandas as pd
 from amle.data import Experiment, limits, read
 
 NAMES = ["F", "CA0", "T0", "Tcin", "Fc", "CA", "T"]
+# Exits with 0 only if the file is refused, and the user is told the figure of the limit that it is over.
 REFUSE = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (10**9, 10**9))
 from amle import DataError, read
+path, limit = sys.argv[1:]
 try:
-    read(sys.argv[1])
+    read(path)
 except DataError as error:
-    sys.exit(0 if "limit" in str(error) else error)
+    sys.exit(0 if f"{int(limit):,}" in str(error) else error)
 sys.exit("not refused")
 """
 
@@ -50,55 +52,62 @@ def logger(rows: int) -> bytes:
 
 
 def best(work: Callable[[], object], repeats: int) -> float:
+    """The least CPU time of several tries, which other work on the machine disturbs least."""
     seconds = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = time.process_time()
         work()
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
     return min(seconds)
 
 
-def oversized(path: Path) -> Iterator[str]:
-    """Write each input over a limit to the path in turn."""
+def oversized(path: Path) -> Iterator[tuple[str, int]]:
+    """Write each input over a limit to the path in turn, and yield its name and that limit."""
     with open(path, "wb") as stream:
         stream.truncate(limits.MAX_FILE_BYTES + 1)
-    yield "file size"
+    yield "file size", limits.MAX_FILE_BYTES
     path.write_bytes(b"time,y\n" + b"0.123456789012345678,0.123456789012345678\r\n" * (limits.MAX_ROWS + 9))
-    yield "rows"
+    yield "rows", limits.MAX_ROWS
     path.write_bytes(b"y," * limits.MAX_COLUMNS + b"time\n" + b"1," * limits.MAX_COLUMNS + b"0\n")
-    yield "columns"
+    yield "columns", limits.MAX_COLUMNS
     path.write_bytes(b"y," * 99 + b"time\n" + (b"1," * 99 + b"0\n") * (limits.MAX_CELLS // 100 + 9))
-    yield "cells"
+    yield "cells", limits.MAX_CELLS
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/worksheets/sheet1.xml", b" " * (limits.MAX_UNPACKED_BYTES + 1))
-    yield "unpacked workbook"
+    yield "unpacked workbook", limits.MAX_UNPACKED_BYTES
+
+
+def reads_in_time(path: Path, form: Callable[[int], bytes]) -> bool:
+    seconds = []
+    for rows in (100_000, 1_000_000):
+        path.write_bytes(form(rows))
+        seconds.append(best(lambda: read(path).table(NAMES, "min"), 3))
+    small, large = seconds
+    print(f"{form.__name__}: 1e5 rows {small:.2f} s, 1e6 rows {large:.2f} s, ratio {large / small:.1f}")
+    return large < 5 and large / small < 13
+
+
+def refuses_in_time(path: Path, case: str, limit: int) -> bool:
+    # Each BLAS thread reserves address space, which the cap would count on a machine with many cores.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", REFUSE, str(path), str(limit)]
+    began = time.perf_counter()
+    refused = subprocess.run(command, env=environment).returncode == 0
+    seconds = time.perf_counter() - began
+    print(f"{case}: {'refused' if refused else 'NOT refused'} in {seconds:.2f} s, start-up included")
+    return refused and seconds < 2
 
 
 def main() -> int:
     small = frame(250)
     seconds = best(lambda: Experiment(small).table(NAMES, "min"), 100)
     print(f"DataFrame of 250 rows: {1000 * seconds:.2f} ms")
-    met = True
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data"
-        for form in (clean, logger):
-            times = []
-            for rows in (100_000, 1_000_000):
-                path.write_bytes(form(rows))
-                times.append(best(lambda: read(path).table(NAMES, "min"), 3))
-            ratio = times[1] / times[0]
-            print(f"{form.__name__}: 1e5 rows {times[0]:.2f} s, 1e6 rows {times[1]:.2f} s, ratio {ratio:.1f}")
-            met &= times[1] < 5 and ratio < 13
-        # Each BLAS thread reserves address space, which the cap would count on a machine with many cores.
-        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-        for case in oversized(path) if sys.platform == "linux" else ():
-            command = [sys.executable, "-c", REFUSE, str(path)]
-            began = time.perf_counter()
-            refused = subprocess.run(command, env=environment).returncode == 0
-            seconds = time.perf_counter() - began
-            print(f"{case}: {'refused' if refused else 'NOT refused'} in {seconds:.2f} s, start-up included")
-            met &= refused and seconds < 2
-    return 0 if met else 1
+        met = [reads_in_time(path, form) for form in (clean, logger)]
+        if sys.platform == "linux":
+            met += [refuses_in_time(path, case, limit) for case, limit in oversized(path)]
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":
