@@ -1,15 +1,15 @@
 """The door to every estimator."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from amle.errors import FitWarning
 from amle.estimators import methods
-from amle.estimators.multistart import Starts, best_of, draw_guesses
-from amle.estimators.solution import Controls, Solution
+from amle.estimators.emitting import emit
+from amle.estimators.multistart import best_of, draw_guesses
+from amle.estimators.solution import Controls, Row, Solution
+from amle.hints import Count, Data, NamedValues
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
 from amle.progress import meter
@@ -17,37 +17,93 @@ from amle.result import Fit
 from amle.symbolic.model import Model, system_of
 from amle.symbolic.quantities import count
 
+Starts = Count | Sequence[NamedValues]
+
 
 def fit(
     model: Model,
-    data: Any,
+    data: Data,
     method: str = "auto",
     *,
     solver: str | None = None,
-    guess: Mapping[str, float] | None = None,
-    fix: Mapping[str, float] | None = None,
-    seed: int | None = None,
+    guess: NamedValues | None = None,
+    fix: NamedValues | None = None,
+    seed: Count | None = None,
     starts: Starts | None = None,
-    max_iterations: int | None = None,
+    max_iterations: Count | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
-    """Estimate a model's unknowns from `data`: a path, DataFrame, dict or Experiment, or a list of them.
+    """Estimate a model's parameters, variances and initial states from data.
 
-    `guess` and `fix` take names such as "k", "Q[CA]", "x0[CA]" and "k@run1". `starts` is a number of starts,
-    or a list of guesses. Further `options` belong to the method. Each of the fit's `warnings` is also
-    emitted as a FitWarning.
+    Parameters
+    ----------
+    model : Model
+        The equations, and what is measured.
+    data : path, DataFrame, dict or Experiment, or a list of these
+        A list holds several experiments. Columns are matched to the model's inputs and outputs by name; use
+        `amle.read` for a file that needs more said about it.
+    method : str, default "auto"
+        "amle", "laplace", "ekf", "extended-em", "particle-em" or "rbf-em". "auto" runs "amle" if that applies and
+        passes its self-check, and otherwise "laplace".
+    solver : str, optional
+        The back end of the inner problem, for "auto", "amle" and "laplace": "ipopt", "gauss-newton", "cyipopt"
+        or "pyomo".
+    guess : dict, optional
+        Starting values, instead of the model's. Names are as in the results: "k", "Q[CA]", "x0[CA]" or "k@run1".
+    fix : dict, optional
+        Values to hold, by the same names.
+    seed : int, optional
+        For `starts` and the particle methods; 0 if omitted.
+    starts : int or list of dict, optional
+        Fit from the guesses and from this many less one random starts, or from each dict of guesses, and keep
+        the best.
+    max_iterations : int, optional
+        Limits the outer iterations, or the inner ones where there is no outer loop.
+    progress : bool, optional
+        Whether to show progress. By default, long work shows it on a terminal.
+    **options
+        The method's own, such as ``knots=200`` or ``covariance="full"``. The manual's page on methods lists them.
+
+    Returns
+    -------
+    Fit
+        Check its `converged` and `warnings` first: a fit that does not converge is returned, not raised.
+
+    Raises
+    ------
+    ModelError
+        If the model, a name or an option is wrong, or the method cannot take a feature of the model.
+    DataError
+        If the data cannot be read, or lack a column that the model needs.
+
+    Warns
+    -----
+    FitWarning
+        Once for each of the fit's `warnings`.
+
+    Examples
+    --------
+    >>> from amle.models import cstr
+    >>> data = amle.simulate(cstr.study(), seed=1)
+    >>> fit = amle.fit(cstr.model(), data, "laplace", fix={"b": 0.5})
+    >>> print(fit.summary())
     """
-    options |= {"solver": solver} if solver is not None else {}
+    if solver is not None:
+        options["solver"] = solver
     methods.check_options(method, options)
-    system = system_of(model)
-    problem = Problem(system, read_tables(system, data), guess, fix)
+    problem = bind(model, data, guess, fix)
     solution = solve(
         problem, method, options, seed=seed, starts=starts, max_iterations=max_iterations, progress=progress
     )
-    for sentence in solution.warnings:
-        warnings.warn(sentence, FitWarning, stacklevel=2)
+    emit(solution.findings)
     return Fit(solution)
+
+
+def bind(model: Model, data: Data, guess: Any, fix: Any) -> Problem:
+    """The user's arguments as a problem, which checks them."""
+    system = system_of(model)
+    return Problem(system, read_tables(system, data), guess, fix)
 
 
 @np.errstate(all="ignore")
@@ -56,18 +112,22 @@ def solve(
     method: str,
     options: Mapping[str, Any],
     *,
-    seed: int | None = None,
+    seed: Count | None = None,
     starts: Starts | None = None,
-    max_iterations: int | None = None,
+    max_iterations: Count | None = None,
     progress: bool | None = False,
 ) -> Solution:
     """`fit`, for a problem that is already bound to its data. It emits no warnings."""
     limit = None if max_iterations is None else count(max_iterations, "max_iterations")
-    seed = 0 if seed is None else count(seed, "seed", least=0)
+    whole_seed = 0 if seed is None else count(seed, "seed", least=0)
     with meter(progress, f"Fitting {problem.system.parts.name}") as advance:
-        controls = Controls(limit, seed, lambda row: advance(f"loglik {row['loglik']:.6g}" if "loglik" in row else ""))
+
+        def report(row: Row) -> None:
+            advance(f"loglik {row['loglik']:.6g}" if "loglik" in row else "")
 
         def once(start: Problem) -> Solution:
-            return methods.estimate(start, method, controls, options)
+            return methods.estimate(start, method, Controls(limit, whole_seed, report), options)
 
-        return once(problem) if starts is None else best_of(problem, draw_guesses(problem, starts, seed), once)
+        if starts is None:
+            return once(problem)
+        return best_of(problem, draw_guesses(problem, starts, whole_seed), once)

@@ -21,9 +21,14 @@ def run(args: argparse.Namespace) -> int:
     flags.check_outputs(args.out, SUFFIXES, args.data)
     methods = None if args.methods is None else args.methods.replace(",", " ").split()
     result = amle.compare(
-        loading.model(args.model), reading.experiments(args), methods, guess=dict(args.guess),
-        fix=dict(args.fix), seed=args.seed, progress=flags.progress(args),
-    )  # fmt: skip
-    print(result.to_json() if args.json else result.summary())
+        loading.model(args.model),
+        reading.experiments(args),
+        methods,
+        guess=dict(args.guess),
+        fix=dict(args.fix),
+        seed=args.seed,
+        progress=flags.progress(args),
+    )
+    flags.print_outcome(result, args)
     flags.write_all(args.out, result.save)
     return 0 if any(fit.converged for fit in result.fits.values()) else flags.NOT_CONVERGED

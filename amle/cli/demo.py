@@ -6,6 +6,11 @@ from pathlib import Path
 import amle
 from amle.cli import flags
 
+INTRODUCTION = (
+    "A cooled stirred tank is simulated for 64 minutes, with disturbances and sensor noise, and then fitted from "
+    "half its true parameters."
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", default="amle-demo", metavar="DIR", help="where to write (amle-demo)")
@@ -15,10 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from amle.models import cstr
     from amle.report.saving import save_frame
-    from amle.report.text import columns, facts, figure, interval_cells, verdict, wrapped
+    from amle.report.terminal import columns, figure, wrapped
+    from amle.report.text import facts, interval_cells, verdict
 
-    print(*wrapped("A cooled stirred tank is simulated for 64 minutes, with disturbances and sensor noise, and "
-                   "then fitted from half its true parameters."), "", sep="\n", flush=True)  # fmt: skip
+    print(*wrapped(INTRODUCTION), "", sep="\n", flush=True)
     data = amle.simulate(cstr.study(), seed=args.seed)
     fit = amle.fit(cstr.model(), data)
     for sentence in (verdict(fit._solution), *facts(fit._solution), *fit.warnings):

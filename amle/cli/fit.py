@@ -20,16 +20,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from amle.inference.resuming import check_level
+    from amle.inference.levels import check_level
     from amle.report import archive, saving, text
 
-    flags.check_outputs(args.out, (*saving.WRITERS, *saving.PICTURES), args.data)
-    level, progress = check_level(args.level), flags.progress(args)
+    flags.check_outputs(args.out, saving.FIT_SUFFIXES, args.data)
+    level = check_level(args.level)
+    progress = flags.progress(args)
     fit = amle.fit(
-        loading.model(args.model), reading.experiments(args), args.method, guess=dict(args.guess),
-        fix=dict(args.fix), seed=args.seed, progress=progress, **flags.method_options(args),
-    )  # fmt: skip
-    table = fit.intervals(level, args.intervals if fit.converged else "wald", seed=args.seed or 0, progress=progress)
+        loading.model(args.model),
+        reading.experiments(args),
+        args.method,
+        guess=dict(args.guess),
+        fix=dict(args.fix),
+        seed=args.seed,
+        progress=progress,
+        **flags.method_options(args),
+    )
+    kind = args.intervals if fit.converged else "wald"  # the others would refuse, and so hide the warnings
+    table = fit.intervals(level, kind, seed=args.seed or 0, progress=progress)
     solution = fit._solution
     print(json.dumps(archive.results(solution, table), indent=2) if args.json else text.summary(solution, table=table))
     flags.write_all(args.out, lambda path: saving.save(solution, path, table=table))

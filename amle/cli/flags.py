@@ -5,15 +5,20 @@ import json
 import os
 import sys
 from collections.abc import Callable, Collection, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from amle.errors import AmleError
 from amle.progress import LONG_WORK
 
-NOT_CONVERGED = 3
+if TYPE_CHECKING:
+    from amle.studies.outcome import Outcome
+
+NOT_CONVERGED = 3  # the exit status
 
 
 def pair(convert: Callable[[str], Any], example: str) -> Callable[[str], tuple[str, Any]]:
+    """A parser of NAME=VALUE, for a flag's `type`."""
+
     def parse(text: str) -> tuple[str, Any]:
         name, equals, value = text.partition("=")
         try:
@@ -27,6 +32,7 @@ def pair(convert: Callable[[str], Any], example: str) -> Callable[[str], tuple[s
 
 
 def _literal(text: str) -> Any:
+    """A number, a truth value or a JSON list; anything else stays text."""
     try:
         return json.loads({"True": "true", "False": "false"}.get(text, text))
     except ValueError:
@@ -60,9 +66,13 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--starts", type=int, metavar="N", help="fit from this many starts, and keep the best")
     parser.add_argument("--max-iterations", type=int, metavar="N", help="limit the outer iterations")
     parser.add_argument(
-        "--option", type=pair(_literal, "knots=200"), action="append", default=[], metavar="NAME=VALUE",
+        "--option",
+        type=pair(_literal, "knots=200"),
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
         help="an option of the method, such as knots=200; may be repeated",
-    )  # fmt: skip
+    )
     parser.add_argument("--level", type=float, default=0.95, metavar="P", help="of the intervals (0.95)")
 
 
@@ -96,10 +106,15 @@ def check_outputs(paths: Iterable[str], suffixes: Collection[str], inputs: Itera
     """Refuse, before any long work, a file that could not be written or that would replace the data."""
     from amle.report.saving import suffix_of
 
+    sources = [source for source in inputs if source and os.path.exists(source)]
     for path in paths:
         suffix_of(path, suffixes)
-        if os.path.exists(path) and any(x and os.path.exists(x) and os.path.samefile(path, x) for x in inputs):
+        if os.path.exists(path) and any(os.path.samefile(path, source) for source in sources):
             raise AmleError(f"--out {path} would overwrite the data. Name another file.")
+
+
+def print_outcome(outcome: "Outcome", args: argparse.Namespace) -> None:
+    print(outcome.to_json() if args.json else outcome.summary())
 
 
 def write_all(paths: Iterable[str], save: Callable[[str], None]) -> None:

@@ -1,5 +1,6 @@
 """Finding the model that a command names."""
 
+import codecs
 import sys
 import traceback
 from contextlib import redirect_stdout
@@ -24,63 +25,76 @@ def study(name: str) -> Any:
 
 
 def _find(name: str, wanted: tuple[str, str]) -> Any:
-    file, colon, member = name.rpartition(":")
-    if not (colon and file.lower().endswith(".py")):
-        file, member = name, ""
-    if not file.lower().endswith(".py"):
-        if name not in amle.models.MODULES:
-            raise ModelError(
-                f"{name!r} is neither a built-in model nor a .py file. {suggest(name, amle.models.MODULES)}"
-            )
-        return getattr(amle.models.load(name), wanted[0])()
+    """`name` is a built-in, FILE.py or FILE.py:MEMBER. `wanted` has the usual members, in order of preference."""
+    file, _, member = name.rpartition(":")  # the last colon, since a Windows path has one too
+    if file.lower().endswith(".py"):
+        return _from_file(file, member, wanted)
+    if name.lower().endswith(".py"):
+        return _from_file(name, "", wanted)
+    if name not in amle.models.MODULES:
+        raise ModelError(f"{name!r} is neither a built-in model nor a .py file. {suggest(name, amle.models.MODULES)}")
+    return getattr(amle.models.load(name), wanted[0])()
+
+
+def _from_file(file: str, member: str, wanted: tuple[str, str]) -> Any:
     path = Path(file).expanduser()
     if not path.is_file():
         raise ModelError(f"There is no model file {file}. Check the path.")
     try:
         with redirect_stdout(sys.stderr):  # the file's own prints must not spoil the results
-            return _member(vars(_execute(path)), member, wanted, file)
+            namespace = vars(_execute(path))
+            return _member(namespace, member or _default_member(namespace, wanted, file), file)
     except (Exception, SystemExit) as error:
-        lines = [x.lineno for x in traceback.extract_tb(error.__traceback__) if x.filename == str(path)]
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         if isinstance(error, AmleError) and not lines:
             raise
-        line = lines[-1] if lines else getattr(error, "lineno", None)
-        cause = str(error) if isinstance(error, AmleError) else f"{type(error).__name__}: {error}"
-        if "truth value" in cause:
-            cause = "Python's `if`, `max` and `min` cannot take a symbol. Use amle.where, fmax and fmin."
-        raise ModelError(f"{file}{f', line {line}' if line else ''}: {cause}") from error
+        line = lines[-1] if lines else getattr(error, "lineno", None)  # a SyntaxError has its own
+        place = f"{file}, line {line}" if line else file
+        raise ModelError(f"{place}: {_cause(error)}") from error
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, AmleError):
+        return str(error)
+    if "truth value" in str(error):  # CasADi raises a plain Exception for this, so only its words tell
+        return "Python's `if`, `max` and `min` cannot take a symbol. Use amle.where, fmax and fmin."
+    return f"{type(error).__name__}: {error}"
 
 
 def _execute(path: Path) -> ModuleType:
     import cloudpickle
 
-    module = sys.modules[MODULE] = ModuleType(MODULE)
+    module = ModuleType(MODULE)
     module.__file__ = str(path)
+    sys.modules[MODULE] = module
     cloudpickle.register_pickle_by_value(module)  # workers cannot import it
     sys.path.append(str(path.resolve().parent))
     source = path.read_bytes()
-    utf16 = source[:2] in (b"\xff\xfe", b"\xfe\xff")  # as PowerShell writes
-    exec(compile(source.decode("utf-16") if utf16 else source, str(path), "exec"), vars(module))
+    is_utf16 = source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell writes
+    exec(compile(source.decode("utf-16") if is_utf16 else source, str(path), "exec"), vars(module))
     return module
 
 
-def _member(namespace: dict[str, Any], member: str, wanted: tuple[str, str], file: str) -> Any:
+def _default_member(namespace: dict[str, Any], wanted: tuple[str, str], file: str) -> str:
+    """For each kind in turn: the member of the usual name, or else the only one of that kind."""
     kinds = {"model": amle.Model, "study": amle.Study}
-    if not member:
-        for usual in wanted:
-            own = {id(x): name for name, x in namespace.items() if isinstance(x, kinds[usual])}
-            if isinstance(namespace.get(usual), kinds[usual]) or callable(namespace.get(usual)):
-                member = usual
-            elif len(own) > 1:
-                raise ModelError(f"{file} holds several: {', '.join(own.values())}. Name one, as in {file}:NAME.")
-            else:
-                member = next(iter(own.values()), "")
-            if member:
-                break
-        else:
-            raise ModelError(f"{file} has no amle.Model, and no function model(). Name yours, as in {file}:NAME.")
+    for usual in wanted:
+        if isinstance(namespace.get(usual), kinds[usual]) or callable(namespace.get(usual)):
+            return usual
+        by_identity = {id(value): name for name, value in namespace.items() if isinstance(value, kinds[usual])}
+        names = list(by_identity.values())  # one for each object, however many it goes by
+        if len(names) > 1:
+            raise ModelError(f"{file} holds several: {', '.join(names)}. Name one, as in {file}:NAME.")
+        if names:
+            return names[0]
+    raise ModelError(f"{file} has no amle.Model, and no function model(). Name yours, as in {file}:NAME.")
+
+
+def _member(namespace: dict[str, Any], member: str, file: str) -> Any:
     if member not in namespace:
-        raise ModelError(f"{file} has no {member!r}. {suggest(member, (x for x in namespace if x[0] != '_'))}")
+        public = [name for name in namespace if not name.startswith("_")]
+        raise ModelError(f"{file} has no {member!r}. {suggest(member, public)}")
     found = namespace[member]() if callable(namespace[member]) else namespace[member]
-    if not isinstance(found, tuple(kinds.values())):
+    if not isinstance(found, amle.Model | amle.Study):
         raise ModelError(f"{file}:{member} gives {type(found).__name__}, not an amle.Model or an amle.Study.")
     return found

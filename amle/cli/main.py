@@ -24,7 +24,8 @@ COMMANDS = {
     "montecarlo": "simulate and fit many times, to measure bias and coverage",
     "solvers": "list the back ends, and try each",
 }
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
+INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 
 def parser() -> argparse.ArgumentParser:
@@ -60,6 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("amle: interrupted.", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has had enough
+        # Python flushes standard output again as it exits, and that must not fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     return status

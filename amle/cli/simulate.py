@@ -16,9 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import pandas as pd
 
-    from amle.report.saving import save_frame
+    from amle.report.saving import SPREADSHEETS, save_frame
 
-    flags.check_outputs([args.out], (".csv", ".xlsx"), [args.design])
+    flags.check_outputs([args.out], SPREADSHEETS, [args.design])
     data = amle.simulate(loading.study(args.model), args.design, dict(args.truth), seed=args.seed, states=args.states)
     if isinstance(data, list):  # several experiments share the file, for `--run run` to split
         data = pd.concat(data, keys=[f"run{k + 1}" for k in range(len(data))], names=["run"]).reset_index(0)

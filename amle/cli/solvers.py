@@ -4,8 +4,8 @@ import argparse
 import textwrap
 
 import amle
+from amle.cli.flags import NOT_CONVERGED
 
-NOT_CONVERGED = 3
 INDENT = 23  # the columns of the name and the state
 
 
@@ -27,7 +27,8 @@ def run(args: argparse.Namespace) -> int:
     failed = False
     for name in amle.solvers.MODULES:
         state, version, reason = probe(name)
-        details = [*filter(None, [version]), *textwrap.wrap(reason, 80 - INDENT, break_on_hyphens=False)]
+        details = [version] if version else []
+        details += textwrap.wrap(reason, 80 - INDENT, break_on_hyphens=False)
         print(f"{name:14}{state}".ljust(INDENT) + ("\n" + " " * INDENT).join(details), flush=True)
         failed |= state == "fails"
     return NOT_CONVERGED if failed else 0

@@ -1,15 +1,17 @@
 """The same fit from several starts, to find out whether there is more than one optimum."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from amle.arrays import Floats
 from amle.errors import ModelError
-from amle.estimators.solution import Solution
+from amle.estimators.solution import Row, Solution
+from amle.findings import Caution, finding
 from amle.problem.problem import Problem
+from amle.problem.quantities import Quantity
 from amle.symbolic.quantities import count
-
-Starts = int | Sequence[Mapping[str, float]]
 
 SPREAD = 10.0  # a positive guess is multiplied or divided by up to this
 SAME = 0.5  # two optima are one if they are within this many standard errors, and this much log-likelihood
@@ -17,69 +19,102 @@ RIVAL = 2.0  # an optimum this close in log-likelihood lies inside the best one'
 MOST_STARTS = 10_000
 
 
-def draw_guesses(problem: Problem, starts: Starts, seed: int) -> list[Mapping[str, float]]:
-    """The model's own guesses, then a Latin hypercube about them; or the user's list."""
-    if not np.isscalar(starts):
-        if not isinstance(starts, Sequence) or not starts or not all(isinstance(x, Mapping) for x in starts):
-            raise ModelError("starts= must be a count, or a list of dicts of guesses.")
-        return list(starts)
-    more, rng = count(starts, "starts", most=MOST_STARTS) - 1, np.random.default_rng(seed)
-    guesses: list[dict[str, float]] = [{} for _ in range(more)]
-    for item in (problem.quantities[i] for i in problem.free):
-        along = (rng.permutation(more) + rng.random(more)) / max(more, 1)
+def draw_guesses(problem: Problem, starts: Any, seed: int) -> list[Mapping[str, float]]:
+    """For a count of `starts`: the model's own guesses, then a Latin hypercube about them. Or the user's list."""
+    if np.isscalar(starts):
+        return [{}, *_latin_hypercube(problem, count(starts, "starts", most=MOST_STARTS) - 1, seed)]
+    if not isinstance(starts, Sequence) or not starts or not all(isinstance(start, Mapping) for start in starts):
+        raise ModelError("starts= must be a count, or a list of dicts of guesses.")
+    return list(starts)
+
+
+def _latin_hypercube(problem: Problem, size: int, seed: int) -> list[dict[str, float]]:
+    rng = np.random.default_rng(seed)
+    guesses: list[dict[str, float]] = [{} for _ in range(size)]
+    for i in problem.free:
+        item = problem.quantities[i]
+        shares = (rng.permutation(size) + rng.random(size)) / max(size, 1)
         if np.isnan(item.guess) or item.kind == "shape":
             continue
-        if item.lower >= 0 and item.guess > 0:
-            low, high = np.log(np.clip([item.guess / SPREAD, item.guess * SPREAD], item.lower, item.upper))
-            drawn = np.exp(low + along * (high - low))
-        else:
-            reach = 2 * abs(item.guess) or 1.0
-            low, high = np.clip([item.guess - reach, item.guess + reach], item.lower, item.upper)
-            drawn = low + along * (high - low)
-        for guess, value in zip(guesses, drawn.clip(item.lower, item.upper)):
+        for guess, value in zip(guesses, _about_its_guess(item, shares)):
             guess[item.name] = float(value)
-    return [{}, *guesses]
+    return guesses
+
+
+def _about_its_guess(item: Quantity, shares: Floats) -> Floats:
+    """Values at these `shares` of the way across a range, which is logarithmic for a positive quantity."""
+    if item.lower >= 0 and item.guess > 0:
+        low, high = np.log(np.clip([item.guess / SPREAD, item.guess * SPREAD], item.lower, item.upper))
+        drawn = np.exp(low + shares * (high - low))
+    else:
+        reach = 2 * abs(item.guess) or 1.0  # far enough to change its sign
+        low, high = np.clip([item.guess - reach, item.guess + reach], item.lower, item.upper)
+        drawn = low + shares * (high - low)
+    return drawn.clip(item.lower, item.upper)
 
 
 def best_of(problem: Problem, guesses: Sequence[Mapping[str, float]], fit: Callable[[Problem], Solution]) -> Solution:
     """The converged fit of highest likelihood, with the distinct optima in its `optima`."""
-    solutions, refusals = [], []
-    for start in [problem.changed(guess=guess) for guess in guesses]:
-        try:
-            solutions.append(fit(start))
-        except ModelError as error:  # such as a start at which the model is not finite
-            refusals.append(error)
-    if not solutions:
-        raise refusals[0]
-    solutions.sort(key=lambda solution: (solution.converged, _height(solution)), reverse=True)
-    groups: list[list[Solution]] = []
-    for solution in (solution for solution in solutions if solution.converged):
-        group = next((group for group in groups if _same(group[0], solution)), None)
-        if group is None:
-            groups.append(group := [])
-        group.append(solution)
-    best, failed = solutions[0], len(guesses) - sum(map(len, groups))
-    for group in groups:
-        values = dict(zip(group[0].names, group[0].estimates.tolist()))
-        best.optima.append({"loglik": group[0].loglik, "starts": len(group), "converged": True, **values})
-    best.optima += [{"loglik": np.nan, "starts": failed, "converged": False}] * bool(failed)
-    if len(groups) > 1 and _height(best) - _height(groups[1][0]) < RIVAL:
-        best.warnings.append(
-            f"Another optimum fits almost as well (log-likelihood {groups[1][0].loglik:.6g} against "
-            f"{best.loglik:.6g}), and the intervals do not cover it. See `optima`, and bound the parameters."
-        )
+    solutions = _fit_each([problem.changed(guess=guess) for guess in guesses], fit)
+    solutions.sort(key=lambda solution: (solution.converged, _log_posterior(solution)), reverse=True)
+    best = solutions[0]
+    groups = _by_optimum([solution for solution in solutions if solution.converged])
+    best.optima = _optima(groups, len(guesses))
+    if len(groups) > 1:
+        rival = groups[1][0]
+        if _log_posterior(best) - _log_posterior(rival) < RIVAL:
+            best.findings.append(finding(Caution.RIVAL_OPTIMUM, rival=rival.loglik, best=best.loglik))
     return best
 
 
-def _height(solution: Solution) -> float:
-    height = solution.loglik + solution.problem.log_prior(solution.values)[0]
-    return height if np.isfinite(height) else -np.inf
+def _fit_each(starts: list[Problem], fit: Callable[[Problem], Solution]) -> list[Solution]:
+    """A start may be refused, as where the model is not finite. That is an error only if all are."""
+    solutions = []
+    refusals = []
+    for start in starts:
+        try:
+            solutions.append(fit(start))
+        except ModelError as error:
+            refusals.append(error)
+    if not solutions:
+        raise refusals[0]
+    return solutions
 
 
-def _same(a: Solution, b: Solution) -> bool:
+def _by_optimum(solutions: list[Solution]) -> list[list[Solution]]:
+    groups: list[list[Solution]] = []
+    for solution in solutions:
+        matching = [group for group in groups if _same_optimum(group[0], solution)]
+        if matching:
+            matching[0].append(solution)
+        else:
+            groups.append([solution])
+    return groups
+
+
+def _optima(groups: list[list[Solution]], starts: int) -> list[Row]:
+    """A row for each optimum, and one for the starts that reached none."""
+    rows: list[Row] = []
+    for group in groups:
+        estimates = dict(zip(group[0].names, group[0].estimates.tolist()))
+        rows.append({"loglik": group[0].loglik, "starts": len(group), "converged": True, **estimates})
+    failed = starts - sum(len(group) for group in groups)
+    if failed:
+        rows.append({"loglik": np.nan, "starts": failed, "converged": False})
+    return rows
+
+
+def _log_posterior(solution: Solution) -> float:
+    total = solution.loglik + solution.problem.log_prior(solution.values)[0]
+    return total if np.isfinite(total) else -np.inf
+
+
+def _same_optimum(a: Solution, b: Solution) -> bool:
     apart = np.abs(a.estimates - b.estimates) / np.sqrt(np.fmax(a.covariance.diagonal(), b.covariance.diagonal()))
     apart = apart[[item.kind != "x0" for item in a.quantities]]
     if a.method != b.method:  # `auto` chose differently, and amle may be a standard error away
         return not np.any(apart > 1 + SAME)
+    if np.any(apart > SAME):
+        return False
     # Where there is no standard error to judge by, the likelihood decides.
-    return not np.any(apart > SAME) and (np.isfinite(apart).all() or abs(a.loglik - b.loglik) <= SAME)
+    return bool(np.isfinite(apart).all() or abs(a.loglik - b.loglik) <= SAME)

@@ -2,13 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from amle.arrays import Floats
+from amle.errors import AmleError, ModelError, suggest
+from amle.estimators.abilities import Ability
 from amle.findings import Finding
 from amle.problem.problem import Problem
 from amle.problem.quantities import Quantity
-from amle.splines.iterate import Iterate
+from amle.splines.iterate import Iterate, scale_of
+from amle.statespace.settings import root_of
+
+if TYPE_CHECKING:
+    from amle.estimators.engine import Engine
 
 Row = dict[str, Any]
 
@@ -27,14 +35,17 @@ class History(list[Row]):
 
     def __init__(self, problem: Problem, controls: Controls) -> None:
         super().__init__()
-        self.problem, self.controls = problem, controls
+        self.problem = problem
+        self.controls = controls
         self.convert: Callable[[Floats], Floats] = lambda values: values  # from the optimiser's coordinates
 
     def record(self, values: Floats, **measures: float) -> None:
         values = self.convert(values)
-        row = {self.problem.names[i]: float(values[i]) for i in self.problem.free}
-        self.append({**row, "iteration": len(self), **{name: float(x) for name, x in measures.items()}})
-        self.controls.report(self[-1])
+        row: Row = {self.problem.names[i]: float(values[i]) for i in self.problem.free}
+        row["iteration"] = len(self)
+        row |= {name: float(measure) for name, measure in measures.items()}
+        self.append(row)
+        self.controls.report(row)
 
 
 class StatePath(NamedTuple):
@@ -63,7 +74,7 @@ class Solution:
     covariance: Floats
     loglik: float
     states: list[StatePath]
-    weights: list[Floats]  # of each run's measurements; below 1 where Student-t noise discounts them
+    weights: list[Floats]  # of each run's measurements; below 1 where a heavy-tailed law discounts them
     findings: list[Finding] = field(default_factory=list)
     notes: dict[str, str] = field(default_factory=dict)
     edges: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -73,7 +84,24 @@ class Solution:
     seed: int = 0
     optima: list[Row] = field(default_factory=list)  # of a multi-start
     versions: dict[str, str] = field(default_factory=dict)  # of the software, if the fit was loaded
-    point: Iterate | None = None  # the inner solution, which can be worked out again if it is not at hand
+    point: Iterate | None = None  # the inner solution, which the engine works out again if it is not at hand
+    engine_class: "type[Engine]" = field(init=False, repr=False)  # set by `methods.attach_engine`
+
+    @property
+    def engine(self) -> "Engine":
+        """What computes further with this solution.
+
+        It is made afresh each time. A kept one would close a cycle of references, and a study of many fits would
+        then hold all their paths until the garbage collector came round.
+        """
+        return self.engine_class(self)
+
+    def can_give(self, ability: Ability) -> bool:
+        return self.method in ability.methods
+
+    def require_convergence(self, wanted: str) -> None:
+        if not self.converged:
+            raise AmleError(f"The fit did not converge, so it can give no {wanted}. Its warnings say what to try.")
 
     @property
     def warnings(self) -> list[str]:
@@ -84,3 +112,30 @@ class Solution:
         """The record of each name."""
         every = {item.name: item for item in (*self.problem.quantities, *self.problem.initials)}
         return [every[name] for name in self.names]
+
+    def place_of(self, name: str) -> int:
+        """Where a name that the user gave stands in `names`."""
+        if name not in self.names:
+            raise ModelError(f"{name!r} was not estimated in this fit. {suggest(name, self.names)}")
+        return self.names.index(name)
+
+    @property
+    def stderr(self) -> Floats:
+        return np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+
+    def value_root(self) -> Floats:
+        """A factor (values, free) of the covariance of the values, with zeros where there is none."""
+        free = self.problem.free
+        root = np.zeros((len(self.values), len(free)))
+        root[free] = root_of(np.nan_to_num(self.covariance[: len(free), : len(free)]))
+        return root
+
+    def state_scale(self) -> Floats:
+        """How far each fitted state moves (n,)."""
+        straight_paths = [np.stack([path.mean[:-1], path.mean[1:]], axis=1) for path in self.states]
+        return scale_of(straight_paths, np.ones(self.problem.system.n))
+
+    def problem_at_estimates(self) -> Problem:
+        """The problem with the estimates as its guesses."""
+        pairs = zip(self.quantities, self.estimates)
+        return self.problem.changed(guess={item.name: np.clip(value, item.lower, item.upper) for item, value in pairs})

@@ -3,6 +3,8 @@
 Each parameter has a column of sensitivities: how the standardised innovations move when it changes by its
 own size. The longest column ranks first. Its direction is removed from the others, the longest remainder
 ranks next, and so on. A remainder of length L means a relative standard error of 1 / L.
+
+Only the columns' inner products are needed, and that Gram matrix is the scaled information.
 """
 
 import numpy as np
@@ -11,49 +13,50 @@ import pandas as pd
 from amle.arrays import Floats, Ints
 from amle.estimators.solution import Solution
 from amle.estimators.uncertainty import SINGULAR
-from amle.inference.resuming import point_of
 
 MENTION = 0.02  # the least change in another parameter, for a unit change in this one, that is worth naming
+COLUMNS = ["rank", "sensitivity", "independent", "estimable", "advice"]
 
 
 @np.errstate(all="ignore")
 def estimability(solution: Solution) -> pd.DataFrame:
-    problem, free = solution.problem, solution.problem.indices("parameter")
-    information = point_of(solution, "estimability").information(free, variances=False)[0]
-    size = np.maximum(np.abs(solution.values[free]), np.abs(problem.guess[free]))
+    parameters = solution.problem.indices("parameter")
+    names = [solution.problem.names[i] for i in parameters]
     # A guess of zero gives no size to be relative to, so such a parameter only has to be distinguishable.
-    sizeless = problem.guess[free] == 0
-    size = np.where(
-        sizeless, np.fmax(size, np.where(information.diagonal() > 0, information.diagonal(), 1) ** -0.5), size
-    )
-    gram, names = information * size * size[:, None], [problem.names[i] for i in free]
-    left, waiting = gram.copy(), list(range(len(free)))
+    sizeless = solution.problem.guess[parameters] == 0
+    gram = _scaled_information(solution, parameters)
+    remainder = gram.copy()
+    waiting = list(range(len(parameters)))
     chosen: list[int] = []
-    rows: dict[str, dict] = {}
+    rows: dict[str, list] = {}
     while waiting:
-        k = max(waiting, key=lambda k: left[k, k])
-        waiting.remove(k)
-        distinct = left[k, k] > 100 * SINGULAR * gram[k, k]
-        estimable = bool(distinct and (left[k, k] >= 1 or sizeless[k]))
-        rivals = "" if estimable else _offset(gram, np.array(chosen, dtype=int), k, names)
-        rows[names[k]] = {
-            "rank": len(rows) + 1,
-            "sensitivity": np.sqrt(gram[k, k]),
-            "independent": np.sqrt(left[k, k]) if distinct else 0.0,
-            "estimable": estimable,
-            "advice": "" if estimable else f"Fix {names[k]}: {rivals or 'it has almost no effect on the data'}.",
-        }
-        if estimable:
+        k = waiting.pop(int(np.argmax(remainder.diagonal()[waiting])))
+        is_distinct = remainder[k, k] > 100 * SINGULAR * gram[k, k]
+        is_estimable = bool(is_distinct and (remainder[k, k] >= 1 or sizeless[k]))
+        independent = np.sqrt(remainder[k, k]) if is_distinct else 0.0
+        advice = "" if is_estimable else f"Fix {names[k]}: {_why_unseen(gram, chosen, k, names)}."
+        rows[names[k]] = [len(rows) + 1, np.sqrt(gram[k, k]), independent, is_estimable, advice]
+        if is_estimable:
             chosen.append(k)
-            left = left - np.outer(left[k], left[k]) / left[k, k]
-    columns = ["rank", "sensitivity", "independent", "estimable", "advice"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), columns)
+            remainder = remainder - np.outer(remainder[k], remainder[k]) / remainder[k, k]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), COLUMNS)
 
 
-def _offset(gram: Floats, chosen: Ints, k: int, names: list[str]) -> str:
-    """The change in the higher-ranked parameters that hides a change in parameter k."""
-    if gram[k, k] < 1 or not len(chosen):
-        return ""
-    changes = -np.linalg.solve(gram[chosen[:, None], chosen], gram[chosen, k])
-    named = [f"{names[i]} by {x:+.2g}%" for i, x in zip(chosen, changes) if abs(x) > MENTION * np.abs(changes).max()]
+def _scaled_information(solution: Solution, parameters: Ints) -> Floats:
+    """For changes by each parameter's own size. One that was guessed at zero changes by at least a standard error."""
+    information = solution.engine.parameter_information(parameters)
+    guess = solution.problem.guess[parameters]
+    size = np.maximum(np.abs(solution.values[parameters]), np.abs(guess))
+    own_error = np.where(information.diagonal() > 0, information.diagonal(), 1) ** -0.5
+    size = np.where(guess == 0, np.fmax(size, own_error), size)
+    return information * size * size[:, None]
+
+
+def _why_unseen(gram: Floats, chosen: list[int], k: int, names: list[str]) -> str:
+    """The change in the higher-ranked parameters that hides a change in parameter k, if it has an effect to hide."""
+    if gram[k, k] < 1 or not chosen:
+        return "it has almost no effect on the data"
+    changes = -np.linalg.solve(gram[np.ix_(chosen, chosen)], gram[chosen, k])
+    least = MENTION * np.abs(changes).max()
+    named = [f"{names[i]} by {change:+.2g}%" for i, change in zip(chosen, changes) if abs(change) > least]
     return f"the data cannot see a change of +1% in it if that goes with {' and '.join(named)}"

@@ -1,110 +1,124 @@
-"""One-step innovations, which are independent standard normal numbers if the model is right."""
+"""One-step innovations, which are independent standard normal numbers if the model is right; and tests of that."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtr, chdtrc
 
 from amle.arrays import Floats
-from amle.estimators.methods import PARTICLE_METHODS
 from amle.estimators.solution import Solution
-from amle.inference.prediction import prior_of
-from amle.inference.resuming import point_of, require_convergence
-from amle.inference.tables import OUTLIER_WEIGHT, over_time
+from amle.inference.tables import over_time
+from amle.statespace.observation import OUTLIER_WEIGHT
 
 RISK = 0.05  # of rejecting a correct model, shared out among all the tests
 FEWEST = 8  # residuals that a test needs
 LAGS = 10
-SHAPIRO_LIMIT = 5000
+SHAPIRO_LIMIT = 5000  # beyond this its p-value is not accurate
+
+Series = list[Floats]  # one output's residuals in each run
 
 
 @np.errstate(all="ignore")
-def innovations(solution: Solution) -> list[Floats]:
-    """For each run's measurements; NaN for those that only serve to find unknown initial states."""
-    problem, values = solution.problem, solution.values
-    if solution.method not in PARTICLE_METHODS:
-        point = point_of(solution, "residuals")
-        point = point.changed() if problem.system.is_robust else point  # with the measured values, not the sites
-        return [linear.chain.innovations() for linear in point.linear]
-    from amle.inference.particle_forecast import innovations as by_particles
-
-    require_convergence(solution, "residuals")
-    priors = [prior_of(solution, problem, values, run) for run in range(len(problem.runs))]
-    return [by_particles(problem, values, run, prior, solution.options) for run, prior in enumerate(priors)]
-
-
 def residuals(solution: Solution) -> pd.DataFrame:
-    problem, times, columns = solution.problem, [], []
-    for run, found in zip(problem.runs, innovations(solution)):
+    problem = solution.problem
+    times = []
+    columns = []
+    for run, innovations in zip(problem.runs, solution.engine.innovations()):
         rows, place = np.unique(run.observation.row, return_inverse=True)
         cells = np.full((len(rows), problem.system.m), np.nan)
-        cells[place, run.observation.output] = found
+        cells[place, run.observation.output] = innovations
         times.append(run.table.time[rows])
         columns.append(dict(zip(problem.system.output_names, cells.T)))
-    return over_time(problem.run_names, times, columns)
+    return over_time(problem, times, columns)
 
 
-def by_output(solution: Solution) -> dict[str, list[Floats]]:
-    """Each output's residuals in each run, without the outliers that Student-t noise has set aside."""
-    runs = list(zip(solution.problem.runs, innovations(solution), solution.weights))
-    return {
-        name: [z[(run.observation.output == j) & np.isfinite(z) & (weights >= OUTLIER_WEIGHT)] for run, z, weights in runs]
-        for j, name in enumerate(solution.problem.system.output_names)
-    }
+def by_output(solution: Solution, innovations: list[Floats]) -> dict[str, Series]:
+    """Without the outliers that a heavy-tailed law has set aside."""
+    names = solution.problem.system.output_names
+    found: dict[str, Series] = {name: [] for name in names}
+    for run, z, weights in zip(solution.problem.runs, innovations, solution.weights):
+        usable = np.isfinite(z) & (weights >= OUTLIER_WEIGHT)
+        for j, name in enumerate(names):
+            found[name].append(z[usable & (run.observation.output == j)])
+    return found
 
 
-def autocorrelations(series: list[Floats], lags: int) -> tuple[Floats, Floats]:
+def autocorrelations(series: Series, lags: int) -> tuple[Floats, Floats]:
     """Correlations about zero at lags 1 to `lags`, within runs, and the number of pairs behind each."""
-    pairs = np.array([sum(max(len(z) - k, 0) for z in series) for k in range(lags + 1)])
-    sums = np.array([sum(z[k:] @ z[: max(len(z) - k, 0)] for z in series) for k in range(lags + 1)])
+    pairs = np.zeros(lags + 1, dtype=int)
+    sums = np.zeros(lags + 1)
+    for z in series:
+        for lag in range(min(lags + 1, len(z))):
+            pairs[lag] += len(z) - lag
+            sums[lag] += z[lag:] @ z[: len(z) - lag]
     means = sums / np.maximum(pairs, 1)
     return means[1:] / (means[0] or np.nan), pairs[1:]
 
 
-def _whiteness(series: list[Floats]) -> tuple[float, float, str]:
+class _Result(NamedTuple):
+    """The last two end the sentence "The residuals of y ...". A p-value of NaN means that there was no test."""
+
+    statistic: float = np.nan
+    p: float = np.nan
+    if_passed: str = ""
+    if_failed: str = ""
+
+    def in_words(self, threshold: float) -> str:
+        if np.isnan(self.p):
+            return "are too few to test"
+        return self.if_failed if self.p < threshold else self.if_passed
+
+
+def _whiteness(series: Series) -> _Result:
     """Ljung and Box's test."""
-    size = sum(map(len, series))
+    size = sum(len(z) for z in series)
     correlations, pairs = autocorrelations(series, max(1, min(LAGS, size // 5)))
     statistic = float(correlations**2 @ pairs) * (size + 2) / size
-    cause = "are correlated in time: the model misses some dynamics, or a disturbance"
-    return statistic, chdtrc(np.count_nonzero(pairs), statistic) if pairs.any() else np.nan, cause
+    p = chdtrc(np.count_nonzero(pairs), statistic) if pairs.any() else np.nan
+    fault = "are correlated in time: the model misses some dynamics, or a disturbance"
+    return _Result(statistic, p, "show no correlation in time", fault)
 
 
-def _spread(series: list[Floats]) -> tuple[float, float, str]:
+def _spread(series: Series) -> _Result:
+    """A two-sided chi-squared test of the sum of squares."""
     z = np.concatenate(series)
-    size, squares = len(z), float(z @ z)
-    effect = "too small, and the intervals too narrow" if squares > size else "too large, and the intervals too wide"
-    cause = f"have {np.sqrt(squares / size):.2g} times the expected spread: the noise is {effect}"
-    return float(np.sqrt(squares / size)), 2 * min(chdtr(size, squares), chdtrc(size, squares)), cause
+    squares = float(z @ z)
+    spread = float(np.sqrt(squares / len(z)))
+    p = 2 * min(chdtr(len(z), squares), chdtrc(len(z), squares))
+    effect = "too small, and the intervals too narrow" if spread > 1 else "too large, and the intervals too wide"
+    fault = f"have {spread:.2g} times the expected spread: the noise is {effect}"
+    return _Result(spread, p, "have the expected spread", fault)
 
 
-def _normality(series: list[Floats]) -> tuple[float, float, str]:
+def _normality(series: Series) -> _Result:
     from scipy import stats
 
     z = np.concatenate(series)
-    cause = "are not normal: look for outliers, and consider noise=amle.StudentT()"
     if np.ptp(z) == 0:
-        return np.nan, np.nan, cause
-    result = stats.shapiro(z) if len(z) <= SHAPIRO_LIMIT else stats.normaltest(z)
-    return result.statistic, result.pvalue, cause
+        return _Result()
+    found = stats.shapiro(z) if len(z) <= SHAPIRO_LIMIT else stats.normaltest(z)
+    fault = "are not normal: look for outliers, and consider noise=amle.StudentT()"
+    return _Result(found.statistic, found.pvalue, "look normal", fault)
 
 
-TESTS = {
-    "whiteness": (_whiteness, "show no correlation in time"),
-    "spread": (_spread, "have the expected spread"),
-    "normality": (_normality, "look normal"),
-}
+TESTS: dict[str, Callable[[Series], _Result]] = {"whiteness": _whiteness, "spread": _spread, "normality": _normality}
 
 
 @np.errstate(all="ignore")
 def residual_tests(solution: Solution) -> pd.DataFrame:
     """A test fails if its p-value is below RISK over the number of tests (Bonferroni's rule)."""
-    results = {
-        (name, test): run(series) if sum(map(len, series)) >= FEWEST else (np.nan, np.nan, "")
-        for name, series in by_output(solution).items()
-        for test, (run, _) in TESTS.items()
-    }
-    threshold, rows = RISK / max(1, sum(np.isfinite(p) for _, p, _ in results.values())), []
-    for (name, test), (statistic, p, cause) in results.items():
-        finding = "are too few to test" if np.isnan(p) else cause if p < threshold else TESTS[test][1]
-        rows.append([name, test, statistic, p, not p < threshold, f"The residuals of {name} {finding}."])
+    results = {}
+    for output, series in by_output(solution, solution.engine.innovations()).items():
+        are_enough = sum(len(z) for z in series) >= FEWEST
+        for name, test in TESTS.items():
+            results[output, name] = test(series) if are_enough else _Result()
+    tests_made = np.count_nonzero(np.isfinite([result.p for result in results.values()]))
+    threshold = RISK / max(1, int(tests_made))
+    rows = []
+    for (output, name), result in results.items():
+        failed = result.p < threshold
+        verdict = f"The residuals of {output} {result.in_words(threshold)}."
+        rows.append([output, name, result.statistic, result.p, not failed, verdict])
     return pd.DataFrame(rows, columns=["output", "test", "statistic", "p_value", "passed", "verdict"])

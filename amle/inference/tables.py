@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from amle.arrays import Floats
+from amle.estimators import abilities
 from amle.estimators.solution import Solution, StatePath
+from amle.problem.problem import Problem
 from amle.statespace.observation import OUTLIER_WEIGHT
 
 
@@ -14,33 +16,36 @@ def labelled(matrix: Floats, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(matrix, index=list(names), columns=list(names), copy=True)
 
 
-def stderr(solution: Solution) -> Floats:
-    return np.sqrt(np.maximum(solution.covariance.diagonal(), 0))
-
-
 def correlation(solution: Solution) -> pd.DataFrame:
-    size = np.where(stderr(solution) > 0, stderr(solution), np.nan)
+    size = np.where(solution.stderr > 0, solution.stderr, np.nan)
     return labelled((solution.covariance / size / size[:, None]).clip(-1, 1), solution.names)
 
 
-def noise(solution: Solution, kind: str) -> pd.DataFrame:
-    """Q or R, as in the first experiment."""
-    system = solution.problem.system
-    matrix = getattr(solution.problem.settings(solution.values, 0), kind)
-    return labelled(matrix, system.state_names if kind == "Q" else system.output_names)
+def intensities(solution: Solution) -> pd.DataFrame:
+    """Q, as in the first experiment."""
+    return labelled(solution.problem.settings(solution.values, 0).Q, solution.problem.system.state_names)
+
+
+def measurement_variances(solution: Solution) -> pd.DataFrame:
+    """R, as in the first experiment."""
+    return labelled(solution.problem.settings(solution.values, 0).R, solution.problem.system.output_names)
+
+
+def flat_initial_states(solution: Solution) -> int:
+    return sum(int(run.initial.flat.sum()) for run in solution.problem.runs)
 
 
 def degrees_of_freedom(solution: Solution) -> int:
     """The free values, and the initial states with a flat prior (as Durbin and Koopman count them)."""
-    problem = solution.problem
-    return len(problem.free) + sum(int(problem.runs[run].initial.flat.sum()) for run in range(len(problem.runs)))
+    return len(solution.problem.free) + flat_initial_states(solution)
 
 
 def information_criteria(solution: Solution) -> tuple[float, float]:
-    """AIC and BIC. A learned function has none, since its weights are not among the free values."""
-    if solution.method == "rbf-em":
+    """AIC and BIC."""
+    if not solution.can_give(abilities.SCORES):
         return np.nan, np.nan
-    size, deviance = degrees_of_freedom(solution), -2 * solution.loglik
+    size = degrees_of_freedom(solution)
+    deviance = -2 * solution.loglik
     return deviance + 2 * size, deviance + size * float(np.log(solution.problem.n_observations))
 
 
@@ -48,27 +53,41 @@ def history(solution: Solution) -> pd.DataFrame:
     return pd.DataFrame(solution.history or {"iteration": []}).set_index("iteration")
 
 
-def over_time(names: Sequence[str], times: Sequence[Floats], columns: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
+def over_time(problem: Problem, times: Sequence[Floats], columns: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
     """One table from each experiment's columns, indexed by time, and first by experiment if there are several."""
     frames = [pd.DataFrame(dict(own), index=pd.Index(when, name="time")) for when, own in zip(times, columns)]
-    return frames[0] if len(frames) == 1 else pd.concat(frames, keys=list(names), names=["experiment"])
+    if len(frames) == 1:
+        return frames[0]
+    return pd.concat(frames, keys=problem.run_names, names=["experiment"])
 
 
-def state_table(names: Sequence[str], states: Sequence[str], paths: Sequence[StatePath]) -> pd.DataFrame:
+def paired_columns(names: Sequence[str], values: Floats, companions: Floats, suffix: str) -> dict[str, Floats]:
+    """Each column of `values`, followed by that of `companions` under its name with the `suffix`."""
+    columns = {}
+    for name, value, companion in zip(names, values.T, companions.T):
+        columns[name] = value
+        columns[name + suffix] = companion
+    return columns
+
+
+def state_table(problem: Problem, paths: Sequence[StatePath]) -> pd.DataFrame:
     """Columns `x` and `x_sd` for each state."""
-    columns, times = [], []
-    for when, mean, sd in paths:
-        keep = np.append(True, np.diff(when) != 0) if len(when) == 2 else slice(None)  # a run of one instant
-        pairs = [((name, mean[keep, i]), (f"{name}_sd", sd[keep, i])) for i, name in enumerate(states)]
-        columns.append(dict(item for pair in pairs for item in pair))
-        times.append(when[keep])
-    return over_time(names, times, columns)
+    times = []
+    columns = []
+    for path in paths:
+        # The timeline of a single instant has that time twice, so that a path has an interval.
+        is_one_instant = len(path.times) == 2 and path.times[0] == path.times[1]
+        rows = slice(1 if is_one_instant else None)
+        times.append(path.times[rows])
+        columns.append(paired_columns(problem.system.state_names, path.mean[rows], path.sd[rows], "_sd"))
+    return over_time(problem, times, columns)
 
 
 def weights(solution: Solution) -> pd.DataFrame:
-    problem, names = solution.problem, np.array(solution.problem.system.output_names, dtype=object)
+    names = np.array(solution.problem.system.output_names, dtype=object)
+    observations = [run.observation for run in solution.problem.runs]
     columns = [
-        {"output": names[run.observation.output], "value": run.observation.y, "weight": weight, "outlier": weight < OUTLIER_WEIGHT}
-        for run, weight in zip(problem.runs, solution.weights)
+        {"output": names[measured.output], "value": measured.y, "weight": weight, "outlier": weight < OUTLIER_WEIGHT}
+        for measured, weight in zip(observations, solution.weights)
     ]
-    return over_time(problem.run_names, [run.timeline.times[run.observation.node] for run in problem.runs], columns)
+    return over_time(solution.problem, [measured.times for measured in observations], columns)

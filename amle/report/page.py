@@ -2,19 +2,21 @@
 
 import base64
 import io
+import math
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 
 import pandas as pd
 
 from amle.errors import AmleError
+from amle.estimators import abilities
 from amle.estimators.solution import Solution
 from amle.inference.estimability import estimability
 from amle.inference.intervals import intervals
 from amle.inference.residuals import residual_tests
-from amle.report import archive
-from amle.report.exports import HEADER
-from amle.report.text import facts, figure, interval_cells, interval_title, verdict
+from amle.report import provenance
+from amle.report.terminal import figure
+from amle.report.text import HEADER, NUMBERS, facts, interval_cells, interval_title, verdict
 from amle.symbolic.printing import describe
 
 STYLE = """
@@ -35,82 +37,7 @@ img { width: 100%; height: auto; }
   .prose { min-width: 9rem; }
 }
 """
-LONG_CELL = 30
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[int] = ()) -> str:
-    def line(cells: Sequence[str], tag: str) -> str:
-        kinds = ["number" if k in numbers else "prose" * (len(x) > LONG_CELL) for k, x in enumerate(cells)]
-        opening = [f'<{tag} class="{kind}">' if kind else f"<{tag}>" for kind in kinds]
-        return "<tr>" + "".join(f"{start}{escape(x)}</{tag}>" for start, x in zip(opening, cells)) + "</tr>"
-
-    return f'<div class="wide"><table>{line(header, "th")}{"".join(line(row, "td") for row in rows)}</table></div>'
-
-
-def _paragraphs(*sentences: str) -> str:
-    return "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
-
-
-def _list(sentences: Sequence[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(x)}</li>" for x in sentences) + "</ul>" if sentences else ""
-
-
-def _picture(solution: Solution, kind: str, caption: str) -> str:
-    from amle.report.plots import plot
-
-    buffer, drawn = io.BytesIO(), plot(solution, kind)
-    drawn.savefig(buffer, format="png", dpi=150)
-    source, widest = (base64.b64encode(buffer.getvalue()).decode(), f"max-width: {drawn.get_figwidth() * 7:.0f}rem")
-    image = f'<img alt="Plot of the {kind}" style="{widest}" src="data:image/png;base64,{source}">'
-    return f'{_paragraphs(caption)}<div class="wide">{image}</div>'
-
-
-def _intervals(table: pd.DataFrame) -> str:
-    return _paragraphs(f"{interval_title(table)}.") + _table(HEADER, interval_cells(table), range(1, 5))
-
-
-def _verdict(solution: Solution, tests: pd.DataFrame | None) -> str:
-    failed = [] if tests is None else tests.loc[~tests["passed"], "verdict"].tolist()
-    doubts = [*solution.warnings, *failed]
-    if not solution.converged:
-        kind, headline = "failed", "Do not use this fit: it did not converge"
-    elif doubts:
-        kind, headline = "doubtful", "Use this fit with care"
-    elif tests is None or tests["p_value"].isna().any():
-        kind, headline = "doubtful", "This fit converged, but not all of its residuals could be tested"
-    else:
-        kind, headline = "sound", "This fit passed its checks"
-    body = _paragraphs(" ".join([verdict(solution), *facts(solution)])) + _list(doubts)
-    return f'<section class="verdict {kind}"><h2>{headline}</h2>{body}</section>'
-
-
-def _residuals(solution: Solution, tests: pd.DataFrame | None) -> str:
-    caption = "Errors of one-step predictions. If the model is right, they are independent and standard normal."
-    picture = _picture(solution, "residuals", caption)
-    rows = (
-        []
-        if tests is None
-        else [[x.test, figure(x.p_value, 2), "" if x.passed else "failed", x.verdict] for x in tests.itertuples()]
-    )
-    return picture + _table(["test", "p-value", "", "finding"], rows, [1])
-
-
-def _estimability(solution: Solution) -> str:
-    rows = [
-        [x.Index, figure(x.independent, 3), "yes" if x.estimable else "no", x.advice]
-        for x in estimability(solution).itertuples()
-    ]
-    caption = "Best determined first. The effect is what remains after the parameters above; it should exceed 1."
-    return _paragraphs(caption) + _table(["parameter", "effect", "estimable", ""], rows, [1])
-
-
-def _repeating(solution: Solution) -> str:
-    rows = [["data", ", ".join(archive.source_of(run.table) for run in solution.problem.runs)]]
-    rows += [["SHA-256 of the numbers", archive.checksum(solution.problem)], ["method", solution.method]]
-    rows += [["seed", str(solution.seed)]]
-    rows += [[f"option {name}", str(value)] for name, value in solution.options.items()]
-    rows += [["guesses", ", ".join(f"{x.name} = {x.guess:g}" for x in solution.quantities if x.guess == x.guess)]]
-    return _table(["", ""], [*rows, *(solution.versions or archive.versions()).items()])
+LONG_CELL = 30  # characters, beyond which a cell's text may wrap
 
 
 def page(solution: Solution, table: pd.DataFrame) -> str:
@@ -118,6 +45,30 @@ def page(solution: Solution, table: pd.DataFrame) -> str:
         tests = residual_tests(solution)
     except AmleError:
         tests = None
+    body = [_verdict(solution, tests)]
+    for heading, content in _sections(solution, table, tests).items():
+        try:
+            shown = content()
+        except AmleError as error:  # such as a fit that did not converge, and so has no residuals
+            shown = _paragraph(str(error))
+        body.append(f"<section><h2>{heading}</h2>{shown}</section>")
+    title = escape(f"Fit of {solution.problem.system.parts.name}")
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style>'
+    )
+    opening = f'<html lang="en"><head>{head}</head><body><h1>{title}</h1>'
+    return "\n".join(["<!DOCTYPE html>", opening, *body, "</body></html>", ""])
+
+
+def fragment(solution: Solution) -> str:
+    """For a notebook: the verdict, the intervals and the warnings. The classes keep MathJax off users' text."""
+    body = f"<p><strong>{escape(verdict(solution))}</strong> {escape(' '.join(facts(solution)))}</p>"
+    body += _intervals(intervals(solution)) + _list(solution.warnings)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _sections(solution: Solution, table: pd.DataFrame, tests: pd.DataFrame | None) -> dict[str, Callable[[], str]]:
     sections: dict[str, Callable[[], str]] = {
         "Equations": lambda: f"<pre>{escape(describe(solution.problem.system.parts))}</pre>",
         "Intervals": lambda: _intervals(table),
@@ -127,34 +78,106 @@ def page(solution: Solution, table: pd.DataFrame) -> str:
         ),
         "Residuals": lambda: _residuals(solution, tests),
         "Correlation": lambda: _picture(solution, "correlation", "Near 1 or -1, two estimates trade off."),
-        "Estimability": lambda: _estimability(solution),
-        "Convergence": lambda: _picture(solution, "history", "The outer iterations."),
-        "To repeat this fit": lambda: _repeating(solution),
     }
-    if solution.method == "rbf-em" or not len(solution.problem.indices("parameter")):
-        del sections["Estimability"]
+    if solution.can_give(abilities.PARAMETERS) and len(solution.problem.indices("parameter")):
+        sections["Estimability"] = lambda: _estimability(solution)
+    sections["Convergence"] = lambda: _convergence(solution)
+    sections["To repeat this fit"] = lambda: _repeating(solution)
+    return sections
+
+
+def _verdict(solution: Solution, tests: pd.DataFrame | None) -> str:
+    failed = [] if tests is None else tests.loc[~tests["passed"], "verdict"].tolist()
+    doubts = [*solution.warnings, *failed]
+    body = _paragraph(" ".join([verdict(solution), *facts(solution)])) + _list(doubts)
+
+    def box(style: str, headline: str) -> str:
+        return f'<section class="verdict {style}"><h2>{headline}</h2>{body}</section>'
+
+    if not solution.converged:
+        return box("failed", "Do not use this fit: it did not converge")
+    if doubts:
+        return box("doubtful", "Use this fit with care")
+    if tests is None or tests["p_value"].isna().any():
+        return box("doubtful", "This fit converged, but not all of its residuals could be tested")
+    return box("sound", "This fit passed its checks")
+
+
+def _intervals(table: pd.DataFrame) -> str:
+    return _paragraph(f"{interval_title(table)}.") + _table(HEADER, interval_cells(table), NUMBERS)
+
+
+def _residuals(solution: Solution, tests: pd.DataFrame | None) -> str:
+    caption = "Errors of one-step predictions. If the model is right, they are independent and standard normal."
+    rows = []
+    if tests is not None:
+        for row in tests.itertuples():
+            rows.append([row.test, figure(row.p_value, 2), "" if row.passed else "failed", row.verdict])
+    return _picture(solution, "residuals", caption) + _table(["test", "p-value", "", "finding"], rows, [1])
+
+
+def _estimability(solution: Solution) -> str:
+    rows = [
+        [row.Index, figure(row.independent, 3), "yes" if row.estimable else "no", row.advice]
+        for row in estimability(solution).itertuples()
+    ]
+    caption = "Best determined first. The effect is what remains after the parameters above; it should exceed 1."
+    return _paragraph(caption) + _table(["parameter", "effect", "estimable", ""], rows, [1])
+
+
+def _convergence(solution: Solution) -> str:
     if len(solution.history) < 2:
-        sections["Convergence"] = lambda: _paragraphs("This fit made no outer iteration.")
-    title, body = escape(f"Fit of {solution.problem.system.parts.name}"), [_verdict(solution, tests)]
-    for heading, content in sections.items():
-        try:
-            shown = content()
-        except AmleError as error:
-            shown = _paragraphs(str(error))
-        body.append(f"<section><h2>{heading}</h2>{shown}</section>")
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<link rel="icon" href="data:,"><title>{title}</title><style>{STYLE}</style>'
-    )
-    return (
-        f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body><h1>{title}</h1>\n'
-        + "\n".join(body)
-        + "\n</body></html>\n"
-    )
+        return _paragraph("This fit made no outer iteration.")
+    return _picture(solution, "history", "The outer iterations.")
 
 
-def fragment(solution: Solution) -> str:
-    """For a notebook: the verdict, the intervals and the warnings. The classes keep MathJax off users' text."""
-    body = f"<p><strong>{escape(verdict(solution))}</strong> {escape(' '.join(facts(solution)))}</p>"
-    body += _intervals(intervals(solution)) + _list(solution.warnings)
-    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+def _repeating(solution: Solution) -> str:
+    guesses = [f"{item.name} = {item.guess:g}" for item in solution.quantities if not math.isnan(item.guess)]
+    rows = {
+        "data": ", ".join(provenance.source_of(run.table) for run in solution.problem.runs),
+        "SHA-256 of the numbers": provenance.checksum(solution.problem),
+        "method": solution.method,
+        "seed": str(solution.seed),
+        **{f"option {name}": str(value) for name, value in solution.options.items()},
+        "guesses": ", ".join(guesses),
+        **provenance.versions(solution),
+    }
+    return _table(["", ""], rows.items())
+
+
+def _picture(solution: Solution, kind: str, caption: str) -> str:
+    from amle.report.plots import plot
+
+    drawn = plot(solution, kind)
+    buffer = io.BytesIO()
+    drawn.savefig(buffer, format="png", dpi=150)
+    source = base64.b64encode(buffer.getvalue()).decode()
+    widest = f"max-width: {drawn.get_figwidth() * 7:.0f}rem"  # so that a small figure's text is not blown up
+    image = f'<img alt="Plot of the {kind}" style="{widest}" src="data:image/png;base64,{source}">'
+    return f'{_paragraph(caption)}<div class="wide">{image}</div>'
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]], numbers: Sequence[int] = ()) -> str:
+    def line(tag: str, texts: Sequence[str]) -> str:
+        return "<tr>" + "".join(_cell(tag, text, k in numbers) for k, text in enumerate(texts)) + "</tr>"
+
+    lines = [line("th", header), *(line("td", row) for row in rows)]
+    return f'<div class="wide"><table>{"".join(lines)}</table></div>'
+
+
+def _cell(tag: str, text: str, is_number: bool) -> str:
+    opening = tag
+    if is_number:
+        opening += ' class="number"'
+    elif len(text) > LONG_CELL:
+        opening += ' class="prose"'
+    return f"<{opening}>{escape(text)}</{tag}>"
+
+
+def _paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def _list(sentences: Sequence[str]) -> str:
+    items = "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
+    return f"<ul>{items}</ul>" if items else ""

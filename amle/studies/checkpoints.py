@@ -1,20 +1,22 @@
 """A study's folder: `study.json` says which study it is, and `runs/` has one file for each finished run.
 
 Each file is written whole or not at all, so a study that is killed loses only the runs under way. Every format
-that has been released must stay readable: raise FORMAT for any change of layout, and migrate here.
+that has been released must stay readable. A new key that earlier releases can ignore keeps the format; for any
+other change of layout, raise FORMAT and migrate here.
 """
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
 from amle.errors import AmleError, DataError
 from amle.files import write_atomically
-from amle.report.archive import plain
+from amle.hints import FilePath
+from amle.report.strict_json import plain
 from amle.symbolic import storing
 
 FORMAT = 1
+# What a whole run has in every release. "findings" is not among them, since a run without it is still whole.
 RUN_KEYS = {"run", "converged", "method", "reason", "seconds", "loglik", "warnings", "guess", "estimates"}
 
 Record = dict[str, Any]
@@ -23,12 +25,13 @@ Record = dict[str, Any]
 class Checkpoints:
     """Opens the folder for the study that `identity` describes, or refuses it."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+    def __init__(self, folder: FilePath, identity: dict[str, Any]) -> None:
         self.folder = Path(folder).expanduser()
-        manifest, identity = self.folder / "study.json", json.loads(json.dumps(plain(identity)))
+        manifest = self.folder / "study.json"
+        identity = json.loads(json.dumps(plain(identity)))  # as it would be read back
         if manifest.is_file():
             self._check(manifest, identity)
-        elif self.folder.is_file() or any(not x.name.startswith(".") for x in self.folder.glob("*")):
+        elif self.folder.is_file() or any(not path.name.startswith(".") for path in self.folder.glob("*")):
             raise DataError(f"{self.folder} is neither empty nor a study's folder. Name a new folder.")
         else:
             write_atomically(manifest, json.dumps({"format": FORMAT, **identity}, allow_nan=False))
@@ -60,8 +63,8 @@ class Checkpoints:
                 raise AmleError(f"Cannot read {path}: {error.strerror}.") from error
             except ValueError:
                 continue
-            whole = isinstance(record, dict) and record.keys() >= RUN_KEYS and path == self._path(record["run"])
-            if whole and record["run"] < runs:
+            is_whole = isinstance(record, dict) and record.keys() >= RUN_KEYS and path == self._path(record["run"])
+            if is_whole and record["run"] < runs:
                 found[record["run"]] = record
         return found
 

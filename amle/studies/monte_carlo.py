@@ -1,6 +1,5 @@
 """Many simulated experiments, each fitted: how biased, how scattered and how honest is an estimator?"""
 
-import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,96 +7,138 @@ from typing import Any
 
 import numpy as np
 
-from amle.errors import AmleError, ModelError
+from amle.errors import AmleError
 from amle.estimators import methods
 from amle.estimators.solution import Solution
 from amle.fitting import solve
+from amle.hints import Count, FilePath
 from amle.inference.intervals import intervals
-from amle.inference.resuming import check_level
-from amle.inference.sampling import Sample
+from amle.inference.levels import check_level
 from amle.parallel import check_jobs, run_all
 from amle.problem.problem import Problem
 from amle.progress import meter
-from amle.report.archive import checksum, plain
+from amle.report.archive import encode_findings
+from amle.report.provenance import checksum
+from amle.report.strict_json import plain
+from amle.sampling import Sample
 from amle.studies.checkpoints import Checkpoints, Record
-from amle.studies.simulation import Study, as_study, plan, realise
+from amle.studies.guesses import draw_guesses, with_defaults
+from amle.studies.simulation import Design, Study, as_study, plan, realise
 from amle.studies.tally import MonteCarlo
 from amle.symbolic import storing
 from amle.symbolic.model import Model
 from amle.symbolic.quantities import Normal, count
 
-GUESS_SPREAD = 0.3  # of a parameter's guess, where the study does not say how to draw it
 MOST_RUNS = 1_000_000
-REDRAWS = 1000
 SHARED_OPTIONS = ("fix", "starts", "max_iterations")  # of `amle.fit`, whatever the method
 
 
 def montecarlo(
     model: Model | Study,
-    design: Any = None,
+    design: Design | None = None,
     truth: Mapping[str, float] | None = None,
     *,
-    runs: int = 100,
+    runs: Count = 100,
     method: str = "auto",
     guesses: Mapping[str, float | Normal] | None = None,
-    seed: int = 0,
+    seed: Count = 0,
     level: float = 0.95,
     jobs: int = -1,
     scheduler: str | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: FilePath | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> MonteCarlo:
-    """Simulate and fit `runs` times. `design` and `truth` are as in `simulate`, and `options` as in `fit`.
+    """Simulate an experiment and fit it many times, to measure the estimates' bias, spread and coverage.
 
-    Run k depends only on `seed` and k. With `out`, each run is stored in that folder as it ends, and the same
-    call resumes or extends the study. `scheduler` is the address of a Dask cluster to use instead of `jobs`.
+    Parameters
+    ----------
+    model : Model or Study
+        A Study brings its own design, truth and guesses, which the arguments below override.
+    design : list of times, table or callable, optional
+        As in `amle.simulate`. A callable makes a new design for each run.
+    truth : dict, optional
+        The true values by name, instead of the model's guesses.
+    runs : int, default 100
+        The number of experiments.
+    method : str, default "auto"
+        As in `amle.fit`.
+    guesses : dict, optional
+        Where the fits start: for each name, a number or a `Normal` to draw from. A parameter that is left out is
+        drawn about the model's guess, with an sd of 30%.
+    seed : int, default 0
+        Run k depends only on this and k, so the results are the same on any number of workers.
+    level : float, default 0.95
+        Of the intervals whose coverage is measured.
+    jobs : int, default -1
+        The number of local processes; -1 is one for each core.
+    scheduler : str, optional
+        The address of a Dask cluster to use instead, such as "tcp://host:8786".
+    out : str or path, optional
+        A folder in which each run is stored as it ends. The same call then resumes or extends the study.
+    progress : bool, optional
+        Whether to show progress. By default, long work shows it on a terminal.
+    **options
+        ``fix``, ``starts``, ``max_iterations`` and the method's own options, as in `amle.fit`.
+
+    Returns
+    -------
+    MonteCarlo
+        A run that fails raises nothing: it is kept with its reason.
+
+    Raises
+    ------
+    ModelError
+        If the model, a name or an option is wrong, or a true value is missing.
+    DataError
+        If the design cannot be read, or `out` holds something other than this study.
+    AmleError
+        If the workers or the scheduler fail, or a run cannot be stored.
+
+    Examples
+    --------
+    >>> from amle.models import cstr
+    >>> result = amle.montecarlo(cstr.study(), runs=200, method="laplace", out="reactor-study")
+    >>> result.table[["bias", "coverage"]]
     """
-    study, runs = as_study(model, design, truth), count(runs, "runs", most=MOST_RUNS)
+    study = as_study(model, design, truth)
+    total = count(runs, "runs", most=MOST_RUNS)
     check_jobs(jobs)
-    methods.check_options(method, {name: x for name, x in options.items() if name not in SHARED_OPTIONS})
-    planned = plan(study, np.random.SeedSequence(0))[0]
-    fitted = Problem(planned.system, [run.table for run in planned.runs], fix=options.get("fix"))
-    study = replace(study, guesses=_guesses(fitted, {**study.guesses, **(guesses or {})}))
+    methods.check_options(method, _method_options(options))
+    planned, _ = plan(study, np.random.SeedSequence(0))
+    study = _with_guesses(study, planned, guesses or {}, options.get("fix"))
     task = _Run(study, method, options, count(seed, "seed", least=0), check_level(level))
-    _draw_guesses(fitted, study.guesses, np.random.default_rng(0))
     store = None if out is None else Checkpoints(out, task.identity(planned))
-    records = store.finished(runs) if store else {}
-    with meter(progress, "Monte Carlo", runs, len(records)) as advance:
-        failed = sum(not record["converged"] for record in records.values())
-        for number, record in run_all(task, [k for k in range(runs) if k not in records], jobs, scheduler):
+    records = store.finished(total) if store else {}
+    waiting = [number for number in range(total) if number not in records]
+    failed = sum(not record["converged"] for record in records.values())
+    with meter(progress, "Monte Carlo", total, len(records)) as advance:
+        for number, record in run_all(task, waiting, jobs, scheduler):
             if store:
                 store.store(record)
-            records[number], failed = record, failed + (not record["converged"])
-            advance(f"{failed} failed" * bool(failed))
-    return MonteCarlo(planned.system.parts.name, method, task.level, [records[k] for k in range(runs)])
+            records[number] = record
+            if not record["converged"]:
+                failed += 1
+            advance(f"{failed} failed" if failed else "")
+    return MonteCarlo(planned.system.parts.name, method, task.level, [records[number] for number in range(total)])
 
 
-def _guesses(problem: Problem, given: dict[str, float | Normal]) -> dict[str, float | Normal]:
-    parameters = [problem.quantities[i] for i in problem.indices("parameter")]
-    unsaid = [x for x in parameters if x.guess and not any(x.answers_to(name, problem.run_names) for name in given)]
-    return {x.name: Normal(x.guess, GUESS_SPREAD * abs(x.guess)) for x in unsaid} | given
+def _method_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in SHARED_OPTIONS}
 
 
-def _draw_guesses(problem: Problem, laws: Mapping[str, float | Normal], rng: np.random.Generator) -> dict[str, float]:
-    """A draw keeps the sign of its mean and stays within bounds."""
-    drawn = {}
-    for name, law in sorted(laws.items()):
-        if not isinstance(law, Normal):
-            drawn[name] = law
-            continue
-        items = [x for x in (*problem.quantities, *problem.initials) if x.answers_to(name, problem.run_names)]
-        tries = rng.normal(law.mean, law.sd, REDRAWS)
-        good = np.all([tries * law.mean >= 0, *((x.lower < tries) & (tries < x.upper) for x in items)], axis=0)
-        if not good.any():
-            raise ModelError(f"The guesses for {name} fall outside its bounds. Move their mean inside.")
-        drawn[name] = float(tries[good.argmax()])
-    problem.changed(guess=drawn)  # refuses a wrong name or value
-    return drawn
+def _with_guesses(study: Study, planned: Problem, given: Mapping[str, float | Normal], fix: Any) -> Study:
+    """The study with a law for each guess. One trial draw refuses a wrong name or value before any run is made."""
+    problem = Problem(planned.system, [run.table for run in planned.runs], fix=fix)
+    laws = with_defaults(problem, {**study.guesses, **given})
+    problem.changed(guess=draw_guesses(problem, laws, np.random.default_rng(0)))
+    return replace(study, guesses=laws)
 
 
 @dataclass
 class _Run:
+    """All that a worker needs to make any run of the study."""
+
     study: Study
     method: str
     options: dict[str, Any]
@@ -106,12 +147,12 @@ class _Run:
 
     def identity(self, planned: Problem) -> dict[str, Any]:
         """All that decides the results."""
-        guesses = {name: [x.mean, x.sd] if isinstance(x, Normal) else x for name, x in self.study.guesses.items()}
+        laws = self.study.guesses
         return {
             "model": storing.encode(planned.system.parts),
             "design": checksum(planned),
             "truth": dict(self.study.truth),
-            "guesses": guesses,
+            "guesses": {name: [law.mean, law.sd] if isinstance(law, Normal) else law for name, law in laws.items()},
             "method": self.method,
             "options": self.options,
             "seed": self.seed,
@@ -119,26 +160,43 @@ class _Run:
         }
 
     def __call__(self, number: int) -> Record:
-        data, starts, fitting = np.random.SeedSequence([self.seed, number]).spawn(3)
-        options, began = dict(self.options), time.perf_counter()
-        fix, many, limit = (options.pop(name, None) for name in SHARED_OPTIONS)
-        record: Record = {"run": number, "converged": False, "method": self.method, "reason": "", "loglik": None}
-        record |= {"warnings": [], "guess": {}, "estimates": {}}
+        began = time.perf_counter()
+        data_seed, guess_seed, fit_seed = np.random.SeedSequence([self.seed, number]).spawn(3)
+        record: Record = {
+            "run": number,
+            "converged": False,
+            "method": self.method,
+            "reason": "",
+            "loglik": None,
+            "warnings": [],
+            "findings": [],
+            "guess": {},
+            "estimates": {},
+        }
         try:
-            true, samples = realise(self.study, data)
-            problem = Problem(true.system, [sample.table for sample in samples], fix=fix)
-            record["guess"] = _draw_guesses(problem, self.study.guesses, np.random.default_rng(starts))
-            problem, seed = problem.changed(guess=record["guess"]), int(fitting.generate_state(1)[0])
-            solution = solve(problem, self.method, options, seed=seed, starts=many, max_iterations=limit)
-            record |= self._outcome(solution, true, samples)
+            true, samples = realise(self.study, data_seed)
+            problem = Problem(true.system, [sample.table for sample in samples], fix=self.options.get("fix"))
+            record["guess"] = draw_guesses(problem, self.study.guesses, np.random.default_rng(guess_seed))
+            solution = self._fit(problem.changed(guess=record["guess"]), fit_seed)
+            record |= self._outcome(solution, _truth(solution, true, samples))
+        except AmleError as error:
+            record["reason"] = str(error)
         except Exception as error:  # one bad run must not end a study; its reason is kept
-            record["reason"] = str(error) if isinstance(error, AmleError) else f"{type(error).__name__}: {error}"
-        return plain(record | {"seconds": time.perf_counter() - began})
+            record["reason"] = f"{type(error).__name__}: {error}"
+        record["seconds"] = time.perf_counter() - began
+        return plain(record)
 
-    def _outcome(self, solution: Solution, true: Problem, samples: list[Sample]) -> Record:
-        truth = dict(zip(true.names, true.guess))
-        truth |= {x.name: samples[x.run or 0].states[0, x.place[0]] for x in true.initials}
-        truth |= {x.name: 0.0 for x in solution.quantities if x.is_covariance}
+    def _fit(self, problem: Problem, seed: np.random.SeedSequence) -> Solution:
+        return solve(
+            problem,
+            self.method,
+            _method_options(self.options),
+            seed=int(seed.generate_state(1)[0]),
+            starts=self.options.get("starts"),
+            max_iterations=self.options.get("max_iterations"),
+        )
+
+    def _outcome(self, solution: Solution, truth: list[float]) -> Record:
         table = intervals(solution, self.level).drop(columns="note").rename(columns={"estimate": "value"})
         return {
             "converged": bool(solution.converged),
@@ -146,5 +204,14 @@ class _Run:
             "reason": "" if solution.converged else solution.warnings[0],
             "loglik": solution.loglik,
             "warnings": solution.warnings,
-            "estimates": table.assign(truth=[truth.get(name, np.nan) for name in table.index]).to_dict("index"),
+            "findings": encode_findings(solution.findings),
+            "estimates": table.assign(truth=truth).to_dict("index"),
         }
+
+
+def _truth(solution: Solution, true: Problem, samples: list[Sample]) -> list[float]:
+    """The true value of each estimate. An initial state's may have been drawn, and no covariance is simulated."""
+    truth = dict(zip(true.names, true.guess))
+    truth |= {item.name: samples[item.run or 0].states[0, item.place[0]] for item in true.initials}
+    truth |= {item.name: 0.0 for item in solution.quantities if item.is_covariance}
+    return [truth.get(name, np.nan) for name in solution.names]

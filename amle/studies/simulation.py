@@ -1,6 +1,6 @@
 """Simulated experiments."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,19 +10,37 @@ import pandas as pd
 from amle.arrays import Floats
 from amle.data import Table
 from amle.errors import ModelError
-from amle.inference.sampling import Sample, draw
+from amle.hints import Count, Data
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
+from amle.sampling import Sample, draw
+from amle.statespace.run import Run
 from amle.symbolic.model import Model, system_of
 from amle.symbolic.quantities import Normal, count
+
+Design = Data | Callable[[np.random.Generator], Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A planned experiment: a model, its design and the true values, as `simulate` takes them.
+    """A planned experiment, for `amle.simulate` and `amle.montecarlo`. Those check it, and raise what is wrong.
 
-    `design` may also be a function that makes a design from a NumPy Generator. `guesses` are where fits of
-    the simulated data start: a number, or a Normal to draw from, again if the draw is out of bounds.
+    Parameters
+    ----------
+    model : Model
+        The equations, and what is measured.
+    design : list of times, table or callable
+        As `amle.simulate` takes it.
+    truth : dict, optional
+        The true values by name, instead of the model's guesses.
+    guesses : dict, optional
+        Where fits of the simulated data start: for each name, a number, or a `Normal` to draw from. A draw that is
+        out of bounds or changes sign is made again.
+
+    Examples
+    --------
+    >>> study = amle.Study(model, np.linspace(0, 10, 21), truth={"k": 0.4, "R[y]": 1e-3})
+    >>> data = amle.simulate(study, seed=0)
     """
 
     model: Model
@@ -33,38 +51,68 @@ class Study:
 
 def simulate(
     model: Model | Study,
-    design: Any = None,
+    design: Design | None = None,
     truth: Mapping[str, float] | None = None,
     *,
-    seed: int | None = None,
+    seed: Count | None = None,
     states: bool = False,
-) -> pd.DataFrame | list[pd.DataFrame]:
-    """Data as the model would give them: a DataFrame, or a list of them for a list of designs.
+) -> pd.DataFrame | Any:  # or a list, but naming that would make a type checker refuse simulate(...)["y"]
+    """Data as the model would give them, with its disturbances and its measurement noise.
 
-    `design` is a list of times, or a table of times and inputs in any form that `fit` takes. An output is
-    measured where its column has a value, or on every row if it has no column. `truth` overrides the model's
-    guesses. With `states`, the true states come too, as columns such as `CA_true`.
+    Parameters
+    ----------
+    model : Model or Study
+        A Study brings its own design and truth, which the next two arguments override.
+    design : list of times, table or callable, optional
+        A table has times and inputs, in any form that `amle.fit` takes, and a list of tables gives several
+        experiments. An output is measured where its column has a value, or on every row if it has no column.
+        A callable makes the design from a NumPy Generator.
+    truth : dict, optional
+        The true values by name, instead of the model's guesses. It must give each unknown variance and initial state
+        that has no guess.
+    seed : int, optional
+        Of the random numbers. If omitted, each call gives new data.
+    states : bool, default False
+        Add the true states, as columns such as ``CA_true``.
+
+    Returns
+    -------
+    pandas.DataFrame, or a list of them for several experiments
+        With ``time``, the inputs and the outputs, ready for `amle.fit`.
+
+    Raises
+    ------
+    ModelError
+        If the design or a true value is missing or wrong, or the simulation becomes NaN or infinite.
+    DataError
+        If the design cannot be read, or lacks an input.
+
+    Examples
+    --------
+    >>> data = amle.simulate(model, np.linspace(0, 10, 21), {"k": 0.4, "R[y]": 1e-3}, seed=0)
     """
     study = as_study(model, design, truth)
-    problem, samples = realise(study, np.random.SeedSequence(None if seed is None else count(seed, "seed", 0)))
-    frames = [_frame(problem, k, sample, states) for k, sample in enumerate(samples)]
-    several = isinstance(study.design, list | tuple) and not _is_times(study.design)
-    return frames if several or len(frames) > 1 else frames[0]
+    entropy = None if seed is None else count(seed, "seed", least=0)
+    problem, samples = realise(study, np.random.SeedSequence(entropy))
+    frames = [_frame(run, sample, states) for run, sample in zip(problem.runs, samples)]
+    is_list_of_designs = isinstance(study.design, list | tuple) and not _is_times(study.design)
+    return frames if is_list_of_designs or len(frames) > 1 else frames[0]
 
 
-def as_study(model: Model | Study, design: Any, truth: Mapping[str, float] | None) -> Study:
+def as_study(model: Model | Study, design: Design | None, truth: Mapping[str, float] | None) -> Study:
     study = model if isinstance(model, Study) else Study(model, None)
-    study = replace(study, design=study.design if design is None else design, truth={**study.truth, **(truth or {})})
-    if study.design is None:
+    if design is None:
+        design = study.design
+    if design is None:
         raise ModelError("A simulation needs a design: times, or a table of times and inputs (--design FILE).")
-    return study
+    return replace(study, design=design, truth={**study.truth, **(truth or {})})
 
 
 def realise(study: Study, seed: np.random.SeedSequence) -> tuple[Problem, list[Sample]]:
     """The study's problem, with the truth as its guesses, and one sample of each of its experiments."""
-    planning, noise = seed.spawn(2)
-    problem, starts = plan(study, planning)
-    return problem, draw(problem, problem.guess, starts, noise)
+    design_seed, noise_seed = seed.spawn(2)
+    problem, starts = plan(study, design_seed)
+    return problem, draw(problem, problem.guess, starts, noise_seed)
 
 
 def plan(study: Study, seed: np.random.SeedSequence) -> tuple[Problem, list[Floats]]:
@@ -74,28 +122,35 @@ def plan(study: Study, seed: np.random.SeedSequence) -> tuple[Problem, list[Floa
     tables = read_tables(system, {"time": design} if _is_times(design) else design, measured=False)
     tables = [_with_every_output(table, system.output_names) for table in tables]
     problem = Problem(system, tables, fix=study.truth)
-    starts = [_start(problem, run) for run in range(len(tables))]
-    for i in np.flatnonzero(np.isnan(problem.guess))[:1]:
-        raise _no_truth(problem.names[i])
+    starts = [_true_start(problem, run) for run in range(len(tables))]
+    for name, value in zip(problem.names, problem.guess):
+        if np.isnan(value):
+            raise _no_truth(name)
     return problem, starts
 
 
 def _is_times(design: Any) -> bool:
-    sequence = isinstance(design, np.ndarray | pd.Series | pd.Index | range | list | tuple)
-    return sequence and all(isinstance(item, int | float | np.number) for item in list(design)[:1])
+    """Whether it is a plain run of numbers, rather than a table or a list of tables."""
+    if not isinstance(design, np.ndarray | pd.Series | pd.Index | range | list | tuple):
+        return False
+    return len(design) == 0 or isinstance(next(iter(design)), int | float | np.number)
 
 
-def _with_every_output(table: Table, names: list[str]) -> Table:
-    return replace(table, columns={**dict.fromkeys(names, np.zeros(len(table.time))), **table.columns})
+def _with_every_output(table: Table, outputs: list[str]) -> Table:
+    """An output without a column is measured on every row. Any number marks a cell as measured."""
+    everywhere = dict.fromkeys(outputs, np.zeros(len(table.time)))
+    return replace(table, columns={**everywhere, **table.columns})
 
 
-def _start(problem: Problem, run: int) -> Floats:
+def _true_start(problem: Problem, run: int) -> Floats:
+    """A flat prior cannot be drawn from, so each such state needs a value. The others are left as NaN."""
     start = np.full(problem.system.n, np.nan)
     for i in np.flatnonzero(problem.runs[run].initial.flat):
-        item, guess = problem.initials_of(run)[i], problem.system.parts.states[i].guess
-        if np.isnan(item.guess) and guess is None:
+        item = problem.initials_of(run)[i]
+        value = problem.system.parts.states[i].guess if np.isnan(item.guess) else item.guess
+        if value is None:
             raise _no_truth(item.name)
-        start[i] = guess if np.isnan(item.guess) else item.guess
+        start[i] = value
     return start
 
 
@@ -106,14 +161,17 @@ def _no_truth(name: str) -> ModelError:
     )
 
 
-def _frame(problem: Problem, k: int, sample: Sample, states: bool) -> pd.DataFrame:
-    system, run, table = problem.system, problem.runs[k], sample.table
-    columns = {"time": table.time, **{name: table.columns[name] for name in system.input_names + system.output_names}}
-    if states:
-        columns |= {f"{name}_true": x for name, x in zip(system.state_names, sample.states[run.timeline.row_node].T)}
+def _frame(run: Run, sample: Sample, with_states: bool) -> pd.DataFrame:
+    system = run.system
+    table = sample.table
+    true_names = [f"{name}_true" for name in system.state_names] if with_states else []
+    columns = {"time": table.time}
+    columns |= {name: table.columns[name] for name in system.input_names + system.output_names}
+    columns |= dict(zip(true_names, sample.states[run.timeline.row_node].T))
     frame = pd.DataFrame(columns)
-    if table.start < table.time[0]:  # a row without measurements keeps the start
-        first = dict(zip([*system.input_names, "time"], run.timeline.first_point[0, system.n :]))
-        first |= {f"{name}_true": x for name, x in zip(system.state_names, sample.states[0]) if states}
-        frame = pd.concat([pd.DataFrame([first]), frame], ignore_index=True)[list(columns)]
-    return frame
+    if table.start >= table.time[0]:
+        return frame
+    # A row without measurements keeps the start, so that a fit of the frame begins where the simulation did.
+    first_row = dict(zip([*system.input_names, "time"], run.timeline.first_point[0, system.n :]))
+    first_row |= dict(zip(true_names, sample.states[0]))
+    return pd.concat([pd.DataFrame([first_row]), frame], ignore_index=True)[list(columns)]

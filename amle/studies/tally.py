@@ -1,14 +1,15 @@
 """The result of a Monte Carlo study."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from amle.arrays import Floats
 from amle.errors import AmleError, ModelError, suggest
-from amle.report.archive import floats
-from amle.report.text import columns, figure, wrapped
+from amle.report.strict_json import floats
+from amle.report.terminal import columns, figure, wrapped
 from amle.studies.checkpoints import Record
 from amle.studies.outcome import Outcome
 
@@ -16,66 +17,111 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MEASURES = ("bias", "spread", "stderr", "rmse", "coverage")
-PARTS = ("value", "stderr", "lower", "upper", "truth")
+COLUMNS = ["truth", *(name + tail for name in MEASURES for tail in ("", "_mc")), "without_interval"]
+MOST_REASONS = 5  # for failing, in the summary
+
+
+class _Sample(NamedTuple):
+    """One unknown, over the runs that converged. The fields are keys of a stored run's estimates."""
+
+    value: Floats
+    stderr: Floats
+    lower: Floats
+    upper: Floats
+    truth: Floats
 
 
 class MonteCarlo(Outcome):
-    """`table` has a row for each unknown, over the runs that converged. Each measure has its Monte Carlo
-    error beside it, as `bias_mc` and so on. `runs` has a row for every run, and `failures` those that failed.
+    """The result of `amle.montecarlo`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each unknown, over the runs that converged: its ``truth``, ``bias``, ``spread``, mean ``stderr``,
+        ``rmse`` and ``coverage``. Each measure has its Monte Carlo error beside it, as ``bias_mc`` and so on.
+        ``without_interval`` counts the runs that gave no interval, and so did not cover.
+    runs : pandas.DataFrame
+        A row for every run: its estimates, ``converged``, ``method``, ``loglik``, ``seconds`` and ``reason``.
+    failures : pandas.DataFrame
+        The ``method`` and the ``reason`` of each run that failed.
     """
 
     def __init__(self, model: str, method: str, level: float, records: list[Record]) -> None:
-        self._model, self._method, self._level = model, method, level
-        rows = [
-            {name: float(floats(x["value"])) for name, x in record["estimates"].items()}
-            | {name: record[name] for name in ("run", "converged", "method", "loglik", "seconds", "reason")}
-            for record in records
-        ]
-        self.runs = pd.DataFrame(rows).set_index("run").astype({"loglik": float})
+        self._model = model
+        self._method = method
+        self._level = level
+        self.runs = pd.DataFrame([_run_row(record) for record in records]).set_index("run").astype({"loglik": float})
         self.failures = self.runs.loc[~self.runs["converged"], ["method", "reason"]]
-        good = [record["estimates"] for record in records if record["converged"]]
-        self._units = {name: x["unit"] for estimates in good for name, x in estimates.items()}
-        self._samples = {
-            name: floats([[x[name][part] for part in PARTS] for x in good if name in x]).T for name in self._units
-        }
-        names = ["truth", *(name + tail for name in MEASURES for tail in ("", "_mc")), "without_interval"]
-        found = [_measures(*sample) for sample in self._samples.values()]
-        self.table = pd.DataFrame(found, pd.Index(list(self._units), name="name"), names)
+        converged = [record["estimates"] for record in records if record["converged"]]
+        self._units = {name: entry["unit"] for estimates in converged for name, entry in estimates.items()}
+        self._samples = {name: _sample_of(name, converged) for name in self._units}
+        rows = [_measures(sample) for sample in self._samples.values()]
+        self.table = pd.DataFrame(rows, pd.Index(list(self._units), name="name"), COLUMNS)
 
     def summary(self) -> str:
-        total, failed = len(self.runs), len(self.failures)
-        lines = wrapped(
-            f"Monte Carlo study of {self._model} by {self._method}: {total - failed} of {total} runs converged."
-        )
+        """How many runs converged, the table, and the commonest reasons for failing.
+
+        Returns
+        -------
+        str
+            Text for a terminal.
+        """
+        total = len(self.runs)
+        converged = total - len(self.failures)
+        lines = wrapped(f"Monte Carlo study of {self._model} by {self._method}: {converged} of {total} runs converged.")
         used = Counter(self.runs["method"])
-        lines += wrapped("Methods used: " + ", ".join(f"{x} in {n}" for x, n in used.items()) + ".") * (len(used) > 1)
-        rows = []
-        for name, row in self.table.iterrows():
-            rows.append(
-                [str(name), figure(row["truth"]), *(figure(row[x], 3) for x in MEASURES[:-1]), f"{row['coverage']:.1%}"]
-            )
-            errors = [*(figure(row[x + "_mc"], 2) for x in MEASURES[:-1]), f"{row['coverage_mc']:.1%}"]
-            rows.append(["", "", *(f"({x})" for x in errors)])
-        if rows:
-            lines += ["", *columns(["", "truth", *MEASURES], rows, range(1, 7)), ""]
+        if len(used) > 1:
+            lines += wrapped("Methods used: " + ", ".join(f"{method} in {runs}" for method, runs in used.items()) + ".")
+        if len(self.table):
+            lines += ["", *self._table_lines(), ""]
             lines += wrapped(f"Monte Carlo errors are in brackets. Coverage is of {self._level:.0%} Wald intervals.")
-        for name, number in self.table["without_interval"].items():
-            lines += wrapped(f"{name} had no interval in {number:.0f} runs, which count as not covered.") * bool(number)
-        for reason, number in Counter(self.failures["reason"]).most_common(5):
-            lines += wrapped(f"{number} failed: {reason}", "- ")
+        for name, runs in self.table["without_interval"].items():
+            if runs:
+                lines += wrapped(f"{name} had no interval in {runs:.0f} runs, which count as not covered.")
+        for reason, runs in Counter(self.failures["reason"]).most_common(MOST_REASONS):
+            lines += wrapped(f"{runs} failed: {reason}", "- ")
         return "\n".join(lines)
 
+    def _table_lines(self) -> list[str]:
+        def cell(measure: str, value: float, digits: int) -> str:
+            return f"{value:.1%}" if measure == "coverage" else figure(value, digits)
+
+        rows = []
+        for name, row in self.table.iterrows():
+            rows.append([str(name), figure(row["truth"]), *(cell(measure, row[measure], 3) for measure in MEASURES)])
+            rows.append(["", "", *(f"({cell(measure, row[measure + '_mc'], 2)})" for measure in MEASURES)])
+        return columns(["", "truth", *MEASURES], rows, range(1, 2 + len(MEASURES)))
+
     def plot(self, kind: str = "histograms") -> "Figure":
-        """The estimates as "histograms", as "boxes", or in a "scatter" matrix."""
+        """Draw the estimates beside the truth.
+
+        Parameters
+        ----------
+        kind : str, default "histograms"
+            Or "boxes", or "scatter" for a matrix of pairs.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        ModelError
+            If the kind is wrong.
+        AmleError
+            If no run converged.
+        """
         from amle.report.study_plots import SAMPLE_PLOTS, Estimates
 
         if kind not in SAMPLE_PLOTS:
             raise ModelError(f"There is no plot {kind!r}. {suggest(kind, SAMPLE_PLOTS)}")
         if not self._samples:
             raise AmleError("No run converged, so there is nothing to plot. See `failures`.")
-        return SAMPLE_PLOTS[kind](
-            [Estimates(name, self._units[name], x[0], float(np.mean(x[-1]))) for name, x in self._samples.items()]
-        )
+        shown = [
+            Estimates(name, self._units[name], sample.value, float(sample.truth.mean()))
+            for name, sample in self._samples.items()
+        ]
+        return SAMPLE_PLOTS[kind](shown)
 
     def _results(self) -> dict[str, Any]:
         return {
@@ -89,18 +135,40 @@ class MonteCarlo(Outcome):
         }
 
 
+def _run_row(record: Record) -> dict[str, Any]:
+    estimates = {name: float(floats(entry["value"])) for name, entry in record["estimates"].items()}
+    return estimates | {key: record[key] for key in ("run", "converged", "method", "loglik", "seconds", "reason")}
+
+
+def _sample_of(name: str, runs: list[dict[str, Any]]) -> _Sample:
+    entries = [estimates[name] for estimates in runs if name in estimates]
+    return _Sample(*(floats([entry[part] for entry in entries]) for part in _Sample._fields))
+
+
 @np.errstate(all="ignore")
-def _measures(value: Any, stderr: Any, lower: Any, upper: Any, truth: Any) -> list[float]:
-    """A row of the table. The errors of the spread and the RMSE come from fourth moments, not from normality."""
+def _measures(sample: _Sample) -> list[float]:
+    """A row of COLUMNS. The errors of the spread and the RMSE come from fourth moments, not from normality."""
+    error = sample.value - sample.truth
+    bessel = np.divide(len(error), len(error) - 1)
+    covered = (sample.lower <= sample.truth) & (sample.truth <= sample.upper)
+    return [
+        sample.truth.mean(),
+        *_mean(error),
+        *_root_mean(bessel * (error - error.mean()) ** 2),
+        *_mean(sample.stderr[np.isfinite(sample.stderr)]),
+        *_root_mean(error**2),
+        *_mean(covered.astype(float)),
+        np.isnan(sample.lower + sample.upper).sum(),
+    ]
 
-    def mean(x: Any) -> tuple[float, float]:
-        return float(x.sum() / np.float64(len(x))), float(x.std(ddof=1) / np.sqrt(len(x))) if len(x) > 1 else np.nan
 
-    def root(pair: tuple[float, float]) -> tuple[float, float]:
-        return np.sqrt(pair[0]), pair[1] / (2 * np.sqrt(pair[0]))
+def _mean(values: Floats) -> tuple[float, float]:
+    """With its standard error. Each is NaN if there are too few values."""
+    mean = values.mean() if len(values) else np.nan
+    error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+    return mean, error
 
-    error = value - truth
-    squares = (error - error.mean()) ** 2 * len(error) / np.float64(len(error) - 1)
-    covered = 1.0 * ((lower <= truth) & (truth <= upper))
-    parts = (mean(error), root(mean(squares)), mean(stderr[np.isfinite(stderr)]), root(mean(error**2)), mean(covered))
-    return [truth.mean(), *(x for pair in parts for x in pair), np.isnan(lower + upper).sum()]
+
+def _root_mean(squares: Floats) -> tuple[float, float]:
+    mean, error = _mean(squares)
+    return np.sqrt(mean), error / (2 * np.sqrt(mean))

@@ -1,8 +1,10 @@
-"""What a filter says about one experiment, whichever filter it is."""
+"""What a filter starts from and what it says about one experiment, whichever filter it is."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from amle.arrays import Floats
+from amle.problem.problem import Problem
 
 
 class Prior(NamedTuple):
@@ -19,3 +21,11 @@ class Forecast(NamedTuple):
     state_variances: Floats
     outputs: Floats  # (times, m)
     output_variances: Floats  # without the measurement noise
+
+
+class NewData(NamedTuple):
+    """A fitted model, bound to other data."""
+
+    problem: Problem
+    values: Floats  # the fit's, in this problem's order
+    priors: Callable[[Floats], list[Prior]]  # of each run, at any values, since an initial state may be tied to them

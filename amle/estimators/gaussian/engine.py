@@ -1,0 +1,201 @@
+"""The engines of the methods that linearise the model about a path, and so work with one Kalman chain."""
+
+from abc import abstractmethod
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+import amle
+from amle.arrays import Floats, Ints
+from amle.errors import AmleError
+from amle.estimators.engine import NO_PROFILES, Disturbances, Engine, nearest
+from amle.estimators.forecast import Forecast, NewData
+from amle.estimators.gaussian.forecast import forecasts
+from amle.estimators.gaussian.kalman import ExtendedKalman
+from amle.estimators.gaussian.likelihood import Laplace, Likelihood
+from amle.estimators.gaussian.profiles import Profiler
+from amle.estimators.gaussian.states import smoothed_states
+from amle.estimators.solution import Solution, StatePath
+from amle.splines.integration import path_through
+from amle.splines.iterate import Iterate
+from amle.splines.linearised import Linearised
+from amle.splines.refinement import with_knots
+from amle.splines.start import begin, settle
+from amle.statespace.run import Run
+
+# A path that is found again is the fitted one if its log-likelihood is this close; a new mesh explains as much.
+SAME_LOGLIK = 0.05
+# On new data, the sd of an unknown initial state that the first row measures, over its range in the fit. It is so
+# wide that the measurement decides.
+MEASURED_START_SPREAD = 100.0
+
+
+class GaussianEngine(Engine):
+    estimates_are_the_maximum = True  # of `likelihood`
+
+    @abstractmethod
+    def likelihood(self) -> Likelihood:
+        """The one that the fit reports."""
+
+    def point(self, wanted: str) -> Iterate:
+        """The solved inner problem at the estimates. A loaded fit has to find it again, and then keeps it."""
+        self.solution.require_convergence(wanted)
+        if self.solution.point is None:
+            self.solution.point = self._found_again(wanted)
+        return self.solution.point
+
+    def _found_again(self, wanted: str) -> Iterate:
+        likelihood = self.likelihood()
+        candidates = []
+        for start in (path_of, _path_from_the_data):
+            point = solved(likelihood, start(self.solution))
+            if point.failure:
+                continue
+            if self._is_the_fitted(point):
+                return point
+            candidates.append(point)
+        if not candidates:
+            raise AmleError(f"The fitted path could not be found again, so there are no {wanted}. Fit afresh.")
+        return min(candidates, key=self._loglik_gap)
+
+    def _is_the_fitted(self, point: Iterate) -> bool:
+        return self._loglik_gap(point) < SAME_LOGLIK
+
+    def _loglik_gap(self, point: Iterate) -> float:
+        return abs(self.likelihood().loglik(point) - self.solution.loglik)
+
+    def states_at(self, times: list[Floats]) -> list[StatePath]:
+        """The new times become knots, since a spline alone understates the variance between its knots."""
+        if not self.has_states_between_rows:
+            return super().states_at(times)
+        point = self.point("states")
+        knots = [_snapped(mesh.knots, own) for mesh, own in zip(point.meshes, times)]
+        point = solved(self.likelihood(), with_knots(point, knots))
+        if point.failure:
+            raise AmleError(f"The states could not be found at those times. {point.failure}")
+        return [self._states_on_knots(point, run, knots[run], times[run]) for run in range(len(times))]
+
+    def _states_on_knots(self, point: Iterate, run: int, knots: Floats, times: Floats) -> StatePath:
+        no_flat_directions = np.zeros((len(self.solution.problem.names), 0))
+        mean, sd, _ = smoothed_states(point, run, self.solution.value_root(), no_flat_directions)
+        place = np.searchsorted(point.meshes[run].knots, knots)
+        # A state that the fit found to be undetermined at the next row is so here too.
+        fitted = self.solution.states[run]
+        undetermined = np.isinf(fitted.sd[np.searchsorted(fitted.times, knots)])
+        return StatePath(times, mean[place], np.where(undetermined, np.inf, sd[place]))
+
+    def innovations(self) -> list[Floats]:
+        return [linear.chain.innovations() for linear in self.point("residuals").with_plain_weights().linear]
+
+    def disturbances(self) -> list[Disturbances]:
+        return [_disturbances(linear) for linear in self.point("disturbances").linear]
+
+    def parameter_information(self, parameters: Ints) -> Floats:
+        return self.point("estimability").information(parameters, variances=False)[0]
+
+    def forecasts(self, new: NewData, steps: int | None, directions: Floats) -> list[Forecast]:
+        return forecasts(new, self.solution.state_scale(), steps, directions)
+
+    def _start_spread(self, run: Run, centre: Floats) -> Floats:
+        spread = super()._start_spread(run, centre)
+        measured_first = run.observation.output[run.observation.node == 0]
+        for output, state in run.system.direct_outputs:
+            if output in measured_first:
+                spread[state] = MEASURED_START_SPREAD
+        return spread
+
+    def profiler(self) -> Profiler:
+        if self.solution.problem.has_covariances:  # a straight line would leave the positive definite matrices
+            raise AmleError(NO_PROFILES)
+        return Profiler(self.solution, self.likelihood(), self.point("profiles"), self.estimates_are_the_maximum)
+
+    def highest_loglik(self) -> float:
+        if self.estimates_are_the_maximum:
+            return self.solution.loglik
+        return self.likelihood().loglik(self.profiler().best)
+
+
+class LaplaceEngine(GaussianEngine):
+    """Linearises about the most likely path."""
+
+    def likelihood(self) -> Likelihood:
+        if self.solution.problem.has_state_bounds:
+            return Laplace(amle.solvers.load("gauss-newton"))  # this back end honours them
+        return Laplace()
+
+    @property
+    def approximation(self) -> Hashable:
+        return Laplace
+
+    def refit_options(self) -> dict[str, Any]:
+        return super().refit_options() | {"solver": "gauss-newton"}  # the same answers as IPOPT's, sooner
+
+
+class AmleEngine(LaplaceEngine):
+    """The amle method reports the Laplace likelihood, but maximises it without its determinant."""
+
+    estimates_are_the_maximum = False
+
+
+class KalmanEngine(GaussianEngine):
+    """Linearises about the extended Kalman filter's own path."""
+
+    @property
+    def _integrates_initial_states(self) -> bool:
+        return self.solution.options.get("initial", "flat") == "flat"
+
+    def likelihood(self) -> Likelihood:
+        return ExtendedKalman(self._integrates_initial_states)
+
+    @property
+    def approximation(self) -> Hashable:
+        return ExtendedKalman, self._integrates_initial_states
+
+
+def solved(likelihood: Likelihood, start: Iterate) -> Iterate:
+    """The point at the values of `start`, on meshes that are fine enough; or else its failure."""
+    point = likelihood.solve(start)
+    return point if point.failure else likelihood.adapt(point)
+
+
+def path_of(solution: Solution) -> Iterate:
+    """A path through the fitted states, from which a likelihood can solve."""
+    problem = solution.problem
+    scale = solution.state_scale()
+    meshes = []
+    paths = []
+    for k, (run, fitted) in enumerate(zip(problem.runs, solution.states)):
+        anchors = np.stack([np.interp(run.timeline.breaks, fitted.times, state) for state in fitted.mean.T], axis=1)
+        mesh, path = path_through(run, problem.settings(solution.values, k).theta, anchors[0], anchors, scale)
+        meshes.append(mesh)
+        paths.append(path)
+    return Iterate(problem, solution.values, meshes, paths, solution.weights, scale)
+
+
+def _path_from_the_data(solution: Solution) -> Iterate:
+    """The path with which a fit would begin if its guesses were the estimates."""
+    no_parameters = solution.problem.free[:0]
+    point = settle(begin(solution.problem_at_estimates()), no_parameters)
+    return point.changed(problem=solution.problem, weights=solution.weights)
+
+
+def _snapped(knots: Floats, times: Floats) -> Floats:
+    """A time within rounding of a knot is that knot, since an interval of no length cannot be solved."""
+    closest = knots[nearest(knots, times)]
+    is_that_knot = np.abs(times - closest) <= 1e-12 * np.abs(knots).max()
+    return np.where(is_that_knot, closest, times).clip(knots[0], knots[-1])
+
+
+def _disturbances(linear: Linearised) -> Disturbances:
+    mesh = linear.mesh
+    chain = linear.chain
+    added = mesh.scheme.weights @ linear.disturbance(linear.correction.multipliers)
+    elapsed = np.add.reduceat(mesh.h, mesh.rows[:-1])
+    rate = np.add.reduceat(added, mesh.rows[:-1]) / elapsed[:, None]
+    # The smoother's r is the score for a jump in the state, and N its variance (de Jong and Penzer's test). Flat
+    # initial states explain a part of that variance; where they explain it all, there is no test.
+    whole = np.einsum("kaa->ka", chain.N)
+    variance = whole - (chain.shifts.r**2).sum(axis=2)
+    z = chain.smoothed.r / np.sqrt(np.where(variance > 1e-9 * whole, variance, np.nan))
+    return Disturbances(rate, z[mesh.rows[1:], : linear.n])
