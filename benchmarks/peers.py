@@ -63,8 +63,8 @@ def against_pykalman(python):
     """Plain EM for full Q and R, on 2,000 rows of a linear model with three states and two outputs."""
     import amle
     from amle.estimators.extended_em import update
+    from amle.estimators.gaussian.engine import path_of
     from amle.estimators.gaussian.kalman import ExtendedKalman
-    from amle.inference.resuming import path_of
 
     m = amle.Model(dt=1)
     x = [m.state(name, initial=amle.Normal(0, 1)) for name in "abc"]

@@ -37,7 +37,7 @@ def run(capsys, line):
 def test_the_demo(capsys):
     status, out, _ = run(capsys, "demo")
     assert status == 0 and "truth  estimate" in out and "8.3301" in out
-    assert all(Path(line.split()[-1]).is_file() for line in out.splitlines()[-4:])
+    assert [Path(line.split()[-1]).is_file() for line in out.splitlines()[-4:]] == [True] * 4
 
 
 def test_simulate_check_and_fit_a_users_file(capsys):
@@ -50,7 +50,9 @@ def test_simulate_check_and_fit_a_users_file(capsys):
     status, out, err = run(capsys, "fit tank.py:m lab.csv --column y=conc --json --out a/fit.json --intervals profile")
     result = json.loads(out)
     assert status == 0 and result["format"] == 1 and result["converged"] and "noise from" in err
-    assert result["estimates"]["k"]["lower"] < 0.5 < result["estimates"]["k"]["upper"]
+    k = result["estimates"]["k"]
+    assert k["lower"] < k["value"] < k["upper"] and abs(k["value"] - 0.5) < 5 * k["stderr"] < 0.06
+    assert [entry["text"] for entry in result["findings"]] == result["warnings"]
     assert amle.load("a/fit.json").estimates["k"] == result["estimates"]["k"]["value"]
 
 

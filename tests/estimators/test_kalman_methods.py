@@ -44,8 +44,8 @@ def test_plain_em_never_falls_and_ends_where_the_others_do():
 def test_one_em_step_is_the_dense_expectation():
     """With partly observed rows and a correlated R, whose missing errors take their conditional moments."""
     from amle.estimators.extended_em import update
+    from amle.estimators.gaussian.engine import path_of
     from amle.estimators.gaussian.kalman import ExtendedKalman
-    from amle.inference.resuming import path_of
 
     data, likelihood = sample(12), ExtendedKalman()
     solution = amle.fit(pair(), data, "ekf", covariance="full", max_iterations=1)._solution

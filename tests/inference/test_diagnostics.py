@@ -2,6 +2,7 @@ import cases
 import numpy as np
 import pytest
 from amle.models import cstr
+from scipy import stats
 
 import amle
 
@@ -44,37 +45,55 @@ def test_states_between_rows_have_the_bridges_variance():
 
 
 def test_bands_cover_fresh_data():
+    """With 16,000 rows to fit and as many to predict, the coverage has an sd of about 0.003."""
     truth = {"k": 0.5, "Q[x]": 0.3, "x0[x]": 0}
-    data, fresh = (amle.simulate(cases.decay(), np.arange(4000.0), truth, seed=seed) for seed in (0, 1))
-    fit, y = amle.fit(cases.decay(), data, "laplace"), fresh["y"].to_numpy()
+    fit = amle.fit(cases.decay(), amle.simulate(cases.decay(), np.arange(16000.0), truth, seed=0), "laplace")
+    fresh = amle.simulate(cases.decay(), np.arange(16000.0), truth, seed=1)
+    y = fresh["y"].to_numpy()
     for steps in (1, 3, None):
         band = fit.predict(fresh, steps)
-        assert 0.93 < np.mean((band["y_lower"] < y) & (y < band["y_upper"])) < 0.97
+        assert 0.935 < np.mean((band["y_lower"] < y) & (y < band["y_upper"])) < 0.965
 
 
-def test_residual_tests_tell_a_right_model_from_a_wrong_one(reactor_fit, reactor_data):
-    assert reactor_fit.residual_tests()["passed"].all()
+def test_residual_tests_reject_a_right_model_at_their_stated_rate():
+    """At a rate of 5%, 200 fits give more than 24 rejections, or none, once in 15,000 tries."""
+    model = cases.decay(initial=amle.Normal(1, 0.5))
+    samples = [amle.simulate(model, np.arange(60.0), KNOWN, seed=seed) for seed in range(200)]
+    tables = [amle.fit(model, data, "ekf", fix=KNOWN).residual_tests() for data in samples]
+    assert 0 < sum(not table["passed"].all() for table in tables) <= 24
+    for row in range(3):  # each test's p-values are uniform, which a NaN is not
+        assert stats.kstest([table["p_value"][row] for table in tables], "uniform").pvalue > 1e-4
+
+
+def test_residual_tests_reject_a_reactor_without_its_disturbances(reactor_data):
     wrong = amle.fit(cstr.model(), reactor_data, "laplace", fix={"Q[CA]": 0, "Q[T]": 0}).residual_tests()
     assert "intervals too narrow" in " ".join(wrong.loc[~wrong["passed"], "verdict"])
 
 
-@pytest.mark.parametrize("test", ["whiteness", "normality"])
-def test_each_residual_test_finds_its_own_fault(test):
-    times = np.arange(300.0)
-    y = np.sin(times / 9) + np.random.default_rng(0).normal(size=300)
-    y = y if test == "whiteness" else np.random.default_rng(0).exponential(size=300)
-    found = amle.fit(cases.nile(0), {"time": times, "volume": y}).residual_tests()
-    assert found.loc[~found["passed"], "test"].tolist() == [test]
+@pytest.mark.parametrize("fault", ["whiteness", "normality"])
+def test_each_residual_test_finds_its_own_fault(fault):
+    """The other two tests have their usual risk of a false alarm, so they are held to a smaller one."""
+    times = np.arange(600.0)
+    rng = np.random.default_rng(0)
+    y = np.sin(times / 9) + rng.normal(size=600) if fault == "whiteness" else rng.exponential(size=600)
+    found = amle.fit(cases.nile(0), {"time": times, "volume": y}).residual_tests().set_index("test")
+    assert not found.loc[fault, "passed"] and found.loc[fault, "p_value"] < 1e-10
+    assert (found["p_value"].drop(fault) > 1e-4).all()
 
 
 def test_a_heat_leak_shows_in_its_own_balance():
+    """The same noise is drawn with and without the leak, so that chance disturbances cancel from the difference."""
     design = cstr.design()
-    leaking = design["time"].between(20, 30, inclusive="left")
-    data = amle.simulate(cstr.study(), design.assign(T0=design["T0"] - 8 * leaking), seed=0)
-    found = amle.fit(cstr.model(), data.assign(T0=design["T0"]), "laplace").disturbances()[["CA", "T"]]
-    during = (found.index >= 20) & (found.index < 30)
-    excursion = (found[during].mean() - found[~during].mean()) / found[~during].std()
-    assert excursion["T"] < -1.5 and abs(excursion["CA"]) < 0.75
+
+    def disturbances(cooling):
+        data = amle.simulate(cstr.study(), design.assign(T0=design["T0"] - cooling), seed=0)
+        return amle.fit(cstr.model(), data.assign(T0=design["T0"]), "laplace").disturbances()[["CA", "T"]]
+
+    sound = disturbances(0)
+    change = (disturbances(8 * design["time"].between(20, 30, inclusive="left")) - sound) / sound.std()
+    during = (change.index >= 20) & (change.index < 30)
+    assert change["T"][during].mean() < -1.5
+    assert abs(change["T"][~during].mean()) < 0.5 and abs(change["CA"][during].mean()) < 0.5
 
 
 def test_estimability_measures_relative_errors(reactor_fit):

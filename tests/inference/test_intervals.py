@@ -53,11 +53,13 @@ def test_an_open_end_is_said_to_be_open():
 
 def test_the_bootstrap_is_seeded_and_agrees_where_wald_is_exact(line):
     fit = line[0]
-    table, wald = fit.intervals(0.8, "bootstrap", runs=300, jobs=1), fit.intervals(0.8)
+    table, wald = fit.intervals(0.8, "bootstrap", runs=800, jobs=1), fit.intervals(0.8)
     assert table.attrs["failed"] == 0
-    for end in ("lower", "upper"):  # three Monte Carlo errors of a corrected percentile
+    for end in ("lower", "upper"):  # four Monte Carlo errors of a corrected percentile, each 0.12 standard errors
         assert ((table[end] - wald[end]).abs() < 0.5 * wald["stderr"]).all()
-    pd.testing.assert_frame_equal(*(fit.intervals(kind="bootstrap", runs=20, seed=3, jobs=j) for j in (1, 2)))
+    alone = fit.intervals(kind="bootstrap", runs=20, seed=3, jobs=1)
+    pd.testing.assert_frame_equal(alone, fit.intervals(kind="bootstrap", runs=20, seed=3, jobs=2))
+    assert (alone["lower"] != fit.intervals(kind="bootstrap", runs=20, seed=4, jobs=1)["lower"]).all()
 
 
 def test_the_bootstrap_counts_failures(line, monkeypatch):
@@ -74,6 +76,7 @@ def test_a_region_of_a_linear_model_is_the_ellipse(line, kind):
     fit = line[0]
     offsets = fit.region("slope", "level", 0.9, kind)[["slope", "level"]] - pd.Series(fit.estimates)
     distances = (offsets @ np.linalg.inv(fit.covariance) * offsets.to_numpy()).sum(axis=1)
+    assert len(distances) > 30 and (offsets.min() < 0).all() and (offsets.max() > 0).all()
     np.testing.assert_allclose(distances, chi2.ppf(0.9, 2), rtol=0.01)
 
 
@@ -86,12 +89,23 @@ def test_a_derived_value_has_the_delta_methods_error(line):
 
 
 def test_a_zero_intensity_is_tested_on_its_boundary():
-    data = amle.simulate(cases.nile(), np.arange(60.0), {"Q[level]": 0.02, "R[volume]": 1, "x0[level]": 0}, seed=2)
-    full, still = amle.fit(cases.nile(), data), amle.fit(cases.nile(0), data)
+    """The level wanders far beyond the noise, so its intensity is not estimated at zero by chance."""
+    data = amle.simulate(cases.nile(0.5, 1), np.arange(150.0), {"x0[level]": 0}, seed=0)
+    full = amle.fit(cases.nile(), data)
+    still = amle.fit(cases.nile(0), data)
     test = amle.likelihood_ratio(full, still)
-    assert test["statistic"] == pytest.approx(2 * (full.loglik - still.loglik)) and test["statistic"] > 0
-    assert test["p_value"] == pytest.approx(chi2.sf(test["statistic"], 1) / 2)
-    inner = amle.likelihood_ratio(full, amle.fit(cases.nile(0.1), data))
+    assert test["statistic"] == pytest.approx(2 * (full.loglik - still.loglik)) and test["statistic"] > 4
+    assert test["p_value"] == pytest.approx(chi2.sf(test["statistic"], 1) / 2, rel=1e-6, abs=0)
+    assert test["on_boundary"] == "Q[level]" and test["p_value"] > 0
+    inner = amle.likelihood_ratio(full, amle.fit(cases.nile(2 * full.estimates["Q[level]"]), data))
     assert inner["p_value"] == pytest.approx(chi2.sf(inner["statistic"], 1)) and not inner["on_boundary"]
     with pytest.raises(amle.AmleError, match="different data"):
         amle.likelihood_ratio(full, amle.fit(cases.nile(0), data[1:]))
+
+
+def test_an_intensity_that_stays_at_zero_has_a_p_value_of_one():
+    """Values that alternate are the opposite of a wandering level."""
+    data = {"time": np.arange(40.0), "volume": (-1.0) ** np.arange(40)}
+    full = amle.fit(cases.nile(), data)
+    assert full.estimates["Q[level]"] == 0
+    assert amle.likelihood_ratio(full, amle.fit(cases.nile(0), data))["p_value"] == pytest.approx(1, abs=1e-3)

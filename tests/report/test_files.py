@@ -34,6 +34,7 @@ def written(fit, folder, suffix):
 
 def test_exports_hold_the_intervals(reactor_fit, tmp_path):
     table, numbers = reactor_fit.intervals(), ["estimate", "stderr", "lower", "upper"]
+    assert np.isfinite(table[numbers]).all(axis=None)
     reactor_fit.save(tmp_path / "fit.xlsx")
     csv = pd.read_csv(io.StringIO(written(reactor_fit, tmp_path, ".csv")), index_col=0)
     for found in (csv, pd.read_excel(tmp_path / "fit.xlsx", index_col=0)):
@@ -75,6 +76,8 @@ def test_a_plot_draws_names_literally(awkward, kind):
 
 
 def same(a, b):
+    assert a.converged and np.isfinite(a.covariance).all(axis=None)  # pandas holds two NaNs equal
+    assert np.isfinite(a.states()).all(axis=None) and a.residuals().count().min() > 10
     assert a.summary() == b.summary() and str(a.model) == str(b.model)
     for member in ("covariance", "history", "Q", "R"):
         pd.testing.assert_frame_equal(getattr(a, member), getattr(b, member))
@@ -97,6 +100,7 @@ def test_a_loaded_fit_is_whole(reactor_data, tmp_path, options):
 def test_a_fit_stored_in_format_1_opens():
     path = Path(__file__).parents[1] / "stored" / "fit-1.json"
     fit, stored = amle.load(path), json.loads(path.read_bytes())
+    assert list(fit.estimates) == list(stored["estimates"]) != []
     for name, row in fit.intervals().iterrows():
         assert row[["lower", "upper"]].tolist() == pytest.approx(
             [stored["estimates"][name][x] for x in ("lower", "upper")]

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import amle
+from amle.estimators.gaussian.engine import path_of
 from amle.estimators.gaussian.kalman import ExtendedKalman
 from amle.estimators.gaussian.likelihood import Laplace
-from amle.inference.resuming import path_of
 
 
 @pytest.mark.parametrize("method", ["laplace", "ekf"])

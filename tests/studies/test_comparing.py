@@ -13,7 +13,9 @@ def test_every_method_on_the_reactor(shared):
     assert list(ran.index) == ["amle", "laplace", "ekf", "extended-em", "particle-em"]
     assert table.loc["rbf-em", "status"] == "does not apply" and "Learned" in table.loc["rbf-em", "note"]
     for name in cases.CSTR:
-        assert (ran[name] - best.estimates[name]).abs().max() < best.stderr[name]
+        assert ((ran[name] - best.estimates[name]).abs() < best.stderr[name]).all()
+        np.testing.assert_allclose(ran[f"{name}_stderr"], best.stderr[name], rtol=0.3, equal_nan=False)
+    assert ran["laplace_loglik"].notna().all()
     assert ran["laplace_loglik"].idxmax() == "laplace" and ran["laplace_loglik"].max() == pytest.approx(best.loglik)
     assert len(result.plot().axes) == 9 and max(map(len, result.summary().splitlines())) <= 80
 

@@ -16,15 +16,16 @@ import amle
 ROOT = Path(__file__).parents[2]
 # The mean of 25 measurements with an sd of 0.5. A file named `die` makes one worker exit in mid-run.
 SOURCE = """
-import os, pathlib
+import contextlib, os, pathlib
 import numpy as np
 import amle
 
 def design(rng):
     mark = pathlib.Path(__file__).with_name("die")
-    if mark.exists() and os.getpid() != int(mark.read_text()) and rng.random() < 0.3:
-        mark.unlink()
-        os._exit(1)
+    with contextlib.suppress(FileNotFoundError):  # only the first worker to get here can remove it
+        if os.getpid() != int(mark.read_text()):
+            mark.unlink()
+            os._exit(1)
     return {"time": np.arange(25.0)}
 
 m = amle.Model("mean")
@@ -49,14 +50,18 @@ def study(file):
 
 
 def levels(study, runs=12, **options):
-    return amle.montecarlo(study, runs=runs, method="laplace", **{"jobs": 1, **options}).runs["level"]
+    found = amle.montecarlo(study, runs=runs, method="laplace", **{"jobs": 1, **options}).runs["level"]
+    assert found.nunique() == runs  # failed runs would be NaN, and pandas holds those equal
+    return found
 
 
 def test_the_measures_are_those_of_a_sample_mean(study):
     result = amle.montecarlo(study, runs=200, method="laplace", jobs=1)
     row, values = result.table.loc["level"], result.runs["level"]
     assert row["bias"] == pytest.approx(values.mean() - 2) and row["spread"] == pytest.approx(values.std())
-    assert row["stderr"] == pytest.approx(0.1, rel=1e-4) and abs(row["spread"] - 0.1) < 3 * row["spread_mc"]
+    assert row["stderr"] == pytest.approx(0.1, rel=1e-4)
+    # The sd of 200 normal values has an sd of 5% of itself, and that error's estimate one of about 14%.
+    assert row["spread"] == pytest.approx(0.1, rel=0.2) and 0.0025 < row["spread_mc"] < 0.01
     assert row["coverage"] == ((values - 2).abs() < 0.1959964).mean()
     assert row["bias_mc"] == pytest.approx(values.std() / np.sqrt(200))
     assert [len(result.plot(kind).axes) for kind in ("histograms", "boxes", "scatter")] == [1, 1, 1]
@@ -67,8 +72,8 @@ def test_failed_runs_are_kept_with_their_reasons():
     x = m.state("x", initial=amle.Normal(0.5, 1))
     m.ode(x, 0, intensity=0)
     m.measure("y", amle.log(x), variance=0.01)
-    result = amle.montecarlo(m, [0, 1, 2], runs=12, jobs=1, method="laplace")
-    assert len(result.runs) == 12 > len(result.failures) > 0
+    result = amle.montecarlo(m, [0, 1, 2], runs=40, jobs=1, method="laplace")  # 31% of starts are negative
+    assert len(result.runs) == 40 > len(result.failures) > 0
     assert result.failures["reason"].str.contains("not finite").all() and "failed: " in result.summary()
 
 

@@ -21,7 +21,8 @@ def test_a_stiff_model_is_integrated_accurately():
 
 @pytest.mark.parametrize("rate", [0.5, 200.0])
 def test_disturbances_have_the_right_variance_and_memory(rate):
-    data = amle.simulate(cases.decay(rate, 2 * rate, 0.25, 0), np.arange(4000.0), seed=0, states=True)
+    """Each tolerance is at least five sds of its statistic."""
+    data = amle.simulate(cases.decay(rate, 2 * rate, 0.25, 0), np.arange(12000.0), seed=0, states=True)
     assert data["x_true"].var() == pytest.approx(1, abs=0.1)
     assert data["x_true"].autocorr() == pytest.approx(np.exp(-rate), abs=0.05)
     assert (data["y"] - data["x_true"]).var() == pytest.approx(0.25, rel=0.07)
