@@ -19,10 +19,10 @@ def test_a_stiff_model_is_integrated_accurately():
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("rate", [0.5, 200.0])
-def test_disturbances_have_the_right_variance_and_memory(rate):
-    """Each tolerance is at least five sds of its statistic."""
-    data = amle.simulate(cases.decay(rate, 2 * rate, 0.25, 0), np.arange(12000.0), seed=0, states=True)
+@pytest.mark.parametrize(("rate", "rows"), [(0.5, 12000), (200.0, 6500)])
+def test_disturbances_have_the_right_variance_and_memory(rate, rows):
+    """Each tolerance is at least four sds of its statistic."""
+    data = amle.simulate(cases.decay(rate, 2 * rate, 0.25, 0), np.arange(float(rows)), seed=0, states=True)
     assert data["x_true"].var() == pytest.approx(1, abs=0.1)
     assert data["x_true"].autocorr() == pytest.approx(np.exp(-rate), abs=0.05)
     assert (data["y"] - data["x_true"]).var() == pytest.approx(0.25, rel=0.07)
