@@ -83,7 +83,7 @@ _GAUSSIAN = ("amle", "laplace", "ekf", "extended-em")
 # A network's weights are trained and then held, so they count neither as estimates nor as the user's fixed values.
 _PARAMETRIC = (*_GAUSSIAN, "particle-em")
 
-PARAMETERS = Ability("Standard errors and estimability", _PARAMETRIC)
+PARAMETERS = Ability("Standard errors", _PARAMETRIC)
 BOOTSTRAP = Ability("Bootstrap", _PARAMETRIC)
 SCORES = Ability("AIC, BIC and a score in `compare`", _PARAMETRIC)
 PROFILES = Ability("Profiles", _GAUSSIAN)

@@ -82,18 +82,24 @@ def test_each_residual_test_finds_its_own_fault(fault):
 
 
 def test_a_heat_leak_shows_in_its_own_balance():
-    """The same noise is drawn with and without the leak, so that chance disturbances cancel from the difference."""
+    """The same noise is drawn with and without the leak, so that chance disturbances cancel from the difference.
+    The parameters are held, since they could take up a share of the leak."""
     design = cstr.design()
+    held = {name: cstr.TRUTH[name] for name in cases.CSTR}
 
     def disturbances(cooling):
         data = amle.simulate(cstr.study(), design.assign(T0=design["T0"] - cooling), seed=0)
-        return amle.fit(cstr.model(), data.assign(T0=design["T0"]), "laplace").disturbances()[["CA", "T"]]
+        return amle.fit(cstr.model(), data.assign(T0=design["T0"]), "laplace", fix=held).disturbances()
 
+    leaking = design["time"].between(20, 30, inclusive="left")
     sound = disturbances(0)
-    change = (disturbances(8 * design["time"].between(20, 30, inclusive="left")) - sound) / sound.std()
+    change = disturbances(8 * leaking) - sound
     during = (change.index >= 20) & (change.index < 30)
-    assert change["T"][during].mean() < -1.5
-    assert abs(change["T"][~during].mean()) < 0.5 and abs(change["CA"][during].mean()) < 0.5
+    lost = -8 * design["F"][leaking].mean()  # from the energy balance, in K/min
+    # The smoother shrinks a disturbance towards zero: over many seeds it finds 72% of this one, with an sd of 4%.
+    assert 0.5 < change["T"][during].mean() / lost < 1
+    assert abs(change["T"][~during].mean() / lost) < 0.1
+    assert abs(change["CA"][during].mean()) < 0.5 * sound["CA"].std()
 
 
 def test_estimability_measures_relative_errors(reactor_fit):
