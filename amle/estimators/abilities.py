@@ -114,7 +114,7 @@ def check_features(method: str, problem: Problem) -> None:
         able = [repr(name) for name in feature.methods if name in ESTIMATORS and _suits(name, problem)]
         if not able:
             raise ModelError(f"No method can honour {found} along with the rest of this model, so {feature.remedy}.")
-        choices = able[0] if len(able) == 1 else f"{', '.join(able[:-1])} or {able[-1]}"
+        choices = f"method={able[0]}" if len(able) == 1 else f"{', '.join(able[:-1])} or {able[-1]}"
         raise ModelError(f"method={method!r} cannot honour {found}. Use {choices}, or {feature.remedy}.")
 
 

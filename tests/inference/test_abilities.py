@@ -47,9 +47,9 @@ def stepped(step=None, noise=None):
     [
         (stepped(noise=amle.StudentT()), "ekf", "Student-t noise. Use 'laplace', 'amle' or 'particle-em', or leave"),
         (stepped(noise=amle.StudentT()), "extended-em", "'extended-em' cannot honour Student-t noise"),
-        (stepped(amle.Learned()), "auto", "'x', which is declared Learned. Use 'rbf-em', or write"),
-        (stepped(amle.Learned()), "particle-em", "declared Learned. Use 'rbf-em', or"),
-        (stepped(amle.Learned(), amle.StudentT()), "ekf", "Student-t noise. Use 'rbf-em', or"),
+        (stepped(amle.Learned()), "auto", "'x', which is declared Learned. Use method='rbf-em', or write"),
+        (stepped(amle.Learned()), "particle-em", "declared Learned. Use method='rbf-em', or"),
+        (stepped(amle.Learned(), amle.StudentT()), "ekf", "Student-t noise. Use method='rbf-em', or"),
     ],
 )
 def test_a_feature_is_refused_before_solving(model, method, message, no_solving):
