@@ -11,8 +11,8 @@ import pandas as pd
 from amle.models import growth
 
 import amle
-from amle.inference.forecast import Prior
-from amle.inference.particle_forecast import forecast
+from amle.estimators.forecast import Prior
+from amle.estimators.particles.forecast import forecast
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
 from amle.symbolic.model import system_of

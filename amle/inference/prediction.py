@@ -69,7 +69,7 @@ def _forecasts(
         return [prior_of(solution, problem, values, run, initial) for run in runs]
 
     if solution.method in PARTICLE_METHODS:
-        from amle.inference.particle_forecast import forecast
+        from amle.estimators.particles.forecast import forecast
 
         each = partial(forecast, problem, values, steps=steps, options=solution.options)
         return problem, values, [each(run=run, prior=prior) for run, prior in enumerate(priors(values))]

@@ -25,7 +25,7 @@ def innovations(solution: Solution) -> list[Floats]:
         point = point_of(solution, "residuals")
         point = point.changed() if problem.system.is_robust else point  # with the measured values, not the sites
         return [linear.chain.innovations() for linear in point.linear]
-    from amle.inference.particle_forecast import innovations as by_particles
+    from amle.estimators.particles.forecast import innovations as by_particles
 
     require_convergence(solution, "residuals")
     priors = [prior_of(solution, problem, values, run) for run in range(len(problem.runs))]

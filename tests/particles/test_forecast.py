@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import amle
-from amle.inference import particle_forecast
-from amle.inference.forecast import Prior
+from amle.estimators.particles import forecast as particle_forecast
+from amle.estimators.forecast import Prior
 
 OPTIONS, PRIOR = {"particles": 20_000}, Prior(np.zeros(1), np.ones(1))
 

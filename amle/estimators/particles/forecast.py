@@ -13,7 +13,7 @@ from amle.estimators.particles import grid
 from amle.estimators.particles.densities import densities_of, packed
 from amle.estimators.particles.expectation import ALONE, WIDER, outputs_at, proposed
 from amle.filters.particle import Cloud, Course, bootstrap, moments
-from amle.inference.forecast import Forecast, Prior
+from amle.estimators.forecast import Forecast, Prior
 from amle.problem.problem import Problem
 
 LEAST_PARTICLES = 2000  # one pass is cheap, and this many put a mean within a few hundredths of its sd
