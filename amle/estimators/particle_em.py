@@ -1,139 +1,174 @@
 """Maximum likelihood by EM with a particle smoother, after Gopaluni's paper on missing observations.
 
-    E-step   weigh particles for p(x[k], x[k+1] | y) under the current values      particles.expectation
-    M-step   maximise the weighted log density of states and measurements          particles.steps
+    E-step   weigh particles for p(x[k], x[k+1] | y) under the current values      particles.sampler
+    M-step   maximise the weighted log density of states and measurements          particles.maximisation
 
-Over-relaxed steps go on until the likelihood's rise is lost in its Monte Carlo noise. `particles.finish` then
+Over-relaxed steps go on until the likelihood's rise is lost in its Monte Carlo noise. `particles.newton` then
 closes in on the maximum, and measures the observed information there.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from amle.arrays import Floats
-from amle.errors import ModelError, suggest
-from amle.estimators.particles import conclusion
-from amle.estimators.particles.expectation import Swarm, checked_particles
-from amle.estimators.particles.finish import finish
-from amle.estimators.particles.steps import EMIterate, iterates
-from amle.estimators.solution import Controls, History, Solution, out_of_iterations
+from amle.errors import ModelError
+from amle.estimators.particles import conclusion, health
+from amle.estimators.particles.grid import Path
+from amle.estimators.particles.maximisation import log_posterior
+from amle.estimators.particles.newton import finish
+from amle.estimators.particles.relaxation import EMIterate, iterates
+from amle.estimators.particles.requirements import checked_particles, require_smoother
+from amle.estimators.particles.sampler import Sampler
+from amle.estimators.solution import Controls, History, Solution
+from amle.findings import Caution, Finding, Note, Status, finding
 from amle.problem.problem import Problem
+from amle.splines.iterate import Iterate
 from amle.splines.mesh import knot_states
 from amle.splines.start import Beginning, begin, settle
-from amle.splines.iterate import Iterate
 
+METHOD = "particle-em"
 SMOOTHERS = ("auto", "pairwise", "backward", "diagonal")
 PAIRS_UP_TO = 200  # particles; beyond this, backward paths give the same precision sooner
 MAX_ITERATIONS = 300
-WINDOW = 5  # iterations whose mean likelihood is compared with that of the ones before
-LEAST_RISE = 0.5  # from one window to the next
+WINDOW = 5  # iterations whose median likelihood is compared with that of the ones before
+DIAGONAL_WINDOW = 20  # the same for the diagonal shortcut, whose iterates are far noisier
+DIAGONAL_PASSES = 10  # that give the shortcut's likelihood and states
+LEAST_RISE = 0.5  # from one window to the next: what a step of one standard error is worth
 OFF_TRACK = 0.2  # the share of measured nodes with one particle left, at which EM has nothing to learn from
 WIDENED = 10.0  # on the cosine model with half its data missing, 29 of 30 climbs then end well instead of 7
-PILOTS = 4  # passes that aim the initial state's proposal before anything is judged
-SHORTCUT = (
-    "The diagonal shortcut keeps only N of the N^2 pairs, so its estimates are biased and have no "
-    "standard errors. It is there for comparison; leave smoother= out for a real fit."
-)
+
+
+class Pilot(NamedTuple):
+    """A sampler that has been tried at its first values."""
+
+    sampler: Sampler
+    loglik: float
+    follows_data: bool
+
+
+class Climb(NamedTuple):
+    """EM from one start, up to the iterate at which the likelihood stopped rising, or to a `failure`."""
+
+    sampler: Sampler
+    last: EMIterate
+    history: History
+    failure: Finding | None
+
+    @property
+    def height(self) -> float:
+        """The log posterior that it reached. One pass is too noisy to judge by."""
+        if not np.isfinite(self.last.log_posterior):
+            return -np.inf
+        loglik = float(np.median([row["loglik"] for row in self.history[-WINDOW:]]))
+        return log_posterior(self.sampler.problem, self.last.values, loglik)
 
 
 def estimate(
     problem: Problem, controls: Controls, *, particles: int = 500, smoother: str = "auto", relax: bool = True
 ) -> Solution:
-    if smoother not in SMOOTHERS:
-        raise ModelError(f"There is no smoother {smoother!r}. {suggest(smoother, SMOOTHERS)}")
+    require_smoother(smoother, SMOOTHERS)
     if not isinstance(relax, bool):
         raise ModelError(f"relax must be True or False, not {relax!r}.")
-    particles = checked_particles(particles, smoother if smoother in ("pairwise", "diagonal") else "")
+    particles = checked_particles(particles, smoother)
     options = {"particles": particles, "smoother": smoother, "relax": relax}
     if smoother == "auto":
         smoother = "pairwise" if particles <= PAIRS_UP_TO and problem.system.discrete else "backward"
-    history, limit = History(problem, controls), controls.max_iterations or MAX_ITERATIONS
+    limit = controls.max_iterations or MAX_ITERATIONS
+    history = History(problem, controls)
+
     beginning = begin(problem)
-    swarm, values = starting_point(beginning, particles, controls.seed, history)
-    swarm, last, failure = _best_climb(swarm, values, smoother, relax, history, limit)
-    if failure:
-        solution = conclusion.without_errors(
-            "particle-em", swarm, last.values, last.expectation.loglik, history, failure, ""
-        )
+    sampler, values = starting_point(beginning, particles, controls.seed, history)
+    sampler, last, history, failure = _best_climb(sampler, values, smoother, relax, history, limit)
+    if failure is not None:
+        solution = conclusion.unconverged(METHOD, sampler, last.values, last.expectation.loglik, history, failure)
     elif smoother == "diagonal":
-        solution = _averaged(swarm, last, history)
+        solution = _averaged(sampler, last.values, history)
     else:
-        ending = finish(swarm, last.values, history, limit)
-        solution = conclusion.conclude("particle-em", swarm, ending, history, beginning.splines.scale)
+        verdict = finish(sampler, last.values, history, limit)
+        solution = conclusion.conclude(METHOD, sampler, verdict, history, beginning.point.scale)
     solution.options = options
     return solution
 
 
-def _piloted(splines: Iterate, particles: int, seed: int) -> tuple[Swarm, float, bool]:
-    """Particles about `splines`; their log-likelihood; and whether they follow the measurements at all."""
-    starts = [(mesh.knots, knot_states(path)) for mesh, path in zip(splines.meshes, splines.paths)]
-    swarm = Swarm(splines.problem, splines.values, starts, splines.scale, particles, seed)
-    loglik, alone = swarm.pilot(splines.values, PILOTS)
-    return swarm, loglik, alone < OFF_TRACK
-
-
-def starting_point(beginning: Beginning, particles: int, seed: int, history: History) -> tuple[Swarm, Floats]:
+def starting_point(beginning: Beginning, particles: int, seed: int, history: History) -> tuple[Sampler, Floats]:
     """The guesses; or if no particle can follow the data from there, the spline methods' first solve."""
-    splines, problem = beginning.splines, beginning.splines.problem
-    swarm, loglik, follows = _piloted(splines, particles, seed)
-    if not follows and len(problem.indices("parameter")):
-        nearer = settle(beginning, problem.indices("parameter"))
-        if all(np.isfinite(path).all() for path in nearer.paths):
-            other, height, _ = _piloted(nearer, particles, seed)
-            if height > loglik:
-                history.record(splines.values, loglik=loglik)
-                return other, nearer.values
-    return swarm, splines.values
+    guessed = beginning.point
+    parameters = guessed.problem.indices("parameter")
+    first = _pilot(guessed, particles, seed)
+    if not first.follows_data and len(parameters):
+        solved = settle(beginning, parameters)
+        if all(np.isfinite(path).all() for path in solved.paths):
+            second = _pilot(solved, particles, seed)
+            if second.loglik > first.loglik:
+                history.record(guessed.values, loglik=first.loglik)
+                return second.sampler, solved.values
+    return first.sampler, guessed.values
 
 
-def _best_climb(
-    swarm: Swarm, values: Floats, smoother: str, relax: bool, history: History, limit: int
-) -> tuple[Swarm, EMIterate, str]:
+def _pilot(point: Iterate, particles: int, seed: int) -> Pilot:
+    rough = [Path(mesh.knots, knot_states(path)) for mesh, path in zip(point.meshes, point.paths)]
+    sampler = Sampler(point.problem, point.values, rough, point.scale, particles, seed)
+    loglik, share_alone = sampler.pilot(point.values)
+    return Pilot(sampler, loglik, follows_data=share_alone < OFF_TRACK)
+
+
+def _best_climb(sampler: Sampler, values: Floats, smoother: str, relax: bool, history: History, limit: int) -> Climb:
     """The higher of the climbs from `values`, and from there with each guessed disturbance made wider.
 
     Particles with too little noise cannot reach the paths that the data need, and EM then explains the data
     as measurement noise. A variance that was not guessed is generous already.
     """
-    problem, wide = swarm.problem, values.copy()
+    problem = sampler.problem
+    first = _climb(sampler.branch(), values, smoother, relax, history, limit)
     guessed = [i for i in problem.indices("Q") if not np.isnan(problem.guess[i])]
+    if not guessed:
+        return first
+    wide = values.copy()
     wide[guessed] = np.minimum(WIDENED * values[guessed], problem.upper[guessed])
-    climbs, opening = [], list(history)
-    for start in (values, wide) if guessed else (values,):
-        own, rows = swarm.branch(), History(problem, history.controls)
-        rows += opening
-        last, failure = _climb(own, start, smoother, relax, rows, limit)
-        last.expectation.terms.clear()
-        height = np.median([row["loglik"] for row in rows[-WINDOW:]]) + problem.log_prior(last.values)[0]
-        climbs.append((height if np.isfinite(last.height) else -np.inf, rows, own, last, failure))
-        opening = rows[:1]
-    _, history[:], swarm, last, failure = max(climbs, key=lambda climb: climb[0])
-    return swarm, last, failure
+    second_history = History(problem, history.controls)
+    second_history.append(history[0])  # every history begins at the guesses
+    second = _climb(sampler.branch(), wide, smoother, relax, second_history, limit)
+    return second if second.height > first.height else first
 
 
-def _climb(
-    swarm: Swarm, values: Floats, smoother: str, relax: bool, history: History, limit: int
-) -> tuple[EMIterate, str]:
-    """The iterate at which the likelihood stopped rising, or the last one and why it is the last."""
-    heights, window = [], WINDOW * (4 if smoother == "diagonal" else 1)
-    for current in iterates(swarm, values, smoother, relax):
+def _climb(sampler: Sampler, values: Floats, smoother: str, relax: bool, history: History, limit: int) -> Climb:
+    window = DIAGONAL_WINDOW if smoother == "diagonal" else WINDOW
+    nothing_to_move = not len(sampler.problem.free)
+    heights = []
+    failure = None
+    for current in iterates(sampler, values, smoother, relax):
         history.record(current.values, loglik=current.expectation.loglik)
-        heights.append(current.height)
-        if len(heights) >= 2 * window or not len(swarm.problem.free):
-            before, lately = heights[-2 * window : -window] or heights, heights[-window:]
-            if np.median(lately) - np.median(before) < LEAST_RISE and np.isfinite(current.height):
-                return current, ""
+        heights.append(current.log_posterior)
+        if np.isfinite(current.log_posterior) and (nothing_to_move or _has_levelled_off(heights, window)):
+            break
         if len(history) > limit:
-            return current, out_of_iterations(limit)
-    return current, conclusion.collapse(swarm, [current.expectation])
+            failure = finding(Status.ITERATION_LIMIT, limit=limit)
+            break
+    else:  # the iterates end only when the particles are lost
+        failure = health.collapse(sampler, [current.expectation])
+    current.expectation.drop_terms()
+    return Climb(sampler, current, history, failure)
 
 
-def _averaged(swarm: Swarm, last: EMIterate, history: History) -> Solution:
+def _has_levelled_off(heights: list[float], window: int) -> bool:
+    if len(heights) < 2 * window:
+        return False
+    rise = np.median(heights[-window:]) - np.median(heights[-2 * window : -window])
+    return bool(rise < LEAST_RISE)
+
+
+def _averaged(sampler: Sampler, last: Floats, history: History) -> Solution:
     """The diagonal shortcut's own fixed point, which Newton steps on the likelihood would hide."""
-    problem, values, rows = swarm.problem, last.values.copy(), history[-4 * WINDOW :]
-    values[problem.free] = [np.mean([row[problem.names[i]] for row in rows]) for i in problem.free]
-    passes = [swarm.expect(values, "backward") for _ in range(2 * WINDOW)]
-    loglik, failure = float(np.mean([one.loglik for one in passes])), conclusion.collapse(swarm, passes)
-    solution = conclusion.without_errors("particle-em", swarm, values, loglik, history, failure, "biased")
-    if not failure:
-        solution.warnings.append(SHORTCUT)
-        conclusion.fill_states(solution, swarm, passes)
+    problem = sampler.problem
+    values = last.copy()
+    for i in problem.free:
+        values[i] = np.mean([row[problem.names[i]] for row in history[-DIAGONAL_WINDOW:]])
+    passes = [sampler.expect(values, "backward") for _ in range(DIAGONAL_PASSES)]
+    loglik = float(np.mean([one.loglik for one in passes]))
+    failure = health.collapse(sampler, passes)
+    if failure is not None:
+        return conclusion.unconverged(METHOD, sampler, values, loglik, history, failure)
+    solution = conclusion.without_errors(METHOD, sampler, values, loglik, history, passes, Note.BIASED)
+    solution.findings.append(finding(Caution.DIAGONAL_SHORTCUT))
     return solution

@@ -9,208 +9,201 @@ ordinary parameters, get particle EM's update from backward paths instead. It st
 likelihood nor the networks' errors improve.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from amle.arrays import Floats
-from amle.errors import ModelError, suggest
-from amle.estimators.particles import conclusion
+from amle.estimators.particles import conclusion, health, rbf_examples
 from amle.estimators.particles import rbf_network as rbf
-from amle.estimators.particles.expectation import Expectation, Swarm, Track, checked_particles
-from amle.estimators.particles.rbf_model import Blueprint, Slot
-from amle.estimators.particles.steps import maximise
-from amle.estimators.solution import Controls, History, Solution, out_of_iterations
-from amle.filters.particle import Cloud
-from amle.filters.particle_smoothing import most_likely
+from amle.estimators.particles.expectation import Expectation
+from amle.estimators.particles.grid import Path
+from amle.estimators.particles.information import log_mean_likelihood
+from amle.estimators.particles.maximisation import maximise
+from amle.estimators.particles.rbf_examples import RunExamples
+from amle.estimators.particles.rbf_model import Equation, NetworkModel
+from amle.estimators.particles.requirements import checked_particles, require_smoother
+from amle.estimators.particles.sampler import SampledRun, Sampler
+from amle.estimators.solution import Controls, History, Solution
+from amle.findings import Caution, Finding, Note, Status, finding
 from amle.problem.problem import Problem
-from amle.statespace.settings import Settings
 
+METHOD = "rbf-em"
 SMOOTHERS = ("map", "backward")
 MAX_ITERATIONS = 200
-WIDENS_BY, WIDENINGS = 9.0, 8  # the variances tried for a step of which not even the scale is known
+# The variances tried for a step of which not even the scale is known: each sd is three times the last.
+WIDENS_BY = 9.0
+WIDENINGS = 8
 OPENING = 4  # first iterations, on backward paths: with a crude network the most likely path hugs it
 PLACING = 12  # iterations in which the bases follow the states; after them they stay, so the fit can settle
 WINDOW = 5  # iterations whose median likelihood is compared with that of the ones before
 LEAST_RISE = 2e-3  # for each measurement, from one window to the next
 LEAST_FALL = 0.02  # the same for the log of a network's error, which is far less noisy
-SLIGHT = 1e-3  # the chance of a parent that is left out of the least squares
 PATHS_USED = 20  # of the backward smoother's, for the least squares
-LAST_PASSES = 6
-NO_ERRORS = (
-    "rbf-em gives no standard errors, and its likelihood and state bands take the network as exact. "
-    "Judge it on other data, with filter() or predict(), and only over the states that it was trained on."
-)
-OWN_COORDINATES = (
-    "Both a step and every output were learned, so the states are in coordinates of their own and have no "
-    "physical meaning. Only the predicted outputs can be compared with anything."
-)
+LAST_PASSES = 6  # enough to give quartiles of the likelihood, by which the filter's health is judged
 
-
-Errors = dict[tuple[bool, int], float]  # a mean square for each slot, by whether it is a state and its place
-
-
-class Examples(NamedTuple):
-    """Weighted rows for least squares: points [x, u] and what each led to."""
-
-    points: Floats
-    targets: Floats  # (rows, n) for steps, or (rows, 1) for one output
-    shares: Floats
+Errors = dict[Equation, float]  # each network's mean square error
 
 
 def estimate(problem: Problem, controls: Controls, *, particles: int = 500, smoother: str = "map") -> Solution:
-    if smoother not in SMOOTHERS:
-        raise ModelError(f"There is no smoother {smoother!r}. {suggest(smoother, SMOOTHERS)}")
-    particles = checked_particles(particles, "map" if smoother == "map" else "")
-    blueprint, history = Blueprint(problem), History(problem, controls)
-    swarm, values, least = _start(blueprint, particles, controls.seed)
-    values, failure = _iterate(blueprint, swarm, values, least, smoother, history)
-    solution = _conclude(blueprint, swarm, values, history, failure)
+    require_smoother(smoother, SMOOTHERS)
+    particles = checked_particles(particles, smoother)
+    model = NetworkModel(problem)
+    history = History(problem, controls)
+
+    sampler, values, errors = _start(model, particles, controls.seed)
+    values, failure = _iterate(model, sampler, values, errors, smoother, history)
+    if failure is None:
+        solution = _conclude(model, sampler, values, history)
+    else:
+        solution = conclusion.unconverged(METHOD, sampler, values, history[-1]["loglik"], history, failure)
+    solution.problem = model.written_out(values)
+    solution.values = values[model.own]
     solution.options = {"particles": particles, "smoother": smoother}
     return solution
 
 
-def _start(blueprint: Blueprint, particles: int, seed: int) -> tuple[Swarm, Floats, Errors]:
-    """Networks from the rough paths. A state that those leave constant starts as white noise, of the most
-    likely variance among several."""
-    working, n = blueprint.working, blueprint.problem.system.n
-    values, starts, scale = blueprint.first_states()
-    tracks = [Track(working, k, *start, scale) for k, start in enumerate(starts)]
-    examples = [_from_paths(track, track.path[:, None], np.ones((len(track.run.observation.y), 1))) for track in tracks]
-    still = np.ptp(np.vstack([track.path for track in tracks]), axis=0) == 0
-    errors, white = {}, [(True, x.place) for x in blueprint.slots if x.is_state and still[x.place]]
-    for slot in blueprint.slots:
-        rows, key = _pooled(examples, slot), (slot.is_state, slot.place)
-        network, errors[key] = _trained(slot, rows._replace(points=rows.points * (key not in white)), n, None)
-        values[slot.numbers] = network.flat()
-    swarm = Swarm(working, values, starts, scale, particles, seed, residual=True)
-    ladder = [errors | {key: scale[key[1]] ** 2 * WIDENS_BY**k for key in white} for k in range(WIDENINGS)]
-    errors = max(ladder, key=lambda own: _expect(swarm, values, "backward", own)[0].loglik) if white else errors
+def _start(model: NetworkModel, particles: int, seed: int) -> tuple[Sampler, Floats, Errors]:
+    """Networks from the rough paths, and variances that are at least those networks' errors."""
+    working = model.working
+    values, rough, scale = model.first_states()
+    errors, white = _train_on_rough_paths(model, values, rough, scale)
+    sampler = Sampler(working, values, rough, scale, particles, seed, residual=True)
+    if white:
+        errors = _with_likeliest_white_noise(sampler, values, errors, white, scale)
     for i in (*working.indices("Q"), *working.indices("R")):
         item = working.quantities[i]
-        values[i] = np.clip(errors.get((item.kind == "Q", item.place[0]), 0.0), values[i], item.upper)
-    return swarm, values, errors
+        error = errors.get(Equation(is_step=item.kind == "Q", place=item.place[0]), 0.0)
+        values[i] = np.clip(error, values[i], item.upper)
+    return sampler, values, errors
+
+
+def _train_on_rough_paths(
+    model: NetworkModel, values: Floats, rough: list[Path], scale: Floats
+) -> tuple[Errors, list[Equation]]:
+    """Put first networks into `values`. Returns their errors, and the steps that start as white noise.
+
+    Those are the steps of states that the rough paths leave constant, so that there is nothing to learn from.
+    """
+    experiments = [SampledRun(run, k, rough[k], scale) for k, run in enumerate(model.working.runs)]
+    runs = [
+        rbf_examples.from_paths(own, own.states[:, None], np.ones((len(own.run.observation), 1))) for own in experiments
+    ]
+    constant = np.ptp(np.vstack([own.states for own in experiments]), axis=0) == 0
+    errors = {}
+    white = []
+    for part in model.learned:
+        examples = rbf_examples.pooled(runs, part.equation)
+        if part.equation.is_step and constant[part.equation.place]:
+            white.append(part.equation)
+            examples = examples._replace(points=np.zeros(examples.points.shape))
+        network, errors[part.equation] = rbf.on_new_bases(examples, part.bases, model.working.system.n)
+        values[part.numbers] = network.flat()
+    return errors, white
+
+
+def _with_likeliest_white_noise(
+    sampler: Sampler, values: Floats, errors: Errors, white: list[Equation], scale: Floats
+) -> Errors:
+    """`errors`, with the most likely of several variances for the `white` steps."""
+
+    def widened(times: int) -> Errors:
+        return errors | {step: scale[step.place] ** 2 * WIDENS_BY**times for step in white}
+
+    def loglik(trial: Errors) -> float:
+        found, _ = _e_step(sampler, values, "backward", trial)
+        return found.loglik
+
+    return max(map(widened, range(WIDENINGS)), key=loglik)
 
 
 def _iterate(
-    blueprint: Blueprint, swarm: Swarm, values: Floats, errors: Errors, smoother: str, history: History
-) -> tuple[Floats, str]:
+    model: NetworkModel, sampler: Sampler, values: Floats, errors: Errors, smoother: str, history: History
+) -> tuple[Floats, Finding | None]:
     """The last values, and why they are not to be used if they are not."""
-    working, limit = blueprint.working, history.controls.max_iterations or MAX_ITERATIONS
-    progress = []
+    limit = history.controls.max_iterations or MAX_ITERATIONS
+    progress = []  # at each iteration, the likelihood and each network's fit, in units of a rise that counts
     while True:
+        is_opening = len(history) < OPENING
+        is_placing = len(history) < PLACING
         # Until the bases are placed, a network's own error stands in for a variance that is smaller.
-        placing = len(history) < PLACING
-        kind = smoother if len(history) >= OPENING else "backward"
-        found, examples = _expect(swarm, values, kind, errors if placing else {})
-        history.record(values[blueprint.own], loglik=found.loglik)
+        least_variances = errors if is_placing else {}
+        found, runs = _e_step(sampler, values, "backward" if is_opening else smoother, least_variances)
+        history.record(values[model.own], loglik=found.loglik)
         if not np.isfinite(found.loglik):
-            return values, conclusion.collapse(swarm, [found])
-        swarm.follow(found.moments)
-        height = found.loglik / working.n_observations
-        progress.append([height / LEAST_RISE, *(-np.log(list(errors.values())) / LEAST_FALL)])
-        if len(history) >= PLACING + 2 * WINDOW:
-            before, lately = (np.median(progress[k:][:WINDOW], axis=0) for k in (-2 * WINDOW, -WINDOW))
-            if not np.any(lately - before > 1):
-                return values, ""
+            return values, health.collapse(sampler, [found])
+        sampler.adapt(found.moments)
+
+        each_measurement = found.loglik / model.working.n_observations
+        progress.append([each_measurement / LEAST_RISE, *(-np.log(list(errors.values())) / LEAST_FALL)])
+        if _has_levelled_off(progress[PLACING:]):
+            return values, None
         if len(history) > limit:
-            return values, out_of_iterations(limit)
-        values = values.copy()
-        for slot in blueprint.slots:
-            kept = None if placing else blueprint.network(values, slot)
-            network, error = _trained(slot, _pooled(examples, slot), working.system.n, kept)
-            values[slot.numbers], errors[slot.is_state, slot.place] = network.flat(), error
-        if len(working.free):
-            values = maximise(working, values, found.terms)[0]
+            return values, finding(Status.ITERATION_LIMIT, limit=limit)
+
+        values, errors = _retrained(model, values, runs, move_bases=is_placing)
+        if len(model.working.free):
+            values, _ = maximise(sampler, values, found.terms)
 
 
-def _expect(swarm: Swarm, values: Floats, smoother: str, least: Errors) -> tuple[Expectation, list[list[Examples]]]:
-    """One pass, and each experiment's examples: of its steps, and then of each output."""
-    found, examples = Expectation(0.0, [], [], [], [], [], []), []
-    for track in swarm.tracks:
-        settings = swarm.problem.settings(values, track.index)
-        for (is_state, i), error in least.items():
-            variances = settings.Q if is_state else settings.R
-            variances[i, i] = max(variances[i, i], error)
-        cloud = swarm.filter(track, settings)
-        if not swarm.absorb(found, track, settings, cloud, "backward"):
+def _has_levelled_off(progress: list[list[float]]) -> bool:
+    if len(progress) < 2 * WINDOW:
+        return False
+    rises = np.median(progress[-WINDOW:], axis=0) - np.median(progress[-2 * WINDOW : -WINDOW], axis=0)
+    return not np.any(rises > 1)
+
+
+def _e_step(
+    sampler: Sampler, values: Floats, smoother: str, least_variances: Errors
+) -> tuple[Expectation, list[RunExamples]]:
+    """One pass of the backward smoother, and each experiment's examples by this `smoother`."""
+    found = Expectation()
+    runs = []
+    for experiment in sampler.experiments:
+        settings = sampler.problem.settings(values, experiment.index)
+        for (is_step, i), least in least_variances.items():
+            variances = settings.Q if is_step else settings.R
+            variances[i, i] = max(variances[i, i], least)
+        filtered = sampler.filter(experiment, settings)
+        sampler.smooth_into(found, experiment, settings, filtered, "backward")
+        if filtered.is_lost:
             break
         if smoother == "map":
-            examples.append(_from_best_path(swarm, track, settings, cloud))
+            runs.append(rbf_examples.from_best_path(sampler, experiment, settings, filtered))
         else:
             paths = found.paths[-1][:, :PATHS_USED]
-            examples.append(_from_paths(track, paths, swarm.precisions(track, settings, paths)))
-    return found._replace(loglik=float(sum(gains.sum() for gains in found.gains))), examples
+            runs.append(rbf_examples.from_paths(experiment, paths, sampler.precisions(experiment, settings, paths)))
+    return found, runs
 
 
-def best_path(swarm: Swarm, track: Track, settings: Settings, cloud: Cloud) -> tuple[Floats, Floats]:
-    """The most likely path (nodes, n), and the chance of each particle (nodes - 1, N) to come before it."""
-    dof, R = (part[track.course.output, None] for part in (settings.shape, settings.R.diagonal()))
-    squares = (track.course.y[:, None] - swarm.outputs(track, settings, cloud.x.transpose(0, 2, 1))) ** 2 / R
-    if dof.any():
-        squares = np.where(dof > 0, (dof + 1) * np.log1p(squares / dof), squares)
-    fits = np.zeros(cloud.weights.shape)
-    np.add.at(fits, track.nodes, -squares / 2)
-    fits[0] += track.log_prior(settings, cloud.x[0]).sum(axis=0)
-    chosen, before = most_likely(cloud, np.where(cloud.weights > 0, fits, -np.inf))
-    return cloud.x[np.arange(len(chosen)), :, chosen], before
+def _retrained(model: NetworkModel, values: Floats, runs: list[RunExamples], move_bases: bool) -> tuple[Floats, Errors]:
+    """The networks' M-step."""
+    values = values.copy()
+    errors = {}
+    for part in model.learned:
+        examples = rbf_examples.pooled(runs, part.equation)
+        if move_bases:
+            trained = rbf.on_new_bases(examples, part.bases, model.working.system.n)
+        else:
+            kept = model.network(values, part)
+            trained = rbf.on_bases(examples, kept.centres, kept.widths)
+        values[part.numbers] = trained.network.flat()
+        errors[part.equation] = trained.error
+    return values, errors
 
 
-def _from_best_path(swarm: Swarm, track: Track, settings: Settings, cloud: Cloud) -> list[Examples]:
-    path, before = best_path(swarm, track, settings, cloud)
-    node, particle = np.nonzero(before > np.minimum(SLIGHT, 0.1 * before.max(axis=1, keepdims=True)))
-    points = np.hstack([cloud.x[node, :, particle], _inputs(track, track.course.steps)[node]])
-    outputs = _from_paths(track, path[:, None], swarm.precisions(track, settings, path[:, None]))[1:]
-    return [Examples(points, path[node + 1], before[node, particle]), *outputs]
-
-
-def _inputs(track: Track, points: Floats) -> Floats:
-    return points[:, track.run.system.n :][:, : len(track.run.system.input_names)]
-
-
-def _from_paths(track: Track, paths: Floats, precisions: Floats) -> list[Examples]:
-    """From `paths` (nodes, P, n); `precisions` (M, P) weigh the measurements."""
-    course, (_, P, n) = track.course, paths.shape
-
-    def points(x: Floats, rest: Floats) -> Floats:
-        return np.hstack([x.reshape(-1, n), _inputs(track, rest).repeat(P, axis=0)])
-
-    found = [Examples(points(paths[:-1], course.steps), paths[1:].reshape(-1, n), np.ones(len(course.steps) * P))]
-    for own in (course.output == j for j in range(track.run.system.m)):
-        targets = course.y[own].repeat(P)[:, None]
-        found.append(Examples(points(paths[track.nodes[own]], course.points[own]), targets, precisions[own].ravel()))
-    return found
-
-
-def _pooled(examples: list[list[Examples]], slot: Slot) -> Examples:
-    own = [found[0 if slot.is_state else 1 + slot.place] for found in examples]
-    return Examples(*(np.concatenate(part) for part in zip(*own)))
-
-
-def _trained(slot: Slot, rows: Examples, n: int, kept: rbf.Network | None) -> tuple[rbf.Network, float]:
-    """On the bases of `kept`; or without it, on new ones at the quantiles, with the widths that fit best."""
-    if kept is None:
-        even = np.searchsorted(np.cumsum(rows.shares), (np.arange(5000) + 0.5) * rows.shares.sum() / 5000)
-        choices = rbf.placements(rows.points[even, :n], slot.bases)
-    else:
-        choices = [(kept.centres, kept.widths)]
-    targets = rows.targets[:, slot.place if slot.is_state else 0]
-    fits = [rbf.least_squares(*choice, rows.points, targets, rows.shares) for choice in choices]
-    return min(fits, key=lambda fit: fit[1])
-
-
-def _conclude(blueprint: Blueprint, swarm: Swarm, values: Floats, history: History, failure: str) -> Solution:
-    passes = [swarm.expect(values, "backward")._replace(terms=[]) for _ in range(0 if failure else LAST_PASSES)]
-    logliks = [one.loglik for one in passes] or [history[-1]["loglik"]]
-    collapse = conclusion.collapse(swarm, passes) if passes else ""
-    failure = failure or ("" if np.isfinite(logliks).all() else collapse)
-    loglik = float(np.logaddexp.reduce(logliks) - np.log(len(logliks)))
-    solution = conclusion.without_errors("rbf-em", swarm, values, loglik, history, failure, "none from rbf-em")
-    if not failure:
-        conclusion.fill_states(solution, swarm, passes)
-        parts = blueprint.problem.system.parts
-        hidden = sum(not slot.is_state for slot in blueprint.slots) == len(parts.outputs) < len(blueprint.slots)
-        solution.warnings += [NO_ERRORS, *[OWN_COORDINATES] * hidden]
-        solution.warnings += [collapse] if collapse else conclusion.health(swarm, passes)
-    solution.problem, solution.values = blueprint.written_out(values), values[blueprint.own]
+def _conclude(model: NetworkModel, sampler: Sampler, values: Floats, history: History) -> Solution:
+    passes = []
+    for _ in range(LAST_PASSES):
+        passes.append(sampler.expect(values, "backward"))
+        passes[-1].drop_terms()
+    logliks = [one.loglik for one in passes]
+    loglik = log_mean_likelihood(logliks)
+    collapse = health.collapse(sampler, passes)
+    # Only the loss of every particle is a failure: a network can be useful though its filter collapses here and there.
+    if not np.isfinite(logliks).all():
+        return conclusion.unconverged(METHOD, sampler, values, loglik, history, collapse)
+    solution = conclusion.without_errors(METHOD, sampler, values, loglik, history, passes, Note.NONE_FROM_RBF_EM)
+    solution.findings.append(finding(Caution.NETWORK_TAKEN_AS_EXACT))
+    if model.has_own_coordinates:
+        solution.findings.append(finding(Caution.OWN_COORDINATES))
+    solution.findings += health.cautions(sampler, passes) if collapse is None else [collapse]
     return solution

@@ -2,124 +2,194 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr
+from scipy.special import ndtri
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Ints
 from amle.errors import FitWarning, ModelError
-from amle.estimators.particles import grid
-from amle.estimators.particles.densities import densities_of, packed
-from amle.estimators.particles.expectation import ALONE, WIDER, outputs_at, proposed
-from amle.filters.particle import Cloud, Course, bootstrap, moments
 from amle.estimators.forecast import Forecast, Prior
+from amle.estimators.particles import proposal
+from amle.estimators.particles.densities import densities_of
+from amle.estimators.particles.expectation import ALONE
+from amle.estimators.particles.grid import SLACK, Grid, Path
+from amle.filters.particle import Filtered, bootstrap, moments
+from amle.findings import Caution, finding
 from amle.problem.problem import Problem
 
 LEAST_PARTICLES = 2000  # one pass is cheap, and this many put a mean within a few hundredths of its sd
 HELD = 500_000  # particles times nodes in memory at once
-AIMS, NARROWS_BY = 8, 4.0  # passes that aim the first particles, and the most that each narrows them by
-REGRIDS = 6
+# The first particles are aimed until this share of them count. Each pass narrows them by at most NARROWS_BY, since
+# a few survivors understate the spread.
+WELL_AIMED = 0.1
+AIMS = 8
+NARROWS_BY = 4.0
+REGRIDS = 6  # the nodes depend on the path, and the path a little on the nodes
 SEED = 0  # one fit on one table always gives the same figures
 SUREST = 1e-15  # a chance nearer to 0 or 1 than this is lost to rounding
+
+
+class Stretch(NamedTuple):
+    """A piece of the filter. It shares its first node with the piece before, which used the measurements there."""
+
+    start: int  # its first node
+    filtered: Filtered
+    first_log_weights: Floats  # (N,) with which the particles entered it
+
+    @property
+    def end(self) -> int:
+        """One past its last node."""
+        return self.start + len(self.filtered.ess)
 
 
 class _Filter:
     """One experiment at fixed values. Unless `measured`, only the first time's measurements are used."""
 
     def __init__(
-        self, problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any],
-        measured: bool,
-    ) -> None:  # fmt: skip
-        self.run, self.prior, self.measured = problem.runs[run], prior, measured
-        self.settings, self.densities = problem.settings(values, run), densities_of(problem.system)
+        self, problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any], measured: bool
+    ) -> None:
+        self.run = problem.runs[run]
+        self.settings = problem.settings(values, run)._replace(mean=prior.mean, variance=prior.variance)
+        # `prior` replaces the declared start, with its bounds. The filter still enforces those of the states.
+        unbounded = np.full(len(prior.mean), np.inf)
+        self.initial = replace(self.run.initial, lower=-unbounded, upper=unbounded)
+        self.measured = measured
         self.particles = max(options.get("particles", 0), LEAST_PARTICLES)
-        self.packed, self.rng = packed(self.settings), np.random.default_rng(SEED)
-        self.times = grid.coarsest(self.run)
-        self._lay(self.times, np.tile(prior.mean, (len(self.times), 1)), 1.0)
-        for _ in range(0 if problem.system.discrete else REGRIDS):
-            path, before = np.full((len(self.times), len(prior.mean)), np.nan), self.times
-            for start, cloud, _ in self.stretches():
-                path[start + np.flatnonzero(cloud.size)] = moments(cloud.x, cloud.weights)[0][cloud.size > 0]
-            alive = ~np.isnan(path[:, 0])
-            if alive.any():
-                self._lay(before[alive], path[alive], 1.5)
-            if len(self.times) == len(before):
-                break
-
-    def _lay(self, known: Floats, path: Floats, slack: float) -> None:
-        self.times = grid.refined(self.run, self.densities, self.packed, self.times, known, path, slack)
-        self.course, self.rows = (grid.course_of(self.run, self.times), np.searchsorted(self.times, self.run.timeline.times))
-        if not self.measured:
-            self.course = self.course._replace(first=np.minimum(self.course.first, self.course.first[1]))
-
-    def sweep(self, start: int, end: int, x: Floats, logs: Floats, counted: slice) -> Cloud:
-        """From node `start` to node `end`, with the measurements in `counted` only."""
-        first = self.course.first[start : end + 2].clip(counted.start, counted.stop)
-        course: Course = self.course._replace(steps=self.course.steps[start:end], first=first)
-        R, dof = self.settings.R.diagonal().copy(), self.settings.shape.copy()
-        tapes = self.densities.law, self.densities.output
-        return bootstrap(course, *tapes, self.packed, R, dof, x, logs, np.zeros(len(logs)), False, self.rng)
-
-    def first_particles(self) -> tuple[Floats, Floats]:
-        """Half from the prior, and half about where the first time's measurements put the states."""
-        mean, sd, N = self.prior.mean[:, None], np.sqrt(self.prior.variance)[:, None], self.particles
-        drawn = mean + sd * self.rng.standard_normal((len(mean), N))
-        x, logs, centre, spread, live = drawn, np.full(N, -np.log(N)), mean, sd, sd[:, 0] > 0
-        for _ in range(AIMS if live.any() else 0):
-            cloud = self.sweep(0, 0, x, logs, slice(0, len(self.run.observation.y)))
-            if not 0 < cloud.size[0] < N / 10:
-                break
-            centre, variance = (part.T for part in moments(cloud.x, cloud.weights))
-            spread, x = np.maximum(WIDER * np.sqrt(variance), spread / NARROWS_BY), drawn.copy()
-            for i in np.flatnonzero(live):
-                x[i, N // 2 :] = centre[i] + spread[i] * proposed(self.rng, N - N // 2)[0]
-            prior = -(((x - mean) / sd) ** 2 + np.log(2 * np.pi * sd**2))[live].sum(axis=0) / 2
-            aimed = -(1.5 * np.log(2 + ((x - centre) / spread) ** 2) + np.log(spread))[live].sum(axis=0)
-            logs = prior - np.logaddexp(prior, aimed) + np.log(2 / N)
-        return x, logs
-
-    def stretches(self) -> Iterator[tuple[int, Cloud, Floats]]:
-        """The filter in pieces that share their end nodes: the first node, cloud and first log weights."""
+        self.densities = densities_of(problem.system)
+        self.parameters = self.densities.parameters(self.settings)
         self.rng = np.random.default_rng(SEED)
-        (x, logs), last, length = self.first_particles(), len(self.times) - 1, max(HELD // self.particles, 1)
-        for start in range(0, max(last, 1), length):
-            used = self.course.first[start + 1] if start else 0
-            cloud = self.sweep(start, min(start + length, last), x, logs, slice(used, len(self.run.observation.y)))
-            yield start, cloud, logs
-            if not cloud.size[-1]:
+        self.grid = Grid(self.run)
+        if not self.run.transition.is_discrete:
+            self._place_nodes()
+
+    def _place_nodes(self) -> None:
+        """First for a state that stays at the prior's mean, and then for the filtered path, until it needs no more."""
+        standing = Path(self.grid.times[:1], self.settings.mean[None])
+        self.grid = self.grid.refined(self.densities, self.parameters, standing)
+        for _ in range(REGRIDS):
+            path = self._filtered_path()
+            if not len(path.times):
                 return
-            x, logs = cloud.x[-1], np.log(cloud.weights[-1])
+            finer = self.grid.refined(self.densities, self.parameters, path, SLACK)
+            if len(finer.times) == len(self.grid.times):
+                return
+            self.grid = finer
 
-    def watched(self) -> Iterator[tuple[int, Cloud, Floats]]:
-        """`stretches`, with an error if the particles are all lost and a warning if they collapse."""
-        alone: list[float] = []
-        for start, cloud, logs in self.stretches():
-            if not cloud.size[-1]:
+    def _filtered_path(self) -> Path:
+        """The filtered mean, as far as any particle gets."""
+        states = np.full((len(self.grid.times), self.run.system.n), np.nan)
+        for start, filtered, _ in self._stretches():
+            alive = np.flatnonzero(filtered.ess)
+            mean, _ = moments(filtered.x, filtered.weights)
+            states[start + alive] = mean[alive]
+        reached = ~np.isnan(states[:, 0])
+        return Path(self.grid.times[reached], states[reached])
+
+    def measurements_at(self, start: int, end: int) -> slice:
+        """Those that the stretch from node `start` up to node `end` uses."""
+        first = self.grid.schedule.first
+        begin = first[start + 1] if start > 0 else 0
+        stop = first[end] if self.measured else first[1]
+        return slice(begin, max(begin, stop))
+
+    def advance(self, start: int, last: int, x: Floats, log_weights: Floats, used: slice) -> Filtered:
+        """Filter from node `start` to node `last`, with only the measurements that are `used`."""
+        whole = self.grid.schedule
+        first = whole.first[start : last + 2].clip(used.start, used.stop)
+        return bootstrap(
+            whole._replace(steps=whole.steps[start:last], first=first),
+            self.densities.transition_tape,
+            self.densities.measurement_tape,
+            self.parameters,
+            x,
+            log_weights,
+            tilt=np.zeros(len(log_weights)),
+            residual=False,
+            rng=self.rng,
+        )
+
+    def _first_particles(self) -> tuple[Floats, Floats]:
+        """From the prior; or if few of those meet the first time's measurements, half about where they point."""
+        N = self.particles
+        from_prior = self.initial.draw(self.settings, self.rng, N)
+        x = from_prior
+        log_weights = np.full(N, -np.log(N))
+        uncertain = self.settings.variance > 0
+        if not uncertain.any():
+            return x, log_weights
+        scale = np.sqrt(self.settings.variance)[:, None]
+        for _ in range(AIMS):
+            weighed = self.advance(0, 0, x, log_weights, self.measurements_at(0, 1))
+            if weighed.is_lost or weighed.ess[0] >= WELL_AIMED * N:
+                break
+            mean, variance = moments(weighed.x, weighed.weights)
+            centre = mean.T
+            scale = np.maximum(proposal.WIDER * np.sqrt(variance.T), scale / NARROWS_BY)
+            x = from_prior.copy()
+            for i in np.flatnonzero(uncertain):
+                x[i, N // 2 :] = centre[i] + scale[i] * proposal.draw_standard(self.rng, N - N // 2)
+            # Every particle counts as a draw from the even mixture of the two, so no weight can be large.
+            log_prior = self.initial.log_density(self.settings, x).sum(axis=0)
+            log_aimed = proposal.log_proposal((x - centre) / scale, scale)[uncertain].sum(axis=0)
+            log_weights = log_prior - np.logaddexp(log_prior, log_aimed) + np.log(2 / N)
+        return x, log_weights
+
+    def _stretches(self) -> Iterator[Stretch]:
+        """The whole filter, in pieces that fit in memory. It ends early if every particle is lost."""
+        self.rng = np.random.default_rng(SEED)
+        x, log_weights = self._first_particles()
+        steps = len(self.grid.times) - 1
+        length = max(HELD // self.particles, 1)
+        for start in range(0, max(steps, 1), length):
+            last = min(start + length, steps)
+            filtered = self.advance(start, last, x, log_weights, self.measurements_at(start, last + 1))
+            yield Stretch(start, filtered, log_weights)
+            if filtered.is_lost:
+                return
+            x = filtered.x[-1]
+            log_weights = np.log(filtered.weights[-1])
+
+    def checked_stretches(self) -> Iterator[Stretch]:
+        """The same, with an error if the particles are all lost and a warning if they collapse."""
+        collapses: set[float] = set()
+        for stretch in self._stretches():
+            times = self.grid.times[stretch.start : stretch.end]
+            ess = stretch.filtered.ess
+            if stretch.filtered.is_lost:
                 raise ModelError(
-                    f"At time {self.times[start + cloud.size.argmin()]:.6g} of {self.run.name} every "
-                    "particle was out of bounds, or the model was not finite. Check the inputs and initial=."
+                    f"At time {times[ess.argmin()]:.6g} of {self.run.name} every particle was out of bounds, or the "
+                    "model was not finite. Check the inputs and initial=."
                 )
-            alone.extend(self.times[start + np.flatnonzero(cloud.size < ALONE)])
-            yield start, cloud, logs
-        if alone:
-            warnings.warn(
-                f"The particle filter collapsed at {len(set(alone))} of the times of {self.run.name}, first "
-                f"at {alone[0]:.6g}: the measurement was far from every particle, so the figures there and "
-                "just after are unreliable. Look for a spike or a wrong initial state, or fit with over "
-                f"{self.particles:,} particles.",
-                FitWarning,
-                stacklevel=2,
+            collapses.update(times[ess < ALONE])
+            yield stretch
+        if collapses:
+            collapsed = finding(
+                Caution.FORECAST_COLLAPSED,
+                times=len(collapses),
+                experiment=self.run.name,
+                time=min(collapses),
+                particles=self.particles,
             )
+            warnings.warn(str(collapsed), FitWarning, stacklevel=2)
 
-    def describe(self, rows: Floats, x: Floats, weights: Floats, into: Forecast) -> None:
-        """Store the moments of particles `x` (rows, n, N) for these of the run's times."""
-        points = np.column_stack([self.run.timeline.points(self.run.timeline.times[rows]), np.zeros(len(rows))])
-        outputs = outputs_at(self.densities, self.packed, points, x.transpose(0, 2, 1)).transpose(0, 2, 1)
-        outputs = np.where(weights[:, None] > 0, outputs, 0.0)
-        lost = np.where(weights.any(axis=1), 0.0, np.nan)[:, None]
+    def store(self, rows: Ints, x: Floats, weights: Floats, into: Forecast) -> None:
+        """Store the moments of particles `x` (rows, n, N) for these of the timeline's times."""
+        timeline = self.run.timeline
+        # No state is pinned in these densities, so it does not matter which point is the first.
+        points = np.column_stack([timeline.points(timeline.times[rows]), np.zeros(len(rows))])
+        outputs = self.densities.outputs(self.parameters, points, x.transpose(0, 2, 1)).transpose(0, 2, 1)
+        outputs = np.where(weights[:, None] > 0, outputs, 0.0)  # a dropped particle's may be NaN
+        alive = weights.any(axis=1, keepdims=True)
         for part, found in zip(into, (*moments(x, weights), *moments(outputs, weights))):
-            part[rows] = found + lost
+            part[rows] = np.where(alive, found, np.nan)
+
+    def predict(self, origin: int, target: int, x: Floats, weights: Floats, into: Forecast) -> tuple[Floats, Floats]:
+        """Carry particles from one of the timeline's times to another, with no measurement, and store them there."""
+        ahead = self.advance(self.grid.rows[origin], self.grid.rows[target], x, np.log(weights), slice(0, 0))
+        self.store(np.array([target]), ahead.x[-1:], ahead.weights[-1:], into)
+        return ahead.x[-1], ahead.weights[-1]
 
 
 @np.errstate(all="ignore")
@@ -127,50 +197,66 @@ def forecast(
     problem: Problem, values: Floats, run: int, prior: Prior, steps: int | None, options: Mapping[str, Any]
 ) -> Forecast:
     """From the measurements up to `steps` of the run's times earlier; with None, from the first only."""
-    own, system = _Filter(problem, values, run, prior, options, steps is not None), problem.system
-    rows, nothing = own.rows, slice(0, 0)
-    found = Forecast(*(np.full((len(rows), width), np.nan) for width in (system.n, system.n, system.m, system.m)))
-
-    def onward(origin: int, target: int, x: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        cloud = own.sweep(rows[origin], rows[target], x, np.log(weights), nothing)
-        own.describe(np.array([target]), cloud.x[-1:], cloud.weights[-1:], found)
-        return cloud.x[-1], cloud.weights[-1]
-
-    for start, cloud, _ in own.watched():
-        inside = np.flatnonzero((rows >= start) & (rows < start + len(cloud.size)))
-        if not steps and len(inside):
-            own.describe(inside, cloud.x[rows[inside] - start], cloud.weights[rows[inside] - start], found)
-        for row in inside[inside + steps < len(rows)] if steps else ():
-            onward(row, row + (steps or 0), cloud.x[rows[row] - start], cloud.weights[rows[row] - start])
-    x = prior.mean[:, None] + np.sqrt(prior.variance)[:, None] * own.rng.standard_normal((system.n, own.particles))
-    weights = np.full(own.particles, 1 / own.particles)
-    for row in range(min(steps or 0, len(rows))):  # too early for any measurement to count
-        x, weights = onward(max(row - 1, 0), row, x, weights)
+    own = _Filter(problem, values, run, prior, options, measured=steps is not None)
+    node_of = own.grid.rows
+    count = len(node_of)
+    found = Forecast(
+        states=np.full((count, problem.system.n), np.nan),
+        state_variances=np.full((count, problem.system.n), np.nan),
+        outputs=np.full((count, problem.system.m), np.nan),
+        output_variances=np.full((count, problem.system.m), np.nan),
+    )
+    for stretch in own.checked_stretches():
+        rows = np.flatnonzero((node_of >= stretch.start) & (node_of < stretch.end))
+        nodes = node_of[rows] - stretch.start
+        filtered = stretch.filtered
+        if steps:
+            for row, node in zip(rows, nodes):
+                if row + steps < count:
+                    own.predict(row, row + steps, filtered.x[node], filtered.weights[node], found)
+        elif len(rows):
+            own.store(rows, filtered.x[nodes], filtered.weights[nodes], found)
+    if steps:
+        # The first times are too early for any measurement to count, so they come from the prior alone.
+        x = own.initial.draw(own.settings, own.rng, own.particles)
+        weights = np.full(own.particles, 1 / own.particles)
+        for row in range(min(steps, count)):
+            x, weights = own.predict(max(row - 1, 0), row, x, weights, found)
     return found
 
 
 @np.errstate(all="ignore")
 def innovations(problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any]) -> Floats:
     """The normal quantile of each measurement in its predictive law, given every measurement before it."""
-    own = _Filter(problem, values, run, prior, options, True)
-    course, found = own.course, np.full(len(own.run.observation.y), np.nan)
-    for start, cloud, first_logs in own.watched():
-        which = np.arange(course.first[start + bool(start)], course.first[start + len(cloud.size)])
+    own = _Filter(problem, values, run, prior, options, measured=True)
+    observation = own.run.observation
+    found = np.full(len(observation), np.nan)
+    for stretch in own.checked_stretches():
+        which = np.arange(len(observation))[own.measurements_at(stretch.start, stretch.end)]
         if not len(which):
             continue
-        node, output = np.searchsorted(course.first, which, side="right") - 1 - start, course.output[which]
-        every = outputs_at(own.densities, own.packed, course.points[which], cloud.x[node].transpose(0, 2, 1))
-        dof, R = own.settings.shape[output, None], own.settings.R.diagonal()[output, None]
-        z = np.nan_to_num((course.y[which, None] - every[np.arange(len(which)), :, output]) / np.sqrt(R))
-        fits = -np.where(dof > 0, (dof + 1) * np.log1p(z**2 / dof), z**2) / 2
-        logs = np.vstack([first_logs, np.where(cloud.resampled[:, None], 0.0, np.log(cloud.weights[:-1]))])[node]
-        rank = which - course.first[node + start]
-        for later in (np.flatnonzero(rank == r) for r in range(1, rank.max() + 1)):
-            logs[later] = logs[later - 1] + fits[later - 1]
-        logs[(cloud.weights[node] == 0) & ~cloud.x[node].any(axis=1)] = -np.inf  # those that the filter dropped
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-        chances = ndtr(z)
-        heavy = dof[:, 0] > 0
-        chances[heavy] = stdtr(dof[heavy], z[heavy])
-        found[which] = ndtri(((weights * chances).sum(axis=1) / weights.sum(axis=1)).clip(SUREST, 1 - SUREST))
+        x = stretch.filtered.x[own.grid.nodes[which] - stretch.start]
+        outputs = own.densities.outputs(own.parameters, own.grid.points[which], x.transpose(0, 2, 1))
+        predicted = outputs[np.arange(len(which)), :, observation.output[which]]
+        # Only a dropped particle predicts NaN. It has no weight, but would spoil the sums.
+        predicted = np.where(np.isnan(predicted), observation.y[which, None], predicted)
+        weights = _weights_before(own, stretch, which, predicted)
+        chances = (weights * observation.chances(predicted, own.settings, which)).sum(axis=1) / weights.sum(axis=1)
+        found[which] = ndtri(chances.clip(SUREST, 1 - SUREST))
     return found
+
+
+def _weights_before(own: _Filter, stretch: Stretch, which: Ints, predicted: Floats) -> Floats:
+    """The particles' weights (measurements, N), up to a factor, just before each of the measurements `which`."""
+    filtered = stretch.filtered
+    nodes = own.grid.nodes[which] - stretch.start
+    carried = np.where(filtered.resampled[:, None], 0.0, np.log(filtered.weights[:-1]))
+    log_weights = np.vstack([stretch.first_log_weights, carried])[nodes]
+    # Several measurements at one node are taken in turn.
+    followers = np.flatnonzero(nodes[1:] == nodes[:-1]) + 1
+    log_densities = own.run.observation.log_densities(predicted[followers - 1], own.settings, which[followers - 1])
+    for follower, log_density in zip(followers, log_densities):
+        log_weights[follower] = log_weights[follower - 1] + log_density
+    dropped = (filtered.weights[nodes] == 0) & ~filtered.x[nodes].any(axis=1)  # the filter sets those to zero
+    log_weights[dropped] = -np.inf
+    return np.exp(log_weights - log_weights.max(axis=1, keepdims=True))

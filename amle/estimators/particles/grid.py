@@ -4,80 +4,139 @@ A step is halved while it is too long for the Runge-Kutta rule, or so long that 
 spread of its noise, which a normal law would miss.
 """
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from amle.arrays import Floats, Mask
 from amle.errors import ModelError
-from amle.estimators.particles.densities import STAGES, Densities
-from amle.filters.particle import Course
+from amle.estimators.particles.densities import SUBSTEPS, Densities
+from amle.filters.particle import Schedule, triangle
 from amle.statespace.run import Run
+from amle.statespace.step_control import Tolerance, halve_until_accurate, step_error
 from amle.symbolic.tape import evaluate
 
 FASTEST = 0.6  # rate times length of one Runge-Kutta step, at which a step's variance is 1% out
 DRIFT = 0.03  # the error of a step's mean, in its own standard deviations
-MOST_PER_ROW, SPARE_NODES = 32, 4000
+SLACK = 1.5  # on both limits, for nodes that are in use already: a noisy path should not keep moving them
+# The most nodes: so many for each row, and some to spare for a short record. Beyond that, splines are the better tool.
+MOST_PER_ROW = 32
+SPARE_NODES = 4000
 
 
-def _steps(run: Run, times: Floats) -> Floats:
-    if run.system.discrete:
+class Path(NamedTuple):
+    times: Floats
+    states: Floats  # (times, n)
+
+    def at(self, times: Floats) -> Floats:
+        """The states at other `times`, by straight lines."""
+        return np.stack([np.interp(times, self.times, x) for x in self.states.T], axis=1)
+
+
+class Grid:
+    """One run on the nodes at `times`; by default, on the fewest that it can have."""
+
+    def __init__(self, run: Run, times: Floats | None = None) -> None:
+        self.run = run
+        self.times = np.unique(run.timeline.breaks) if times is None else times
+        self.rows = np.searchsorted(self.times, run.timeline.times)  # the node of each of the timeline's times
+        self.nodes = self.rows[run.observation.node]  # and of each measurement
+
+    @cached_property
+    def points(self) -> Floats:
+        """Each measurement's point (M, .), as `Densities` takes it."""
+        return np.ascontiguousarray(np.column_stack([self.run.observation.points, self.nodes == 0]))
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        observation = self.run.observation
+        states = self.run.system.parts.states
+        cells = np.zeros((len(self.run.table.time), self.run.system.m))
+        cells[observation.row, observation.output] = observation.y
+        return Schedule(
+            steps=_step_points(self.run, self.times),
+            readings=np.hstack([self.points, cells[observation.row]]),
+            first=np.searchsorted(self.nodes, np.arange(len(self.times) + 1)),
+            output=observation.output,
+            row=observation.row,
+            lower=np.array([state.lower for state in states], dtype=float),
+            upper=np.array([state.upper for state in states], dtype=float),
+        )
+
+    def refined(self, densities: Densities, parameters: Floats, path: Path, slack: float = 1.0) -> "Grid":
+        """This grid, with any further nodes that the states along `path` call for. `slack` widens the limits."""
+        run = self.run
+        if run.transition.is_discrete or len(self.times) == 1:
+            return self
+
+        def too_long(times: Floats) -> Mask | None:
+            x = path.at(times[:-1])
+            unstable = _fastest_rates(run, parameters, times[:-1], x) * np.diff(times) > slack * FASTEST * SUBSTEPS
+            error, sd = _error_of_means(run, densities, parameters, times, x)
+            inaccurate = step_error(error, 0.0, sd, Tolerance(of_scale=0.0, of_sd=slack * DRIFT)) > 1
+            marks = unstable | inaccurate.any(axis=1)
+            return marks if marks.any() else None
+
+        def halved(times: Floats, marks: Mask) -> Floats:
+            if len(times) + marks.sum() > MOST_PER_ROW * len(run.timeline.times) + SPARE_NODES:
+                raise ModelError(
+                    f"Near time {times[:-1][marks][0]:g} of {run.name} the equations are too stiff, or their "
+                    "noise too small, for explicit steps. Check the guesses, or use method='laplace'."
+                )
+            return np.union1d(times, _middles(times)[marks])
+
+        times = halve_until_accurate(self.times, too_long, halved)
+        return self if times is self.times else Grid(run, times)
+
+
+def _middles(times: Floats) -> Floats:
+    return (times[:-1] + times[1:]) / 2
+
+
+def _step_points(run: Run, times: Floats) -> Floats:
+    """The point of each step between `times`, as `Densities` takes it."""
+    if run.transition.is_discrete:
         points = run.timeline.points(times[:-1])
     else:
         ends = run.timeline.ends(times)
         points = np.hstack([ends[:, 0], ends[:, 1, run.system.n :]])
-    return np.column_stack([points, np.arange(len(points)) == 0])
+    is_first = np.arange(len(points)) == 0
+    return np.ascontiguousarray(np.column_stack([points, is_first]))
 
 
-def coarsest(run: Run) -> Floats:
-    return np.unique(run.timeline.breaks)
+def _fastest_rates(run: Run, parameters: Floats, times: Floats, x: Floats) -> Floats:
+    """The largest eigenvalue, in size, of df/dx at each of the states `x`."""
+    system = run.system
+    points = run.timeline.points(times)
+    points[:, : system.n] = x
+    _, slopes = system.equations.slopes(points, parameters[: system.p])
+    return np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
 
 
-def course_of(run: Run, times: Floats) -> Course:
-    node, states = np.searchsorted(times, run.timeline.times)[run.observation.node], run.system.parts.states
-    lower, upper = (np.array([getattr(x, side) for x in states], dtype=float) for side in ("lower", "upper"))
-    points = np.ascontiguousarray(np.column_stack([run.observation.points, node == 0]))
-    first = np.searchsorted(node, np.arange(len(times) + 1))
-    return Course(np.ascontiguousarray(_steps(run, times)), points, first, run.observation.output, run.observation.y, lower, upper)
-
-
-def along(times: Floats, known: Floats, path: Floats) -> Floats:
-    """`path` (known, n) at other times."""
-    return np.stack([np.interp(times, known, x) for x in path.T], axis=1)
-
-
-def refined(
-    run: Run, densities: Densities, settings: Floats, times: Floats, known: Floats, path: Floats,
-    slack: float = 1.0,
-) -> Floats:  # fmt: skip
-    """`times`, with the nodes that the states `path` at times `known` call for; `slack` widens the limits."""
-    while not run.system.discrete and len(times) > 1:
-        long = _too_long(run, densities, settings, times, along(times[:-1], known, path), slack)
-        if not long.any():
-            break
-        if len(times) + long.sum() > MOST_PER_ROW * len(run.timeline.times) + SPARE_NODES:
-            raise ModelError(
-                f"Near time {times[:-1][long][0]:g} of {run.name} the equations are too stiff, or their "
-                "noise too small, for explicit steps. Check the guesses, or use method='laplace'."
-            )
-        times = np.union1d(times, (times[:-1] + times[1:])[long] / 2)
-    return times
-
-
-def _too_long(run: Run, densities: Densities, settings: Floats, times: Floats, x: Floats, slack: float) -> Mask:
-    system, n = run.system, run.system.n
+def _error_of_means(
+    run: Run, densities: Densities, parameters: Floats, times: Floats, x: Floats
+) -> tuple[Floats, Floats]:
+    """For the steps (K, n) that start at `x`: how far out their means may be, and the sds of their noise."""
+    n = run.system.n
 
     def law(steps: Floats, states: Floats) -> Floats:
-        return evaluate(densities.law, np.ascontiguousarray(np.hstack([states, steps[:, n:]])), settings)
+        points = np.ascontiguousarray(np.hstack([states, steps[:, n:]]))
+        return evaluate(densities.transition_tape, points, parameters)
 
-    whole = _steps(run, times)
-    halves = _steps(run, np.sort(np.append(times, (times[:-1] + times[1:]) / 2)))
-    found, L = law(whole, x), np.zeros((len(x), n, n))
-    mean, (rows, columns) = found[:, :n], np.tril_indices(n)
-    L[:, rows, columns] = found[:, n : n + len(rows)]
-    bend = sum(law(whole, x + L[..., a])[:, :n] + law(whole, x - L[..., a])[:, :n] - 2 * mean for a in range(n))
-    # The noise builds up through the step, so it feels half the bend that it would if it came at the start.
-    error = np.fmax(np.abs(bend) / 4, np.abs(law(halves[1::2], law(halves[::2], x)[:, :n])[:, :n] - mean))
-    points = run.timeline.points(times[:-1])
-    points[:, :n] = x
-    slopes = np.nan_to_num(system.equations.slopes(points, settings[: system.p])[1], posinf=0, neginf=0)
-    fast = np.abs(np.linalg.eigvals(slopes)).max(axis=1) * np.diff(times) > slack * FASTEST * STAGES
-    return fast | (error > slack * DRIFT * np.linalg.norm(L, axis=2)).any(axis=1)
+    def flow(steps: Floats, states: Floats) -> Floats:
+        return law(steps, states)[:, :n]
+
+    whole = _step_points(run, times)
+    found = law(whole, x)
+    mean = found[:, :n]
+    L = np.zeros((len(x), n, n))
+    rows, columns = np.tril_indices(n)
+    L[:, rows, columns] = found[:, n : n + triangle(n)]
+
+    halves = _step_points(run, np.sort(np.append(times, _middles(times))))
+    disagreement = flow(halves[1::2], flow(halves[::2], x)) - mean
+    # Noise at the start would shift the mean by half this second difference. It builds up through the step
+    # instead, and so shifts it by half of that.
+    bend = sum(flow(whole, x + L[..., a]) + flow(whole, x - L[..., a]) - 2 * mean for a in range(n))
+    return np.fmax(np.abs(bend) / 4, np.abs(disagreement)), np.linalg.norm(L, axis=2)
