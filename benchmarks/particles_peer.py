@@ -30,7 +30,8 @@ Pass = Callable[[int, str], tuple[float, Any]]  # the log-likelihood and the sta
 def ours(data: Any) -> Pass:
     from amle.models import cosine
 
-    from amle.estimators.particles.expectation import Swarm
+    from amle.estimators.particles.grid import Path as StatePath
+    from amle.estimators.particles.sampler import Sampler
     from amle.filters.particle_smoothing import backward, pairwise
     from amle.problem.binding import read_tables
     from amle.problem.problem import Problem
@@ -38,15 +39,16 @@ def ours(data: Any) -> Pass:
 
     system = system_of(cosine.model())
     problem = Problem(system, read_tables(system, data), guess=cosine.TRUTH)
-    settings, start = problem.settings(problem.guess, 0), (np.zeros(1), np.zeros((1, 1)))
-    swarms = {size: Swarm(problem, problem.guess, [start], np.ones(1), size, 0) for size in SIZES}
+    settings = problem.settings(problem.guess, 0)
+    rough = StatePath(np.zeros(1), np.zeros((1, 1)))
+    samplers = {size: Sampler(problem, problem.guess, [rough], np.ones(1), size, 0) for size in SIZES}
 
     def once(size: int, kind: str) -> tuple[float, Any]:
-        cloud = swarms[size].filter(swarms[size].tracks[0], settings)
+        filtered = samplers[size].filter(samplers[size].experiments[0], settings)
         if kind == KINDS[1]:
-            return cloud.gains.sum(), np.abs(backward(cloud, size, swarms[size].rng)).mean(axis=(1, 2))
-        weights = cloud.weights if kind == KINDS[0] else pairwise(cloud).weights
-        return cloud.gains.sum(), (np.abs(cloud.x[:, 0]) * weights).sum(axis=1)
+            return filtered.logliks.sum(), np.abs(backward(filtered, size, samplers[size].rng)).mean(axis=(1, 2))
+        weights = filtered.weights if kind == KINDS[0] else pairwise(filtered).weights
+        return filtered.logliks.sum(), (np.abs(filtered.x[:, 0]) * weights).sum(axis=1)
 
     return once
 

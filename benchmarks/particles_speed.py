@@ -1,4 +1,4 @@
-"""The time of 100 EM iterations of the cosine study, and the memory of 1,000 particles on 1,000 rows.
+"""The CPU time of 100 EM iterations of the cosine study, and the memory of 1,000 particles on 1,000 rows.
 
 OPENBLAS_NUM_THREADS=1 python benchmarks/particles_speed.py
 """
@@ -14,7 +14,7 @@ from amle.models import coolant_cstr, cosine
 
 import amle
 from amle.estimators.particle_em import starting_point
-from amle.estimators.particles.steps import iterates
+from amle.estimators.particles.relaxation import iterates
 from amle.estimators.solution import Controls, History
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
@@ -25,11 +25,12 @@ from amle.symbolic.model import system_of
 @np.errstate(all="ignore")
 def seconds_for(iterations: int, smoother: str) -> float:
     """A fit stops sooner than this, so the iteration is driven directly."""
-    began, system = time.perf_counter(), system_of(cosine.model())
+    began = time.process_time()
+    system = system_of(cosine.model())
     problem = Problem(system, read_tables(system, amle.simulate(cosine.study(), seed=0)))
-    swarm, values = starting_point(begin(problem), 150, 0, History(problem, Controls()))
-    assert sum(1 for _ in islice(iterates(swarm, values, smoother, True), iterations + 1)) > iterations
-    return time.perf_counter() - began
+    sampler, values = starting_point(begin(problem), 150, 0, History(problem, Controls()))
+    assert sum(1 for _ in islice(iterates(sampler, values, smoother, True), iterations + 1)) > iterations
+    return time.process_time() - began
 
 
 def peak_megabytes() -> float:

@@ -5,7 +5,8 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import amle
-from amle.estimators.particles.expectation import Swarm
+from amle.estimators.particles.grid import Path
+from amle.estimators.particles.sampler import Sampler
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
 from amle.symbolic.model import system_of
@@ -60,9 +61,9 @@ class Linear:
         system = system_of(self.model())
         return Problem(system, read_tables(system, self.data))
 
-    def swarm(self, particles, seed=0, residual=False):
-        start = (np.arange(len(self.y)), np.zeros((len(self.y), 1)))
-        return Swarm(self.problem, self.values, [start], np.ones(1), particles, seed, residual)
+    def sampler(self, particles, seed=0, residual=False):
+        rough = Path(np.arange(len(self.y)), np.zeros((len(self.y), 1)))
+        return Sampler(self.problem, self.values, [rough], np.ones(1), particles, seed, residual)
 
 
 @pytest.fixture(scope="session")

@@ -7,8 +7,9 @@ import pytest
 from scipy.optimize import minimize
 from scipy.stats import norm
 
-from amle.estimators.particles.information import draw, survey
-from amle.estimators.rbf_em import best_path
+from amle.estimators.particles.information import pooled_quadratic
+from amle.estimators.particles.rbf_examples import best_path
+from amle.estimators.particles.replicates import replicate
 from amle.filters.particle import resample
 from amle.filters.particle_smoothing import most_likely, pairwise
 
@@ -17,17 +18,17 @@ def rms(x):
     return np.sqrt(np.mean(np.square(x)))
 
 
-def first_cloud(swarm, values):
-    settings = swarm.problem.settings(values, 0)
-    return settings, swarm.filter(swarm.tracks[0], settings)
+def first_filter(sampler, values):
+    settings = sampler.problem.settings(values, 0)
+    return settings, sampler.filter(sampler.experiments[0], settings)
 
 
 @pytest.mark.parametrize(("smoother", "sizes"), [("pairwise", (100, 1600)), ("backward", (400, 6400))])
 def test_likelihood_and_smoothed_moments_converge_to_the_exact_ones(linear, smoother, sizes):
     (mean, P), errors = linear.given(linear.values), []
     for particles in sizes:
-        swarm = linear.swarm(particles)
-        passes = [swarm.expect(linear.values, smoother) for _ in range(8)]
+        sampler = linear.sampler(particles)
+        passes = [sampler.expect(linear.values, smoother) for _ in range(8)]
         means, variances = np.array([one.moments[0] for one in passes])[..., 0].transpose(1, 0, 2)
         logliks = np.array([one.loglik for one in passes]) - linear.loglik(linear.values)
         errors.append([rms(logliks), rms((means - mean) / P.diagonal() ** 0.5), rms(variances / P.diagonal() - 1)])
@@ -49,18 +50,18 @@ def test_resampling_is_unbiased_and_keeps_whole_copies(residual):
 
 
 def test_a_missing_output_leaves_the_weights_alone(linear):
-    cloud = first_cloud(linear.swarm(50), linear.values)[1]
-    gaps = [k for k in np.flatnonzero(np.isnan(linear.y)) if k and not cloud.resampled[k - 1]]
+    filtered = first_filter(linear.sampler(50), linear.values)[1]
+    gaps = [k for k in np.flatnonzero(np.isnan(linear.y)) if k and not filtered.resampled[k - 1]]
     assert gaps
-    assert cloud.weights[gaps] == pytest.approx(cloud.weights[np.array(gaps) - 1])
-    assert cloud.gains[np.isnan(linear.y)] == pytest.approx(0, abs=1e-12)
+    assert filtered.weights[gaps] == pytest.approx(filtered.weights[np.array(gaps) - 1])
+    assert filtered.logliks[np.isnan(linear.y)] == pytest.approx(0, abs=1e-12)
 
 
 def test_pairwise_smoother_is_the_dense_recursion(linear):
-    cloud = first_cloud(linear.swarm(30), linear.values)[1]
-    pairs, x, smoothed = pairwise(cloud), cloud.x[:, 0], cloud.weights[-1]
+    filtered = first_filter(linear.sampler(30), linear.values)[1]
+    pairs, x, smoothed = pairwise(filtered), filtered.x[:, 0], filtered.weights[-1]
     for k in range(len(x) - 2, -1, -1):
-        joint = cloud.weights[k] * norm.pdf(x[k + 1][:, None], 0.8 * x[k] + linear.data["u"][k], 0.3**0.5)
+        joint = filtered.weights[k] * norm.pdf(x[k + 1][:, None], 0.8 * x[k] + linear.data["u"][k], 0.3**0.5)
         joint *= (smoothed / joint.sum(axis=1))[:, None]
         smoothed = joint.sum(axis=0)
         mean, variance = pairs.following[k]
@@ -70,18 +71,18 @@ def test_pairwise_smoother_is_the_dense_recursion(linear):
 
 
 def test_viterbi_finds_the_best_of_all_paths(linear):
-    cloud = first_cloud(linear.swarm(10), linear.values)[1]
-    cloud = cloud._replace(x=cloud.x[:4], weights=cloud.weights[:4], laws=cloud.laws[:3])
-    fits, x = np.random.default_rng(1).standard_normal((4, 10)), cloud.x[:, 0]
+    filtered = first_filter(linear.sampler(10), linear.values)[1]
+    filtered = filtered._replace(x=filtered.x[:4], weights=filtered.weights[:4], transitions=filtered.transitions[:3])
+    fits, x = np.random.default_rng(1).standard_normal((4, 10)), filtered.x[:, 0]
     paths = np.array(list(itertools.product(range(10), repeat=4)))
     states, u = x[range(4), paths], linear.data["u"].to_numpy()[:3]
     heights = fits[range(4), paths].sum(axis=1) - ((states[:, 1:] - 0.8 * states[:, :-1] - u) ** 2).sum(axis=1) / 0.6
-    assert most_likely(cloud, fits)[0].tolist() == paths[heights.argmax()].tolist()
+    assert most_likely(filtered, fits)[0].tolist() == paths[heights.argmax()].tolist()
 
 
 def test_the_most_likely_path_of_a_linear_model_is_its_smoothed_mean(linear):
-    swarm = linear.swarm(1500, residual=True)
-    path = best_path(swarm, swarm.tracks[0], *first_cloud(swarm, linear.values))[0]
+    sampler = linear.sampler(1500, residual=True)
+    path = best_path(sampler, sampler.experiments[0], *first_filter(sampler, linear.values))[0]
     assert rms(path[:, 0] - linear.given(linear.values)[0]) < 0.02
 
 
@@ -90,8 +91,9 @@ def test_score_and_information_are_the_exact_likelihoods(linear):
     h = 1e-3 * np.eye(4)
     exact = -np.array([[sum(s * t * linear.loglik(best + s * i + t * j) for s in (1, -1) for t in (1, -1))
                         for i in h] for j in h]) / 4e-6  # fmt: skip
-    swarm = linear.swarm(2000)
-    found = survey(swarm, best, [draw(swarm, best) for _ in range(24)])
+    sampler = linear.sampler(2000)
+    replicates = [replicate(sampler, best, sampler.expect(best, "backward")) for _ in range(24)]
+    found = pooled_quadratic(sampler.problem, best, replicates)
     curvatures = np.diag(found.axes.T @ exact @ found.axes)
     assert np.all(np.abs(found.curvatures - curvatures) < 3.5 * found.curvature_errors)
     assert found.curvature_errors.max() < 0.02

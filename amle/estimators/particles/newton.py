@@ -156,7 +156,9 @@ def _newton_step(problem: Problem, values: Floats, quadratic: Quadratic) -> Floa
     """Within the bounds. A variance's bound of zero does not count: it can be neared, but no filter works on it."""
     free = problem.free
     lower = np.where(moves_by_factors(problem) & (problem.lower[free] == 0), -np.inf, problem.lower[free])
-    return box_step(quadratic.information, -quadratic.gradient, lower - values[free], problem.upper[free] - values[free])
+    return box_step(
+        quadratic.information, -quadratic.gradient, lower - values[free], problem.upper[free] - values[free]
+    )
 
 
 def _trusted_step(problem: Problem, values: Floats, quadratic: Quadratic, radius: float) -> Floats:

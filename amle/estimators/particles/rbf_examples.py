@@ -58,7 +58,9 @@ def from_best_path(sampler: Sampler, experiment: SampledRun, settings: Settings,
     return RunExamples(steps, from_paths(experiment, path[:, None], precisions).outputs)
 
 
-def best_path(sampler: Sampler, experiment: SampledRun, settings: Settings, filtered: Filtered) -> tuple[Floats, Floats]:
+def best_path(
+    sampler: Sampler, experiment: SampledRun, settings: Settings, filtered: Filtered
+) -> tuple[Floats, Floats]:
     """The most likely path (nodes, n), and the chance of each particle (nodes - 1, N) to come before it."""
     run = experiment.run
     predicted = sampler.predicted(experiment, settings, filtered.x.transpose(0, 2, 1))

@@ -49,7 +49,7 @@ class SampledRun:
             self.states = path.at(grid.times)
 
     def adapt(self, mean: Floats, variance: Floats) -> None:
-        """Take these smoothed moments (nodes, n) as the latest. While the start still moves, the proposal stays wide."""
+        """Take these smoothed moments (nodes, n) as the latest. While the start moves, its proposal stays wide."""
         shift = mean[0] - self.states[0]
         wanted = proposal.WIDER * np.sqrt(variance[0] + shift**2 / 2)
         self.proposal_scale = wanted.clip(self.proposal_scale / ADAPTS_BY, self.proposal_scale * ADAPTS_BY)
