@@ -13,7 +13,7 @@ from amle.symbolic.model import system_of
 
 
 class Linear:
-    """x' = a x + b u + w and y = x + v, from x ~ N(0, 1), with a quarter of y missing."""
+    """x' = a x + b u + w and y = x + v, from x ~ N(0, 1), with a quarter of y missing, but never the first."""
 
     truth = {"a": 0.8, "b": 1.0, "Q[x]": 0.3, "R[y]": 0.4}
 
@@ -21,6 +21,7 @@ class Linear:
         rng = np.random.default_rng(0)
         design = {"time": np.arange(rows), "u": rng.standard_normal(rows)}
         design["y"] = np.where(rng.random(rows) < 0.25, np.nan, 1.0)
+        design["y"][0] = 1.0
         self.data = amle.simulate(self.model(), design, self.truth, seed=0)
         self.y = self.data["y"].to_numpy()
         self.seen = np.flatnonzero(~np.isnan(self.y))

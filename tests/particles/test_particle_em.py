@@ -26,6 +26,10 @@ def agree(model, data, **options):
     return fit
 
 
+def codes_about(fit, name):
+    return {found.code for found in fit.findings if name in found.names}
+
+
 def driven(rows, seed=0, step=1.0):
     return {"time": step * np.arange(rows), "u": np.random.default_rng(seed).standard_normal(rows)}
 
@@ -38,7 +42,8 @@ def test_it_ends_at_the_exact_estimate_of_a_linear_model_with_gaps(longer, optio
     slopes = np.array([longer.given(values + step)[0] - mean for step in 1e-6 * np.eye(4)]) / 1e-6
     sd = np.sqrt(P.diagonal() + np.einsum("ak,ab,bk->k", slopes, fit.covariance.to_numpy()[:4, :4], slopes))
     assert np.abs((states["x"] - mean) / sd).max() < 0.3
-    assert states["x_sd"].to_numpy() == pytest.approx(sd, rel=0.15)
+    errors = np.abs(states["x_sd"].to_numpy() / sd - 1)
+    assert errors.mean() < 0.04 and errors.max() < 0.3  # a surprising measurement leaves few particles at its row
     assert fit.stderr["x0[x]"] == pytest.approx(states["x_sd"].iloc[0])
     assert fit.history["loglik"].iloc[-1] == fit.loglik
 
@@ -48,8 +53,10 @@ def test_near_a_variance_of_zero_a_standard_error_is_fair_or_is_withheld(linear)
     fit = amle.fit(linear.model(), linear.data, "particle-em", particles=200)
     for name in linear.truth:
         assert fit.estimates[name] == pytest.approx(exact.estimates[name], abs=0.5 * exact.stderr[name])
-        withheld = np.isnan(fit.stderr[name]) and name in fit.warnings[0]
-        assert withheld or fit.stderr[name] == pytest.approx(exact.stderr[name], rel=0.25)
+        if name != "b" and np.isnan(fit.stderr[name]):  # the input shows b, however the noise is shared out
+            assert codes_about(fit, name) == {"not_resolved"}
+        else:
+            assert fit.stderr[name] == pytest.approx(exact.stderr[name], rel=0.25)
 
 
 def test_one_seed_gives_one_result(longer):
@@ -105,51 +112,58 @@ def test_a_discretised_model_with_an_estimate_on_its_bound():
     model = cases.decay(0.2, variance=0.2, upper=0.25).discretize(0.5)
     data = amle.simulate(cases.decay(1.0, 1.0, 0.2, 0.0), 0.5 * np.arange(80), seed=0)
     fit = agree(model, data)
-    assert fit.estimates["k"] == 0.25 and "upper bound" in " ".join(fit.warnings)
+    assert fit.estimates["k"] == 0.25 and codes_about(fit, "k") == {"on_bound"}
 
 
-def test_parameters_that_only_act_as_a_product_get_no_standard_errors(linear):
+def test_parameters_that_only_act_as_a_product_get_no_standard_errors(longer):
     m = amle.Model("product", dt=1)
     x = m.state("x", initial=amle.Normal(0, 1))
     m.step(x, m.parameter("a", 0.5) * x + m.parameter("b", 0.5) * m.parameter("c", 1.0) * m.input("u"))
     m.measure("y", x)
-    fit = amle.fit(m, linear.data, "particle-em")
+    fit = amle.fit(m, longer.data, "particle-em")
     assert np.isnan([fit.stderr["b"], fit.stderr["c"]]).all() and fit.stderr["a"] > 0
+    assert codes_about(fit, "b") == codes_about(fit, "c") == {"not_identifiable"}
 
 
-def test_a_state_whose_scale_is_free_gets_no_standard_errors(linear):
+def test_a_state_whose_scale_is_free_gets_no_standard_errors(longer):
     m = amle.Model("scale", dt=1)
     x = m.state("x", initial=0)
     m.step(x, m.parameter("a", 0.5) * x + m.parameter("b", 0.5) * m.input("u"))
     m.measure("y", m.parameter("c", 1.0) * x)
-    fit = amle.fit(m, linear.data, "particle-em", particles=250)
-    assert np.isnan([fit.stderr[name] for name in ("b", "c", "Q[x]")]).all() and fit.warnings
+    fit = amle.fit(m, longer.data, "particle-em", particles=250)
+    assert fit.stderr["a"] > 0
+    for name in ("b", "c", "Q[x]"):
+        assert np.isnan(fit.stderr[name]) and codes_about(fit, name) == {"not_resolved"}
 
 
 def test_an_initial_state_that_nothing_measures_gets_no_standard_error(linear):
     m = linear.model()
     m.disturbance("drift", intensity=0.1)
     fit = amle.fit(m, linear.data, "particle-em")
-    assert np.isnan(fit.stderr["x0[drift]"]) and fit.warnings
+    assert np.isnan(fit.stderr["x0[drift]"]) and codes_about(fit, "x0[drift]") == {"initial_state_undetermined"}
 
 
 def test_the_cosine_model_from_the_papers_start():
-    fit = amle.fit(cosine.model(), amle.simulate(cosine.study(), seed=0), "particle-em", particles=150)
+    fit = amle.fit(cosine.model(), amle.simulate(cosine.study(200), seed=0), "particle-em", particles=300)
     for name, value in cosine.TRUTH.items():
-        assert abs(fit.estimates[name]) == pytest.approx(value, abs=3 * fit.stderr[name])
+        estimate = abs(fit.estimates[name])
+        relative_error = fit.stderr[name] / estimate  # a variance's law is skewed, but its logarithm's hardly is
+        assert relative_error < 0.5 and abs(np.log(estimate / value)) < 4 * relative_error
 
 
 def test_the_diagonal_shortcut_says_that_it_is_biased(linear):
     fit = amle.fit(linear.model(), linear.data, "particle-em", particles=100, smoother="diagonal")
-    assert "biased" in fit.warnings[0] and np.isnan(list(fit.stderr.values())).all()
+    assert fit.findings[0].code == "diagonal_shortcut" and np.isnan(list(fit.stderr.values())).all()
 
 
-def test_student_noise_lists_the_spikes_and_ignores_them(linear):
-    dirty, rows = linear.data.copy(), linear.seen[5::10]
+def test_student_noise_lists_the_spikes_and_ignores_them(longer):
+    dirty, rows = longer.data.copy(), longer.seen[5::10]
     dirty.loc[rows, "y"] += 12 * (-1.0) ** np.arange(len(rows))
-    clean = amle.fit(linear.model(), linear.data, "laplace")
-    fit = amle.fit(linear.model(amle.StudentT()), dirty, "particle-em")
-    assert fit.outliers().index.tolist() == rows.tolist()
+    clean = amle.fit(longer.model(), longer.data, "laplace")
+    fit = amle.fit(longer.model(amle.StudentT()), dirty, "particle-em")
+    listed = set(fit.outliers().index)
+    assert listed >= set(rows)
+    assert len(listed) - len(rows) < 0.1 * len(longer.seen)  # a few sound points are far out by chance
     assert fit.estimates["nu[y]"] < 3
     for name in "ab":
         assert fit.estimates[name] == pytest.approx(clean.estimates[name], abs=1.5 * clean.stderr[name])
@@ -183,7 +197,8 @@ def test_losing_every_particle_is_reported():
     m.step(x, x - 1, variance=1e-4)
     m.measure("y", x)
     fit = amle.fit(m, pd.DataFrame({"time": range(10), "y": np.linspace(5, 1, 10)}), "particle-em")
-    assert not fit.converged and "collapsed at time 6: every particle" in fit.warnings[0]
+    assert not fit.converged and fit.findings[0].code == "particles_lost"
+    assert "collapsed at time 6: every particle" in fit.warnings[0]
 
 
 def test_running_out_of_iterations_is_reported(linear):

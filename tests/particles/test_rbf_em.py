@@ -71,18 +71,23 @@ def test_an_output_is_learned_beside_an_ordinary_parameter(smoother):
 def test_with_both_unknown_the_outputs_are_still_predicted():
     model = saturating(amle.Learned(4), amle.Learned(6))
     fit, fresh = amle.fit(model, saturating_data(0), "rbf-em", particles=100), saturating_data(1)
-    assert fit.converged and "no physical meaning" in " ".join(fit.warnings)
+    assert fit.converged and "own_coordinates" in [found.code for found in fit.findings]
     assert rms(fit.predict(fresh, steps=1)["y"].to_numpy() - fresh["y"]) < 0.35 * fresh["y"].std()
 
 
-def test_without_bases_it_is_the_linear_maximum_likelihood_fit(linear):
+def test_without_bases_it_is_the_linear_maximum_likelihood_fit(longer):
     m = amle.Model("linear", dt=1)
     x = m.state("x", initial=amle.Normal(0, 1))
     m.input("u")
     m.step(x, amle.Learned(0))
     m.measure("y", x, variance=0.4)
-    step = amle.fit(m, linear.data, "rbf-em", smoother="backward").learned("x")
-    exact = amle.fit(linear.model(), linear.data, "laplace", fix={"R[y]": 0.4})
+    step = amle.fit(m, longer.data, "rbf-em", smoother="backward").learned("x")
+    affine = amle.Model("affine", dt=1)  # a network always has a constant term
+    x = affine.state("x", initial=amle.Normal(0, 1))
+    a, b, c = affine.parameter("a", 0.5), affine.parameter("b", 0.5), affine.parameter("c", 0.1)
+    affine.step(x, a * x + b * affine.input("u") + c)
+    affine.measure("y", x, variance=0.4)
+    exact = amle.fit(affine, longer.data, "laplace")
     for name, slope in (("a", step(x=1, u=0) - step(x=0, u=0)), ("b", step(x=0, u=1) - step(x=0, u=0))):
         assert slope == pytest.approx(exact.estimates[name], abs=exact.stderr[name])
 

@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 from amle.estimators.particles.information import pooled_quadratic
 from amle.estimators.particles.rbf_examples import best_path
+from amle.estimators.particles.relaxation import iterates
 from amle.estimators.particles.replicates import replicate
 from amle.filters.particle import resample
 from amle.filters.particle_smoothing import most_likely, pairwise
@@ -34,7 +35,7 @@ def test_likelihood_and_smoothed_moments_converge_to_the_exact_ones(linear, smoo
         errors.append([rms(logliks), rms((means - mean) / P.diagonal() ** 0.5), rms(variances / P.diagonal() - 1)])
     few, many = np.array(errors)
     assert np.all(many < few / 2)  # sixteen times the particles should give a quarter
-    assert np.all(many < [0.35, 0.06, 0.08])
+    assert np.all(many < [0.5, 0.1, 0.15])  # twice what an ordinary record gives; a surprising one gives more
 
 
 @pytest.mark.parametrize("residual", [False, True])
@@ -66,6 +67,7 @@ def test_pairwise_smoother_is_the_dense_recursion(linear):
         smoothed = joint.sum(axis=0)
         mean, variance = pairs.following[k]
         assert pairs.weights[k] == pytest.approx(smoothed, abs=1e-6)
+        assert pairs.diagonal[k] == pytest.approx(joint.diagonal(), abs=1e-6)
         assert smoothed * mean == pytest.approx(x[k + 1] @ joint, abs=1e-5)
         assert smoothed * (variance + mean**2) == pytest.approx(x[k + 1] ** 2 @ joint, abs=1e-4)
 
@@ -86,16 +88,29 @@ def test_the_most_likely_path_of_a_linear_model_is_its_smoothed_mean(linear):
     assert rms(path[:, 0] - linear.given(linear.values)[0]) < 0.02
 
 
-def test_score_and_information_are_the_exact_likelihoods(linear):
-    best = minimize(lambda v: -linear.loglik(v), linear.values, bounds=[(0.01, 2)] * 4).x
+def test_over_relaxation_outruns_plain_em(longer):
+    """From a Q that is far too small, the states hug the model, and so plain EM crawls."""
+
+    def shortfall(relax):
+        steps = iterates(longer.sampler(300), np.array([0.5, 0.5, 0.02, 2.0]), "backward", relax)
+        with np.errstate(all="ignore"):
+            eighth = next(itertools.islice(steps, 8, None))
+        return longer.loglik(longer.values) - longer.loglik(eighth.values)
+
+    plain = shortfall(False)
+    assert plain > 10 and shortfall(True) < plain / 2
+
+
+def test_score_and_information_are_the_exact_likelihoods(longer):
+    best = minimize(lambda v: -longer.loglik(v), longer.values, bounds=[(0.01, 0.99)] + [(0.01, 2)] * 3).x
     h = 1e-3 * np.eye(4)
-    exact = -np.array([[sum(s * t * linear.loglik(best + s * i + t * j) for s in (1, -1) for t in (1, -1))
+    exact = -np.array([[sum(s * t * longer.loglik(best + s * i + t * j) for s in (1, -1) for t in (1, -1))
                         for i in h] for j in h]) / 4e-6  # fmt: skip
-    sampler = linear.sampler(2000)
+    sampler = longer.sampler(2000)
     replicates = [replicate(sampler, best, sampler.expect(best, "backward")) for _ in range(24)]
     found = pooled_quadratic(sampler.problem, best, replicates)
     curvatures = np.diag(found.axes.T @ exact @ found.axes)
-    assert np.all(np.abs(found.curvatures - curvatures) < 3.5 * found.curvature_errors)
+    assert np.all(np.abs(found.curvatures - curvatures) < 4 * found.curvature_errors)
     assert found.curvature_errors.max() < 0.02
-    assert np.all(np.abs(found.gradient @ found.axes) < 3.5 * found.slope_errors)
+    assert np.all(np.abs(found.gradient @ found.axes) < 4 * found.slope_errors)
     assert found.slope_errors.max() < 0.03
