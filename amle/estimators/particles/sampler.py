@@ -187,5 +187,6 @@ def _densities(problem: Problem, values: Floats) -> Densities:
     theta_moved = moved[: system.p]
     setup_moved = moved[system.p : system.p + system.setup.size]  # a view, in the order of `system.setup`
     setup_moved |= system.setup.theta_pattern[:, theta_moved].any(axis=1)
-    pinned = setup_moved[system.setup_rows.mean] & problem.runs[0].initial.known
+    initial = problem.runs[0].initial
+    pinned = setup_moved[system.setup_rows.mean] & initial.known & ~initial.is_held  # as declared, so in every run
     return densities_of(system, tuple(np.flatnonzero(moved).tolist()), tuple(np.flatnonzero(pinned).tolist()))
