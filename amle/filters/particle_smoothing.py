@@ -176,16 +176,22 @@ def backward(filtered: Filtered, count: int, rng: np.random.Generator) -> Floats
                 # Offers are drawn by the filter's weights, so only the transition is left in Metropolis's ratio.
                 _draw_by_alias(stay, alias, rng, offered, uniform)
                 _log_transitions(step, offered, following, work, offered_density)
-                for path in range(count):
-                    rise = offered_density[path] - density[path]
-                    taken = uniform[path] < _exp(rise if rise < 0 else 0.0)
-                    at[path] = offered[path] if taken else at[path]
-                    density[path] = offered_density[path] if taken else density[path]
+                _metropolis(offered, offered_density, uniform, at, density)
         for a in range(n):
             for path in range(count):
                 following[a, path] = filtered.x[k, a, at[path]]
                 paths[k, path, a] = following[a, path]
     return paths
+
+
+@kernel
+def _metropolis(offered: Ints, offered_density: Floats, uniform: Floats, at: Ints, density: Floats) -> None:
+    """Move each path to the particle `offered`, with Metropolis's chance. The densities are logarithms."""
+    for path in range(len(at)):
+        rise = offered_density[path] - density[path]
+        taken = uniform[path] < _exp(rise if rise < 0 else 0.0)
+        at[path] = offered[path] if taken else at[path]
+        density[path] = offered_density[path] if taken else density[path]
 
 
 @kernel
@@ -214,14 +220,15 @@ def _alias_table(weights: Floats, stay: Floats, alias: Ints) -> None:
         heavy += stay[giver] < 1  # one that has given its excess away joins the light ones behind it
 
 
-@inlined
+@kernel
 def _draw_by_alias(stay: Floats, alias: Ints, rng: np.random.Generator, drawn: Ints, uniform: Floats) -> None:
     """Fill `drawn` with particles, and `uniform` with a uniform number for each.
 
     Random numbers are dear, and one has digits enough for the choice, the table's coin and that number.
     """
+    N = len(stay)
     for path in range(len(drawn)):
-        uniform[path] = rng.random() * len(stay)
+        uniform[path] = rng.random() * N
     for path in range(len(drawn)):
         i = np.uint32(uniform[path])
         coin = uniform[path] - i

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import amle
-from amle.estimators.particles import forecast as particle_forecast
 from amle.estimators.forecast import Prior
+from amle.estimators.particles import forecast as particle_forecast
 
 OPTIONS, PRIOR = {"particles": 20_000}, Prior(np.zeros(1), np.ones(1))
 

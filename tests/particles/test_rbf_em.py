@@ -94,7 +94,7 @@ def test_without_bases_it_is_the_linear_maximum_likelihood_fit(longer):
 
 @pytest.mark.parametrize("method", ["auto", "amle", "laplace", "ekf", "extended-em", "particle-em"])
 def test_other_methods_refuse_what_is_not_yet_learned(method):
-    with pytest.raises(amle.ModelError, match="method='rbf-em'"):
+    with pytest.raises(amle.ModelError, match="Learned.*'rbf-em'"):
         amle.fit(growth.model(10), amle.simulate(growth.study(40), seed=0), method)
 
 

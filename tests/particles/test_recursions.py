@@ -89,13 +89,13 @@ def test_the_most_likely_path_of_a_linear_model_is_its_smoothed_mean(linear):
 
 
 def test_over_relaxation_outruns_plain_em(longer):
-    """From a Q that is far too small, the states hug the model, and so plain EM crawls."""
+    """From a start that takes the data for noise, the states hug the model, and so plain EM crawls."""
 
     def shortfall(relax):
-        steps = iterates(longer.sampler(300), np.array([0.5, 0.5, 0.02, 2.0]), "backward", relax)
+        steps = iterates(longer.sampler(300), np.array([0.1, 0.1, 0.1, 3.0]), "backward", relax)
         with np.errstate(all="ignore"):
-            eighth = next(itertools.islice(steps, 8, None))
-        return longer.loglik(longer.values) - longer.loglik(eighth.values)
+            twelfth = next(itertools.islice(steps, 12, None))
+        return longer.loglik(longer.values) - longer.loglik(twelfth.values)
 
     plain = shortfall(False)
     assert plain > 10 and shortfall(True) < plain / 2

@@ -211,7 +211,7 @@ def forecast(
         nodes = node_of[rows] - stretch.start
         filtered = stretch.filtered
         if steps:
-            for row, node in zip(rows, nodes):
+            for row, node in zip(rows.tolist(), nodes):
                 if row + steps < count:
                     own.predict(row, row + steps, filtered.x[node], filtered.weights[node], found)
         elif len(rows):

@@ -19,6 +19,7 @@ CHUNK = 16384  # points whose rows are held at once
 SCORING_STEPS = 4  # EM needs only a rise, and the next E-step moves the maximum anyway
 SETTLED = 3.0  # after a gain below this, the quadratic model was good enough
 RETREATS = 12  # each to a third of the length, so to a millionth in all
+ROUNDING = 1e-14  # of the expected density: a loss this small is no reason to retreat
 REACH = 2.0  # the longest step, in units of a value's own size
 LEAST_SHARE = 0.1  # of itself, that a variance or a shape keeps in one step
 
@@ -76,7 +77,7 @@ def _scoring_step(
         step = box_step(information, -gradient, down, up)
         trial = moved(problem, values, step)
         gain = _expected_density(sampler, trial, terms) - expected
-        if gain >= 0:
+        if gain >= -ROUNDING * abs(expected):
             return trial, gain
         share *= np.max(step / limit_ahead(step, down, up), where=step != 0, initial=0.0) / 3
     return values, 0.0
