@@ -5,14 +5,15 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import amle
-from amle.estimators.particles.expectation import Swarm
+from amle.estimators.particles.grid import Path
+from amle.estimators.particles.sampler import Sampler
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
 from amle.symbolic.model import system_of
 
 
 class Linear:
-    """x' = a x + b u + w and y = x + v, from x ~ N(0, 1), with a quarter of y missing."""
+    """x' = a x + b u + w and y = x + v, from x ~ N(0, 1), with a quarter of y missing, but never the first."""
 
     truth = {"a": 0.8, "b": 1.0, "Q[x]": 0.3, "R[y]": 0.4}
 
@@ -20,6 +21,7 @@ class Linear:
         rng = np.random.default_rng(0)
         design = {"time": np.arange(rows), "u": rng.standard_normal(rows)}
         design["y"] = np.where(rng.random(rows) < 0.25, np.nan, 1.0)
+        design["y"][0] = 1.0
         self.data = amle.simulate(self.model(), design, self.truth, seed=0)
         self.y = self.data["y"].to_numpy()
         self.seen = np.flatnonzero(~np.isnan(self.y))
@@ -60,9 +62,9 @@ class Linear:
         system = system_of(self.model())
         return Problem(system, read_tables(system, self.data))
 
-    def swarm(self, particles, seed=0, residual=False):
-        start = (np.arange(len(self.y)), np.zeros((len(self.y), 1)))
-        return Swarm(self.problem, self.values, [start], np.ones(1), particles, seed, residual)
+    def sampler(self, particles, seed=0, residual=False):
+        rough = Path(np.arange(len(self.y)), np.zeros((len(self.y), 1)))
+        return Sampler(self.problem, self.values, [rough], np.ones(1), particles, seed, residual)
 
 
 @pytest.fixture(scope="session")
