@@ -1,4 +1,7 @@
-"""Built-in models. Each module has `model()` and `study()`, written as a user would write them."""
+"""Built-in models. Each module has `model()` and `study()`, written as a user would write them.
+
+In a `design()`, an output's column has 1 where it is to be measured and NaN where it is not.
+"""
 
 from importlib import import_module
 from types import ModuleType

@@ -11,7 +11,9 @@ import pandas as pd
 
 import amle
 
-STEP, FLOW, SWING = 0.02, 103.41, 2.0
+STEP = 0.02  # min
+FLOW = 103.41  # L/min
+SWING = 2.0  # L/min
 HELD_ROWS = 25  # half a minute, which is about the period of the tank's own oscillation
 TRUTH = {
     "theta1": 7.2e10,
@@ -32,10 +34,14 @@ def model() -> amle.Model:
     theta2 = m.parameter("theta2", 14.4e12, lower=0, unit="K L/(mol min)")
     # Beyond this bound the coolant leaves at the tank's temperature to eight digits, whatever theta3 is.
     theta3 = m.parameter("theta3", 600, lower=0, upper=2000, unit="L/min")
-    q, r = m.parameter("q", 0.05**0.5, lower=0), m.parameter("r", 0.05**0.5, lower=0)
-    CA, T = m.state("CA", unit="mol/L"), m.state("T", unit="K")
+    # One number scales both disturbances, and another both sensors' noise.
+    q = m.parameter("q", 0.05**0.5, lower=0)
+    r = m.parameter("r", 0.05**0.5, lower=0)
+    CA = m.state("CA", unit="mol/L")
+    T = m.state("T", unit="K")
     reacting = amle.exp(-1e4 / T) * CA
     cooling = qc / 100 * (1 - amle.exp(-theta3 / qc))
+    # A step's variance is the intensity times its length.
     m.ode(CA, 1 - CA - theta1 * reacting, intensity=q**2 * 1e-6 / STEP)
     m.ode(T, (1 + cooling) * (350 - T) + theta2 * reacting, intensity=q**2 * 1e-5 / STEP)
     m.measure("CA", CA, variance=r**2 * 1e-4)
@@ -45,10 +51,20 @@ def model() -> amle.Model:
 
 def design(rng: np.random.Generator, rows: int = 1000, missing: float = 0.0) -> pd.DataFrame:
     """Each row's two measurements are left out with probability `missing`."""
-    flow = FLOW + SWING * rng.choice([-1.0, 1.0], rows)[np.arange(rows) // HELD_ROWS]
+    signs = rng.choice([-1.0, 1.0], rows)
+    flow = FLOW + SWING * np.repeat(signs, HELD_ROWS)[:rows]
     measured = np.where(rng.random(rows) >= missing, 1.0, np.nan)
     return pd.DataFrame({"time": STEP * np.arange(rows), "qc": flow, "CA": measured, "T": measured})
 
 
 def study(rows: int = 1000, missing: float = 0.0) -> amle.Study:
+    """The paper's study, with a new coolant flow in each run.
+
+    Parameters
+    ----------
+    rows
+        The number of sampling times.
+    missing
+        The chance that a row's two measurements are left out.
+    """
     return amle.Study(model(), partial(design, rows=rows, missing=missing), TRUTH)

@@ -7,32 +7,49 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.dae import DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 from amle.errors import ModelError, suggest
-from amle.interop.clock import Series, Timeline
+from amle.interop.clock import DaeModel, Series
 from amle.interop.translation import check_kinds
 
 
-def timeline_of(block: Any) -> tuple[Timeline, dict[Series, Series]]:
-    """The block's time, and the state that each derivative is of."""
+def read_block(block: Any) -> tuple[DaeModel, dict[Series, Series]]:
+    """The block with its time, and the state that each derivative is of."""
     if not isinstance(block, BlockData):
         raise ModelError(f"from_pyomo takes a Pyomo ConcreteModel or Block, not {type(block).__name__}.")
     if not block.parent_component().is_constructed():
         raise ModelError(f"{block.name} is abstract. Pass the result of its create_instance().")
     check_kinds(block)
     # A discretisation reclassifies each DerivativeVar as a Var.
-    found = [x for x in block.component_objects((DerivativeVar, pyo.Var)) if isinstance(x, DerivativeVar)]
-    if not found:
+    rates = [x for x in block.component_objects((DerivativeVar, pyo.Var)) if isinstance(x, DerivativeVar)]
+    if not rates:
         raise ModelError(f"{block.name} has no DerivativeVar. from_pyomo takes a Pyomo.DAE model.")
-    times = found[0].get_continuousset_list()[0]
-    for rate in found:
+    dae = DaeModel(block, _time_set(rates))
+    for inner in block.component_objects(pyo.Block, active=True):
+        if dae.position(inner) is not None:
+            raise ModelError(
+                f"The block {inner.name} is indexed by time, which cannot be converted. Index its variables "
+                "and constraints by time instead."
+            )
+    state_of = {}
+    for rate in rates:
+        for series in dae.all_series(rate):
+            first_member = rate.get_state_var()[series.index_at(dae.start)]
+            state_of[series] = dae.series_of(first_member)
+    return dae, state_of
+
+
+def _time_set(rates: list[DerivativeVar]) -> ContinuousSet:
+    """The one undiscretised set over which all the derivatives are taken."""
+    times = rates[0].get_continuousset_list()[0]
+    for rate in rates:
         over = rate.get_continuousset_list()
         if len(over) > 1:
             raise ModelError(f"{rate.name} is a higher derivative. Write it as first-order equations.")
         if over[0] is not times:
             raise ModelError(
-                f"{rate.name} is a derivative over {over[0].name}, but {found[0].name} is over {times.name}. "
+                f"{rate.name} is a derivative over {over[0].name}, but {rates[0].name} is over {times.name}. "
                 "Only one ContinuousSet can be converted; write the other as an ordinary Set of compartments."
             )
     if "scheme" in times.get_discretization_info():
@@ -40,56 +57,52 @@ def timeline_of(block: Any) -> tuple[Timeline, dict[Series, Series]]:
             f"{times.name} is already discretised. Pass the model as it was before the transformation, "
             "since amle chooses its own knots."
         )
-    line = Timeline(block, times)
-    for inner in block.component_objects(pyo.Block, active=True):
-        if line.position(inner) is not None:
-            raise ModelError(
-                f"The block {inner.name} is indexed by time, which cannot be converted. Index its variables "
-                "and constraints by time instead."
-            )
-    return line, {
-        series: line.locate(rate.get_state_var()[series.index_at(line.start)])[0]
-        for rate in found
-        for series in line.all_series(rate)
-    }
+    return times
 
 
-def members(line: Timeline, item: Any) -> list[Series]:
+def members(dae: DaeModel, item: Any) -> list[Series]:
     """The series in a component, a slice such as `m.C["A", :]`, or one member."""
     if isinstance(item, IndexedComponent_slice):
-        return list(dict.fromkeys(series for member in item for series in members(line, member)))
+        return _distinct_members(dae, item)
     if not isinstance(item, ComponentBase) or item.parent_component() is None:
         raise ModelError(
             f"{item!r} is not a component of the model. Pass the component itself, such as m.k; a Param must "
             "be declared with mutable=True."
         )
-    if item.model() is not line.block.model():
-        raise ModelError(f"{item.name} belongs to another model. Pass the components of {line.block.name}.")
-    return line.all_series(item) if item.is_indexed() else [line.locate(item)[0]]
+    if item.model() is not dae.block.model():
+        raise ModelError(f"{item.name} belongs to another model. Pass the components of {dae.block.name}.")
+    return dae.all_series(item) if item.is_indexed() else [dae.series_of(item)]
 
 
-def listed(line: Timeline, items: Any, option: str) -> list[Series]:
+def _distinct_members(dae: DaeModel, items: Iterable[Any]) -> list[Series]:
+    return list(dict.fromkeys(series for item in items for series in members(dae, item)))
+
+
+def listed(dae: DaeModel, items: Any, option: str) -> list[Series]:
     """The Vars and Params that `option` lists."""
-    single = isinstance(items, ComponentBase | IndexedComponent_slice | str) or not isinstance(items, Iterable)
-    found = [series for item in ([items] if single else items) for series in members(line, item)]
+    # A component can be iterated over too, but it yields its indices.
+    if isinstance(items, ComponentBase | IndexedComponent_slice | str) or not isinstance(items, Iterable):
+        items = [items]
+    found = _distinct_members(dae, items)
     for series in found:
-        component, name = series.component, line.name(series)
+        component = series.component
         if not isinstance(component, pyo.Var | pyo.Param):
-            raise ModelError(f"{name} in {option}= is neither a Var nor a Param.")
+            raise ModelError(f"{dae.name(series)} in {option}= is neither a Var nor a Param.")
         if isinstance(component, pyo.Param) and not component.mutable and not series.varies:
             raise ModelError(
-                f"{name} in {option}= is not mutable, so Pyomo has put its number in the equations. "
+                f"{dae.name(series)} in {option}= is not mutable, so Pyomo has put its number in the equations. "
                 "Declare it with mutable=True."
             )
-    return list(dict.fromkeys(found))
+    return found
 
 
-def by_name(given: Any, option: str, names: Mapping[str, str]) -> dict[str, Any]:
-    """`given` for each name. `names` maps each to its family's name, which stands for all the members."""
-    if given is not None and not isinstance(given, Mapping):
-        raise ModelError(f"{option}= must be a dict with keys from: {', '.join(names)}.")
-    for key in given or {}:
-        if not isinstance(key, str) or key not in (*names, *names.values()):
-            raise ModelError(f"{option}= has the unknown name {str(key)!r}. {suggest(key, names)}")
-    given = given or {}
-    return {name: given.get(name, given.get(family)) for name, family in names.items()}
+def by_name(given: Any, option: str, families: Mapping[str, str]) -> dict[str, Any]:
+    """What `given` holds for each name. `families` maps `C[A]` to `C`, a key that stands for all its members."""
+    if given is None:
+        given = {}
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{option}= must be a dict with keys from: {', '.join(families)}.")
+    for key in given:
+        if not isinstance(key, str) or key not in (*families, *families.values()):
+            raise ModelError(f"{option}= has the unknown name {str(key)!r}. {suggest(key, families)}")
+    return {name: given.get(name, given.get(family)) for name, family in families.items()}

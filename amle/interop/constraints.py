@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,7 +12,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from amle.errors import ModelError
-from amle.interop.clock import Series
+from amle.interop.clock import Series, has_rule
 from amle.interop.elimination import Equation
 from amle.interop.symbols import Reader, Symbols, param_value
 from amle.symbolic.field import switches
@@ -28,6 +29,15 @@ def within(what: str) -> Iterator[None]:
         raise ModelError(f"Cannot convert {what}. {error}") from error.__cause__
 
 
+class Bound(NamedTuple):
+    """The limits that an inequality puts on one quantity."""
+
+    constraint: str
+    series: Series
+    lower: float
+    upper: float
+
+
 class Constraints:
     """Equations that hold `always`, at the start (`initial`) or among constants (`static`); and `bounds`.
 
@@ -35,109 +45,132 @@ class Constraints:
     """
 
     def __init__(self, symbols: Symbols) -> None:
-        self.symbols, self.line = symbols, symbols.line
+        self.symbols = symbols
+        self.dae = symbols.dae
         self.always: list[Equation] = []
-        self.later: set[str] = set()  # those of `always` that the model skips at the start
+        self.skipped_at_start: set[str] = set()  # names from `always`
         self.initial: list[Equation] = []
         self.static: list[Equation] = []
-        self.bounds: list[tuple[str, Series, float, float]] = []
+        self.bounds: list[Bound] = []
         self.written: list[tuple[str, Any]] = []
-        self.read = Reader(self.line, symbols.general, symbols.time)
-        for component in self.line.block.component_objects(pyo.Constraint, active=True):
-            for series in [] if component.is_reference() else self.line.all_series(component):
-                members = {time: series.stored(time) for time in (self.line.times if series.varies else [None])}
-                active = {time: x for time, x in members.items() if x is not None and x.active}
-                if active:
-                    with within(f"the constraint {self.line.name(series)}"):
-                        self._add(series, active)
+        self.read = Reader(self.dae, symbols.general, symbols.time)
+        for component in self.dae.block.component_objects(pyo.Constraint, active=True):
+            if component.is_reference():  # it is met again under its own name
+                continue
+            for series in self.dae.all_series(component):
+                with within(f"the constraint {self.dae.name(series)}"):
+                    self._add(series)
 
-    def _add(self, series: Series, members: dict[Any, Any]) -> None:
-        name, start = self.line.name(series), self.line.start
-        if not series.varies or list(members) == [start] and not self._has_general_form(series):
-            self._add_single(name, members[start if series.varies else None].expr)
+    def _add(self, series: Series) -> None:
+        times = self.dae.times if series.varies else [None]
+        stored = {time: series.stored(time) for time in times}
+        members = {time: member for time, member in stored.items() if member is not None and member.active}
+        if not members:
             return
-        general = self.line.general(series)
-        missing = [time for time in list(self.line.times)[1:] if time not in members]
-        # A rule may skip the last time, as forward differences need, without changing the equation.
-        if _is_skipped(general) or any(x != self.line.times.last() or series.stored(x) is not None for x in missing):
+        if not series.varies:
+            self._add_single(self.dae.name(series), members[None].expr)
+        elif list(members) == [self.dae.start] and not self._has_general_form(series):
+            self._add_single(self.dae.name(series), members[self.dae.start].expr)
+        else:
+            self._add_general(series, members)
+
+    def _add_general(self, series: Series, members: dict[float, Any]) -> None:
+        """Add a constraint that holds at all times, once its active `members` are seen to follow its rule."""
+        name = self.dae.name(series)
+        general = self.dae.general(series)
+        if _is_skipped(general) or self._has_gaps(series, members):
             raise ModelError(
                 "It holds at some times only. A constraint must hold at all times or at the first; "
                 "deactivate it if it is no part of the dynamics."
             )
-        if start not in members:
-            self.later.add(name)
+        if self.dae.start not in members:
+            self.skipped_at_start.add(name)
         for time, member in members.items():
             if self._same(general, member.expr, time):
                 continue
-            if time != start:
+            if time != self.dae.start:
                 raise ModelError(
                     f"At time {time:g} it is not what its rule gives at a general time. Write a switch with "
                     "Expr_if, and make what varies an input."
                 )
-            self.later.add(name)
+            # Its first member is an initial condition instead.
+            self.skipped_at_start.add(name)
             self._add_single(name, member.expr)
-        self.written.append((name, general))
         self._file(name, general, self.read, self.always)
+
+    def _has_gaps(self, series: Series, members: dict[float, Any]) -> bool:
+        """Whether a constraint is missing or deactivated at some time after the start."""
+        missing = {time for time in self.dae.later_times if time not in members}
+        last = self.dae.times.last()
+        # A rule may skip the last time, as forward differences need, without changing the equation.
+        if series.stored(last) is None:
+            missing.discard(last)
+        return bool(missing)
 
     def _has_general_form(self, series: Series) -> bool:
         """Whether a constraint that is active only at the start would be extended by a discretisation."""
-        rule = series.component._rule
-        if rule is None or rule.contains_indices():
-            return False
-        return not _is_skipped(self.line.general(series))
+        return has_rule(series.component) and not _is_skipped(self.dae.general(series))
 
     def _add_single(self, name: str, relation: Any) -> None:
+        """Add an initial condition or a relation among constants; the times that it mentions tell which."""
         times = set()
 
         def meaning(series: Series, time: Any) -> ca.SX:
             times.add(time)
             return self.symbols.current(series)
 
-        read = Reader(self.line, meaning, self.symbols.time)
+        read = Reader(self.dae, meaning, self.symbols.time)
         for side in _sides(relation):
             read(side)
-        if later := sorted(times - {None, self.line.start}):
+        if later := sorted(times - {None, self.dae.start}):
             raise ModelError(
                 f"It holds at time {later[0]:g} only, so it is neither a model equation nor an initial "
                 "condition. Write it as a rule over time, or deactivate it."
             )
-        self.written.append((name, relation))
-        self._file(name, relation, read, self.initial if self.line.start in times else self.static)
+        self._file(name, relation, read, self.initial if self.dae.start in times else self.static)
 
     def _file(self, name: str, relation: Any, read: Reader, equations: list[Equation]) -> None:
+        """Put an equation in `equations`, or an inequality in `bounds`."""
+        self.written.append((name, relation))
         sides = [read(side) for side in _sides(relation)]
         if _is_equality(relation):
             equations.append(Equation(name, sides[0] - sides[1]))
             return
-        for small, large in zip(sides, sides[1:]):
-            bound = self._bound(large - small)
+        for small, large in pairwise(sides):
+            bound = self._bound(name, large - small)
             if bound is None or equations is self.initial:
                 raise ModelError(
                     "An inequality can be converted only if it is a plain bound on one state or one "
                     "parameter. Deactivate it, or add it to the model that amle.to_pyomo returns."
                 )
-            self.bounds.append((name, *bound))
+            self.bounds.append(bound)
 
-    def _bound(self, room: ca.SX) -> tuple[Series, float, float] | None:
-        """The bounds that `room >= 0` puts on one quantity, if that is all that it does."""
-        used = self.symbols.used(room)
-        if len(used) != 1 or len(ca.symvar(room)) != 1:
+    def _bound(self, name: str, slack: ca.SX) -> Bound | None:
+        """The bound that `slack >= 0` puts on one quantity, if that is all that it does."""
+        used = self.symbols.used(slack)
+        if len(used) != 1 or len(ca.symvar(slack)) != 1:
             return None
-        symbol = self.symbols.of[used[0]]
-        slope, offset = ca.densify(ca.jacobian(room, symbol)), ca.substitute(room, symbol, ca.SX(0))
-        if not slope.is_constant() or slope.is_zero() or switches(room):
+        series = used[0]
+        symbol = self.symbols.of[series]
+        slope = ca.densify(ca.jacobian(slack, symbol))
+        if not slope.is_constant() or slope.is_zero() or switches(slack):
             return None
+        offset = ca.substitute(slack, symbol, ca.SX(0))
         limit = -float(offset) / float(slope)
-        return (used[0], limit, math.inf) if float(slope) > 0 else (used[0], -math.inf, limit)
+        if float(slope) > 0:
+            return Bound(name, series, limit, math.inf)
+        return Bound(name, series, -math.inf, limit)
 
     def _same(self, general: Any, stored: Any, time: float) -> bool:
         """Whether the rule's general form is what the model holds at `time`."""
         if _is_equality(general) != _is_equality(stored):
             return False
-        ours, theirs = _sides(general), _sides(stored)
+        general_sides = _sides(general)
+        stored_sides = _sides(stored)
+        if same_at(self.symbols, time, general_sides, stored_sides):
+            return True
         # Python turns `number == x` round.
-        orders = [theirs, theirs[::-1]] if _is_equality(general) else [theirs]
-        return any(same_at(self.symbols, time, ours, order) for order in orders)
+        return _is_equality(general) and same_at(self.symbols, time, general_sides, stored_sides[::-1])
 
 
 def same_at(symbols: Symbols, time: float, general: list[Any], stored: list[Any]) -> bool:
@@ -145,23 +178,37 @@ def same_at(symbols: Symbols, time: float, general: list[Any], stored: list[Any]
 
     This catches what a rule does with `t` that a Clock cannot see, and changes made to single members.
     """
-    line, random = symbols.line, np.random.default_rng(0)
-    drawn: dict[tuple[Series, Any], float] = {}
+    rng = np.random.default_rng(0)
+    trial_values: dict[tuple[Series, Any], float] = {}
 
     def meaning(series: Series, when: Any) -> ca.SX:
-        when = time if when is line.clock else when
+        if when is symbols.dae.clock:
+            when = time
         component = series.component
         if isinstance(component, pyo.Param) and not component.mutable:  # the stored form holds its number
             return ca.SX(param_value(series, when))
-        if (series, when) not in drawn:
-            number, member = symbols.number(series), series.stored(when)
-            typical = (None if member is None else pyo.value(member, exception=False)) or 1.0
-            drawn[series, when] = typical * random.uniform(0.9, 1.1) if number is None else number
-        return ca.SX(drawn[series, when])
+        if (series, when) not in trial_values:
+            value = symbols.number(series)
+            if value is None:
+                # Near the model's own value, logarithms and roots are likely to be defined.
+                value = _typical_value(series, when) * rng.uniform(0.9, 1.1)
+            trial_values[series, when] = value
+        return ca.SX(trial_values[series, when])
 
-    read = Reader(line, meaning, ca.SX(time))
-    first, second = ([float(read(x)) for x in form] for form in (general, stored))
-    return len(first) == len(second) and np.allclose(first, second, rtol=ROUNDING, atol=0, equal_nan=True)
+    read = Reader(symbols.dae, meaning, ca.SX(time))
+    general_values = [float(read(expression)) for expression in general]
+    stored_values = [float(read(expression)) for expression in stored]
+    if len(general_values) != len(stored_values):
+        return False
+    return np.allclose(general_values, stored_values, rtol=ROUNDING, atol=0, equal_nan=True)
+
+
+def _typical_value(series: Series, time: Any) -> float:
+    """The member's value; or 1 if it has none or is zero, which would hide the factors beside it."""
+    member = series.stored(time)
+    if member is None:
+        return 1.0
+    return pyo.value(member, exception=False) or 1.0
 
 
 def _is_skipped(relation: Any) -> bool:
@@ -169,7 +216,7 @@ def _is_skipped(relation: Any) -> bool:
 
 
 def _is_equality(relation: Any) -> bool:
-    return isinstance(relation, EqualityExpression) or isinstance(relation, tuple) and len(relation) == 2
+    return isinstance(relation, EqualityExpression) or (isinstance(relation, tuple) and len(relation) == 2)
 
 
 def _sides(relation: Any) -> list[Any]:

@@ -47,39 +47,51 @@ class Solved:
         """Solve each equation that has one unknown left, while there is any. Returns the other equations."""
         wanted = {symbol.element_hash() for symbol in unknowns}
         left = [
-            (equation, [x for x in ca.symvar(equation.residual) if x.element_hash() in wanted])
+            (equation, [symbol for symbol in ca.symvar(equation.residual) if symbol.element_hash() in wanted])
             for equation in equations
         ]
         while True:
             waiting = []
-            for equation, own in left:
-                unsolved = [symbol for symbol in own if symbol not in self]
-                value = _isolate(equation.residual, unsolved[0]) if len(unsolved) == 1 else None
-                if value is None:
-                    waiting.append((equation, own))
-                    continue
-                self.values.append(self(value))
-                self.symbols.append(unsolved[0])
-                self.sources[unsolved[0].element_hash()] = equation.name
+            for equation, its_unknowns in left:
+                if not self._solve(equation, its_unknowns):
+                    waiting.append((equation, its_unknowns))
             if len(waiting) == len(left):
                 return [equation for equation, _ in left]
             left = waiting
 
+    def _solve(self, equation: Equation, unknowns: list[ca.SX]) -> bool:
+        """Solve an equation for its last unknown, and say whether that could be done."""
+        unsolved = [symbol for symbol in unknowns if symbol not in self]
+        if len(unsolved) != 1:
+            return False
+        unknown = unsolved[0]
+        value = _isolate(equation.residual, unknown)
+        if value is None:
+            return False
+        self.values.append(self(value))
+        self.symbols.append(unknown)
+        self.sources[unknown.element_hash()] = equation.name
+        return True
+
 
 def _isolate(residual: ca.SX, unknown: ca.SX) -> ca.SX | None:
-    """Undo the operations around the unknown, and solve what remains if that is linear."""
-    side, value = residual, ca.SX(0)
-    while side.op() in _INVERSES:
-        holding = [k for k in range(side.n_dep()) if _holds(side.dep(k), unknown)]
+    """Undo the operations around the unknown in `left = right`, and solve what remains if that is linear."""
+    left = residual
+    right = ca.SX(0)
+    while left.op() in _INVERSES:
+        holding = [k for k in range(left.n_dep()) if mentions(left.dep(k), unknown)]
         if len(holding) != 1:
             break
-        other = side.dep(side.n_dep() - 1 - holding[0])
-        side, value = side.dep(holding[0]), _INVERSES[side.op()][holding[0]](value, other)
-    slope = ca.densify(ca.jacobian(side, unknown))
-    if slope.is_zero() or any(_holds(part, unknown) for part in (slope, *switches(side))):
+        place = holding[0]
+        other_operand = left.dep(left.n_dep() - 1 - place)
+        right = _INVERSES[left.op()][place](right, other_operand)
+        left = left.dep(place)
+    slope = ca.densify(ca.jacobian(left, unknown))
+    # A switch has no slope, so the unknown may hide in its condition though the equation looks linear.
+    if slope.is_zero() or any(mentions(part, unknown) for part in (slope, *switches(left))):
         return None
-    return (value - ca.substitute(side, unknown, ca.SX(0))) / slope
+    return (right - ca.substitute(left, unknown, ca.SX(0))) / slope
 
 
-def _holds(expression: ca.SX, symbol: ca.SX) -> bool:
+def mentions(expression: ca.SX, symbol: ca.SX) -> bool:
     return any(ca.is_equal(symbol, used) for used in ca.symvar(expression))

@@ -9,16 +9,16 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from amle.errors import ModelError
 from amle.interop import arguments
-from amle.interop.clock import Series
+from amle.interop.clock import DaeModel, Series
 from amle.interop.constraints import Constraints, same_at, within
-from amle.interop.symbols import Reader
+from amle.interop.symbols import Reader, Symbols
 
 
-class _Moving(Reader):
+class _OverTime(Reader):
     """Takes the members in an expression such as `m.CA[0] + m.CB[0]` to stand for their whole series."""
 
     def __init__(self, constraints: Constraints) -> None:
-        super().__init__(constraints.line, self._meaning, constraints.symbols.time)
+        super().__init__(constraints.dae, self._meaning, constraints.symbols.time)
         self.constraints = constraints
         self.times: set[float] = set()
 
@@ -28,11 +28,11 @@ class _Moving(Reader):
         return self.constraints.symbols.current(series)
 
     def named(self, node: Any) -> ca.SX:
-        if isinstance(node.parent_component(), pyo.Expression):
-            series, time = self.line.locate(node)
+        if isinstance(node.parent_component(), pyo.Expression):  # an Integral is one too
+            series, time = self.dae.locate(node)
             if series.varies:
                 self.times.add(time)
-                return _whole(self.constraints, series)
+                return _read_series(self.constraints, series)
             if node.parent_component().ctype is not pyo.Expression:
                 raise ModelError(f"{node.name} is an integral. Write it as a state.")
         return super().named(node)
@@ -40,22 +40,17 @@ class _Moving(Reader):
 
 def read_output(constraints: Constraints, column: str, item: Any) -> ca.SX:
     """`item` is a component, a slice over time, or an expression of members at one time."""
-    line = constraints.line
+    dae = constraints.dae
     with within(f"what {column!r} measures"):
         if isinstance(item, Real | str):
             raise ModelError(f"Give a variable or an expression of the model, not {item!r}.")
         if isinstance(item, IndexedComponent_slice) or hasattr(item, "parent_component"):
-            found = arguments.members(line, item)
-            if len(found) != 1:
-                raise ModelError(
-                    f"It is {len(found)} quantities. Give each its own column, with a slice like m.C['A', :]."
-                )
-            if found[0].varies:
-                output = _whole(constraints, found[0])
-                constraints.written.append((line.name(found[0]), _mention(constraints, found[0])))
-                return output
-            item = found[0].component[found[0].index_at(None)]
-        read = _Moving(constraints)
+            series = _only_series(dae, item)
+            if series.varies:
+                constraints.written.append((dae.name(series), _at_clock(dae, series)))
+                return _read_series(constraints, series)
+            item = series.component[series.index_at(None)]
+        read = _OverTime(constraints)
         output = read(item)
         if len(read.times) > 1:
             raise ModelError("It mixes different times. Write it as an Expression with a rule over time.")
@@ -63,17 +58,31 @@ def read_output(constraints: Constraints, column: str, item: Any) -> ca.SX:
     return output
 
 
-def _mention(constraints: Constraints, series: Series) -> Any:
-    return series.component[series.index_at(constraints.line.clock)]
+def _only_series(dae: DaeModel, item: Any) -> Series:
+    found = arguments.members(dae, item)
+    if len(found) != 1:
+        raise ModelError(f"It is {len(found)} quantities. Give each its own column, with a slice like m.C['A', :].")
+    return found[0]
 
 
-def _whole(constraints: Constraints, series: Series) -> ca.SX:
-    line, general = constraints.line, _mention(constraints, series)
-    for time in line.times if series.component.ctype is pyo.Expression else ():
+def _at_clock(dae: DaeModel, series: Series) -> Any:
+    return series.component[series.index_at(dae.clock)]
+
+
+def _read_series(constraints: Constraints, series: Series) -> ca.SX:
+    """A Var, a Param or an Expression at a general time."""
+    if series.component.ctype is pyo.Expression:
+        _check_follows_rule(constraints.symbols, series)
+    return constraints.read(_at_clock(constraints.dae, series))
+
+
+def _check_follows_rule(symbols: Symbols, series: Series) -> None:
+    dae = symbols.dae
+    general = _at_clock(dae, series)
+    for time in dae.times:
         stored = series.stored(time)
-        if stored is not None and not same_at(constraints.symbols, time, [general], [stored]):
+        if stored is not None and not same_at(symbols, time, [general], [stored]):
             raise ModelError(
-                f"At time {time:g}, {line.name(series)} is not what its rule gives at a general time. Write "
+                f"At time {time:g}, {dae.name(series)} is not what its rule gives at a general time. Write "
                 "it so that one formula holds throughout."
             )
-    return constraints.read(general)

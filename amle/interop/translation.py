@@ -44,11 +44,13 @@ class Translator(ABC):
         """A variable, a mutable Param, or a component at a placeholder index."""
 
     def named(self, node: Any) -> ca.SX:
+        """A member of an Expression component."""
         if node.expr is None:
             raise ModelError(f"The Expression {node.name} is empty. Give it a value.")
         return self(node.expr)
 
     def choice(self, test: ca.SX, first: ca.SX, second: ca.SX) -> ca.SX:
+        """An Expr_if."""
         return ca.if_else(test, first, second)
 
     def __call__(self, node: Any) -> ca.SX:
@@ -59,19 +61,20 @@ class Translator(ABC):
     def _translate(self, node: Any) -> ca.SX:
         if isinstance(node, float | int | Real):
             return ca.SX(float(node))
-        if not hasattr(node, "is_expression_type") or isinstance(node, pyo.Component) and node.is_indexed():
+        if not hasattr(node, "is_expression_type") or (isinstance(node, pyo.Component) and node.is_indexed()):
             raise ModelError(f"{getattr(node, 'name', repr(node))} is not one number or one Pyomo expression.")
         if combine := _operator_of(type(node)):  # type: ignore[arg-type]
-            return reduce(combine, [self(child) for child in node.args] or [ca.SX(0)])
+            operands = [self(child) for child in node.args]
+            return reduce(combine, operands) if operands else ca.SX(0)
         if isinstance(node, nodes.GetItemExpression):
             return self.leaf(node)
         if not node.is_expression_type():
             return ca.SX(pyo.value(node)) if is_unit(node) or node.is_constant() else self.leaf(node)
         if node.is_named_expression_type():
             return self.named(node)
-        return self._rare(node)
+        return self._function_or_test(node)
 
-    def _rare(self, node: Any) -> ca.SX:
+    def _function_or_test(self, node: Any) -> ca.SX:
         if isinstance(node, nodes.NegationExpression):
             return -self(node.args[0])
         if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in FUNCTIONS:
@@ -81,7 +84,7 @@ class Translator(ABC):
         if isinstance(node, nodes.InequalityExpression | nodes.RangedExpression):
             sides = [self(child) for child in node.args]
             strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
-            tests = [a < b if sharp else a <= b for a, b, sharp in zip(sides, sides[1:], strict)]
+            tests = [a < b if is_strict else a <= b for a, b, is_strict in zip(sides, sides[1:], strict)]
             return reduce(ca.logic_and, tests)
         raise ModelError(
             f"amle cannot evaluate {node.getname()!r} ({type(node).__name__}). Write it with arithmetic, "
@@ -91,6 +94,7 @@ class Translator(ABC):
 
 @cache
 def _operator_of(kind: type) -> Callable[..., ca.SX] | None:
+    """Pyomo has many subclasses of each kind of node, as for sums that are linear or hold no variable."""
     return next((combine for base, combine in OPERATORS.items() if issubclass(kind, base)), None)
 
 

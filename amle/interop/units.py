@@ -7,6 +7,7 @@ of one dimension must still have one scale.
 
 import math
 from collections.abc import Sequence
+from itertools import combinations
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 
 from amle.errors import ModelError
-from amle.interop.clock import Series, Timeline
+from amle.interop.clock import DaeModel, Series
 from amle.interop.translation import is_unit
 
 # Tried in turn where a DerivativeVar has no units: pint's names, and ours.
@@ -26,7 +27,8 @@ class _Unit(NamedTuple):
     partial: bool  # whether some factor of unknown dimension is in it
 
 
-_UNKNOWN, _ONE = _Unit(None, True), _Unit(None, False)
+_UNKNOWN = _Unit(None, partial=True)
+_ONE = _Unit(None, partial=False)
 
 
 class _Mixed(Exception):
@@ -38,49 +40,60 @@ def label(series: Series) -> str:
     return "" if unit is None or str(unit) == "dimensionless" else str(unit)
 
 
-def time_unit(line: Timeline, written: Sequence[tuple[str, Any]], states: dict[Series, Series]) -> str | None:
+def time_unit(dae: DaeModel, written: Sequence[tuple[str, Any]], states: dict[Series, Series]) -> str | None:
     """Check the named expressions, and return the unit of time if they settle it.
 
     `states` maps each derivative to its state.
     """
-    components = line.block.model().component_objects((pyo.Var, pyo.Param))
+    components = dae.block.model().component_objects((pyo.Var, pyo.Param))
     if all(component.get_units() is None for component in components):
         return None
-    if conflict := _conflict(_Walk(line, states, None), written):
+    if conflict := _conflict(_Walk(dae, states, None), written):
         raise ModelError(f"{conflict} Convert one of them with pyomo.environ.units.convert.")
-    registry = pyo.units.pint_registry
-    declared = {
-        line.name(rate): _pint(state) / _pint(rate)
-        for rate, state in states.items()
-        if _declared(rate) is not None and _declared(state) is not None
-    }
-    candidates = list(declared.values())[:1] or [registry.Unit(name) for name in TIME_UNITS]
-    for name, unit in declared.items():
-        if _ratio(unit, candidates[0]) != 1:
-            raise ModelError(
-                f"{name} is per {unit:~}, but {next(iter(declared))} is per {candidates[0]:~}. "
-                "Give every derivative the unit of its state over one unit of time."
-            )
-    walks = [_Walk(line, states, unit) for unit in candidates]
-    conflicts = [_conflict(walk, written) for walk in walks]
+    candidates = _candidate_time_units(dae, states)
+    conflicts = [_conflict(_Walk(dae, states, unit), written) for unit in candidates]
     if all(conflicts):
         raise ModelError(
             f"{conflicts[0]} This takes time in {candidates[0]:~}. Convert the rates to one unit, "
             "and give each DerivativeVar units=."
         )
     # A bare factor may be a conversion by hand, so only fully annotated terms settle the unit of time.
-    possible = [unit for unit in candidates if not _conflict(_Cautious(line, states, unit), written)]
-    names = [ours for name, ours in TIME_UNITS.items() if _ratio(registry.Unit(name), possible[0]) == 1]
-    return names[0] if len(possible) == 1 and names else None
+    possible = [unit for unit in candidates if not _conflict(_Cautious(dae, states, unit), written)]
+    if len(possible) != 1:
+        return None
+    for pint_name, our_name in TIME_UNITS.items():
+        if _ratio(pyo.units.pint_registry.Unit(pint_name), possible[0]) == 1:
+            return our_name
+    return None
 
 
-def _conflict(walk: "_Walk", written: Sequence[tuple[str, Any]]) -> str:
+def _candidate_time_units(dae: DaeModel, states: dict[Series, Series]) -> list[Any]:
+    """The one unit of time that the derivatives declare, or all the usual ones if they declare none."""
+    declared = {
+        dae.name(rate): _pint(state) / _pint(rate)
+        for rate, state in states.items()
+        if _declared(rate) is not None and _declared(state) is not None
+    }
+    if not declared:
+        return [pyo.units.pint_registry.Unit(name) for name in TIME_UNITS]
+    first_name, first_unit = next(iter(declared.items()))
+    for name, unit in declared.items():
+        if _ratio(unit, first_unit) != 1:
+            raise ModelError(
+                f"{name} is per {unit:~}, but {first_name} is per {first_unit:~}. "
+                "Give every derivative the unit of its state over one unit of time."
+            )
+    return [first_unit]
+
+
+def _conflict(walk: "_Walk", written: Sequence[tuple[str, Any]]) -> str | None:
+    """A sentence on the first expression that mixes units, if any does."""
     for name, expression in written:
         try:
             walk(expression)
         except _Mixed as error:
             return f"{name} mixes the units {error}, which Pyomo does not convert."
-    return ""
+    return None
 
 
 def _declared(series: Series) -> Any:
@@ -95,7 +108,10 @@ def _pint(series: Series) -> Any:
 def _ratio(first: Any, second: Any) -> float | None:
     """How many of `second` make one of `first`, exactly 1 if they are the same; None if dimensions differ."""
     registry = pyo.units.pint_registry
-    first, second = (registry.dimensionless if unit is None else unit for unit in (first, second))
+    if first is None:
+        first = registry.dimensionless
+    if second is None:
+        second = registry.dimensionless
     if first.dimensionality != second.dimensionality:
         return None
     if len({registry.Quantity(0.0, unit).to_base_units().magnitude for unit in (first, second)}) > 1:
@@ -105,43 +121,55 @@ def _ratio(first: Any, second: Any) -> float | None:
 
 
 def _product(first: _Unit, second: _Unit, power: float = 1) -> _Unit:
-    other = None if second.unit is None else second.unit**power
-    unit = other if first.unit is None else first.unit if other is None else first.unit * other
-    return _Unit(unit, first.partial or second.partial)
+    """The unit of `first * second**power`."""
+    partial = first.partial or second.partial
+    if second.unit is None:
+        return _Unit(first.unit, partial)
+    if first.unit is None:
+        return _Unit(second.unit**power, partial)
+    return _Unit(first.unit * second.unit**power, partial)
 
 
 def _common(terms: Sequence[_Unit]) -> _Unit:
-    """The unit of terms that are added or compared."""
-    terms = sorted((x for x in terms if x.unit is not None or not x.partial), key=lambda x: x.partial)
-    for k, first in enumerate(terms):
-        for second in terms[k + 1 :]:
-            ratio = _ratio(first.unit, second.unit)
-            if ratio != 1 and (ratio is not None or not (first.partial or second.partial)):
-                raise _Mixed(" and ".join(f"{x.unit:~}" if x.unit else "1" for x in (first, second)))
-    return terms[0] if terms else _UNKNOWN
+    """The unit of terms that are added or compared: that of a fully annotated one, if there is any."""
+    telling = [term for term in terms if term.unit is not None or not term.partial]
+    telling.sort(key=lambda term: term.partial)
+    for first, second in combinations(telling, 2):
+        if _clash(first, second):
+            raise _Mixed(" and ".join(f"{term.unit:~}" if term.unit else "1" for term in (first, second)))
+    return telling[0] if telling else _UNKNOWN
+
+
+def _clash(first: _Unit, second: _Unit) -> bool:
+    ratio = _ratio(first.unit, second.unit)
+    if ratio is None:  # the dimensions differ, which a factor without units could make up for
+        return not (first.partial or second.partial)
+    return ratio != 1
 
 
 class _Walk:
     """The unit of an expression. A derivative with none of its own has its state's over `time`."""
 
-    def __init__(self, line: Timeline, states: dict[Series, Series], time: Any) -> None:
-        self.line, self.states, self.time = line, states, time
+    def __init__(self, dae: DaeModel, states: dict[Series, Series], time: Any) -> None:
+        self.dae = dae
+        self.states = states
+        self.time = time
 
     def __call__(self, node: Any) -> _Unit:
         if isinstance(node, tuple):
             return _common([self(side) for side in node if side is not None])
-        if isinstance(node, Real) or node is self.line.clock:
+        if isinstance(node, Real) or node is self.dae.clock:
             return _UNKNOWN
         if is_unit(node):
-            return _Unit(node._get_pint_unit(), False)
+            return _Unit(node._get_pint_unit(), partial=False)
         if isinstance(node, nodes.GetItemExpression) or not node.is_expression_type():
             return self._quantity(node)
         if isinstance(node, nodes.ProductExpression):
-            first, second = (_ONE if isinstance(x, Real) and abs(x) == 1 else self(x) for x in node.args)
-            return _product(first, second)
+            first, second = node.args
+            return _product(self._factor(first), self._factor(second))
         if isinstance(node, nodes.DivisionExpression):
             top, bottom = node.args
-            return _product(_ONE if isinstance(top, Real) and abs(top) == 1 else self(top), self(bottom), -1)
+            return _product(self._factor(top), self(bottom), -1)
         parts = [self(child) for child in node.args]
         if isinstance(node, nodes.PowExpression):
             return _product(_ONE, parts[0], float(node.args[1])) if isinstance(node.args[1], Real) else _UNKNOWN
@@ -151,23 +179,30 @@ class _Walk:
             return self._function(node.getname(), parts[0])
         return _common(parts)
 
+    def _factor(self, node: Any) -> _Unit:
+        """A bare number may stand for any unit, but 1 and -1 only come from a reciprocal or a sign."""
+        return _ONE if isinstance(node, Real) and abs(node) == 1 else self(node)
+
     def _function(self, name: str, argument: _Unit) -> _Unit:
-        if name in ("abs", "ceil", "floor", "sqrt"):
-            return _product(_ONE, argument, 0.5 if name == "sqrt" else 1)
-        if not name.startswith("log"):  # correlations take the logarithm of a number in stated units
-            _common([argument, _ONE])
-        return _UNKNOWN if name.startswith("log") else _ONE
+        if name in ("abs", "ceil", "floor"):
+            return argument
+        if name == "sqrt":
+            return _product(_ONE, argument, 0.5)
+        if name in ("log", "log10"):  # correlations take the logarithm of a number in stated units
+            return _UNKNOWN
+        _common([argument, _ONE])  # any other function needs a pure number
+        return _ONE
 
     def _quantity(self, node: Any) -> _Unit:
         if not isinstance(node, nodes.GetItemExpression) and not hasattr(node, "parent_component"):
             return _UNKNOWN
-        series = self.line.locate(node)[0]
+        series = self.dae.series_of(node)
         if series.component.ctype is pyo.Expression:
-            return self(self.line.general(series))
+            return self(self.dae.general(series))
         if (unit := _pint(series)) is not None:
-            return _Unit(unit, False)
+            return _Unit(unit, partial=False)
         state = _pint(self.states[series]) if series in self.states else None
-        return _UNKNOWN if state is None or self.time is None else _Unit(state / self.time, False)
+        return _UNKNOWN if state is None or self.time is None else _Unit(state / self.time, partial=False)
 
 
 class _Cautious(_Walk):
