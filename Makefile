@@ -1,17 +1,25 @@
 # Each target sets up what it needs in .venv. The README gives the same steps without make.
 PYTHON ?= python3
 BIN := .venv/bin
+STAGE := build/stage
 
-.PHONY: demo test bench
+.PHONY: demo lint test bench
 
 demo: .venv/installed
 	$(BIN)/python -m amle demo
 
-test: .venv/installed-dev
+# mypy and import-linter go by folders, so they get a copy with models and solvers inside amle, as installed.
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy amle models solvers
-	$(BIN)/lint-imports
+	rm -rf $(STAGE)/amle
+	mkdir -p $(STAGE)
+	cp -pR amle pyproject.toml $(STAGE)
+	cp -pR models solvers $(STAGE)/amle
+	cd $(STAGE) && "$(abspath $(BIN))/mypy" amle
+	cd $(STAGE) && "$(abspath $(BIN))/lint-imports" --no-cache
+
+test: lint
 	$(BIN)/python -m tests.warm_up
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -q
 

@@ -74,7 +74,7 @@ class Constraints:
         else:
             self._add_general(series, members)
 
-    def _add_general(self, series: Series, members: dict[float, Any]) -> None:
+    def _add_general(self, series: Series, members: dict[Any, Any]) -> None:
         """Add a constraint that holds at all times, once its active `members` are seen to follow its rule."""
         name = self.dae.name(series)
         general = self.dae.general(series)
@@ -98,7 +98,7 @@ class Constraints:
             self._add_single(name, member.expr)
         self._file(name, general, self.read, self.always)
 
-    def _has_gaps(self, series: Series, members: dict[float, Any]) -> bool:
+    def _has_gaps(self, series: Series, members: dict[Any, Any]) -> bool:
         """Whether a constraint is missing or deactivated at some time after the start."""
         missing = {time for time in self.dae.later_times if time not in members}
         last = self.dae.times.last()
