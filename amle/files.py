@@ -9,6 +9,7 @@ from amle.errors import AmleError
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> Path:
     """Write beside the target, then rename over it. Text is UTF-8."""
+    # A link is followed, or the rename would replace the link and not its file.
     target = Path(os.path.realpath(Path(path).expanduser()))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:

@@ -9,7 +9,8 @@ from typing import Any
 
 from amle.errors import AmleError, ModelError
 
-CONNECT_SECONDS = 4
+CONNECT_SECONDS = 4  # enough for a live scheduler, and a short wait after a mistyped address
+MOST_JOBS = 1024  # more is surely a slip, and would exhaust the machine
 RESTARTS = 3  # of local workers, without a run finishing in between
 
 Task = Callable[[int], Any]
@@ -32,8 +33,8 @@ def _packed(task: Task) -> bytes:
 
 
 def check_jobs(jobs: int) -> None:
-    if isinstance(jobs, bool) or not isinstance(jobs, int) or not (jobs == -1 or 1 <= jobs <= 1024):
-        raise ModelError(f"jobs must be a number of processes up to 1024, or -1 for one a core, not {jobs!r}.")
+    if isinstance(jobs, bool) or not isinstance(jobs, int) or not (jobs == -1 or 1 <= jobs <= MOST_JOBS):
+        raise ModelError(f"jobs must be a number of processes up to {MOST_JOBS}, or -1 for one a core, not {jobs!r}.")
 
 
 def run_all(task: Task, numbers: Sequence[int], jobs: int, scheduler: str | None = None) -> Iterator[tuple[int, Any]]:
@@ -51,9 +52,12 @@ def _on_this_machine(task: Task, numbers: Sequence[int], jobs: int) -> Iterator[
 
     # The first run is made here, so that any kernel is compiled once, and not by every worker.
     yield numbers[0], task(numbers[0])
-    packed, left, restarts = _packed(task), dict.fromkeys(numbers[1:]), 0
+    packed = _packed(task)
+    left = dict.fromkeys(numbers[1:])  # a set that keeps its order
+    restarts = 0
     while left:
         try:
+            # Each worker gets one BLAS thread, or they would fight over the cores.
             with parallel_config(backend="loky", inner_max_num_threads=1):
                 pool = Parallel(jobs, return_as="generator_unordered", batch_size=1)
                 finished = pool(delayed(_run)(packed, number) for number in list(left))
@@ -85,9 +89,9 @@ def _on_cluster(packed: bytes, numbers: Sequence[int], address: str) -> Iterator
         for future in as_completed(futures, loop=client.loop):
             try:
                 yield future.result()
+            except AmleError:
+                raise
             except Exception as error:
-                if isinstance(error, AmleError):
-                    raise
                 raise AmleError(
                     f"The cluster could not finish a run ({type(error).__name__}: {error}). Check that the "
                     "scheduler is up and that every worker has this version of amle."

@@ -36,11 +36,16 @@ def install_cyipopt() -> str:
         # A cached wheel may be linked to the IPOPT of another environment.
         options = ["--no-cache-dir", "--no-deps", "--force-reinstall", "--no-binary", "cyipopt"]
         built = _python("-m", "pip", "install", *options, REQUIREMENT, env=_environment(folder, library))
-    if built.returncode or not _loads():
-        said = (built if built.returncode else _python("-c", "import cyipopt")).stdout.splitlines()
-        raise AmleError("\n".join([f"cyipopt could not be built. {BY_CONDA}", *said[-LAST_LINES:]]))
+    if built.returncode:
+        raise _not_built(built.stdout)
+    if not _loads():
+        raise _not_built(_python("-c", "import cyipopt").stdout)
     invalidate_caches()
     return "cyipopt is installed."
+
+
+def _not_built(log: str) -> AmleError:
+    return AmleError("\n".join([f"cyipopt could not be built. {BY_CONDA}", *log.splitlines()[-LAST_LINES:]]))
 
 
 def _python(*arguments: str, env: dict[str, str] | None = None) -> "subprocess.CompletedProcess[str]":
@@ -74,6 +79,7 @@ def _check_tools(library: Path) -> None:
 
 
 def _environment(tools: str, library: Path) -> dict[str, str]:
+    """The build's environment. CasADi is sought beside cyipopt first, so that both may be moved together."""
     beside = "@loader_path" if sys.platform == "darwin" else "$ORIGIN"
     flags = {
         "CPPFLAGS": [f"-I{library / 'include' / 'coin-or'}"],

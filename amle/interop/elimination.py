@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from amle.symbolic.field import switches
+from amle.symbolic.field import mentions, switches
 
 # For op(a, b) = y: the value of a, and the value of b, from y and the other operand.
 _INVERSES: dict[int, tuple[Callable[[ca.SX, ca.SX], ca.SX], ...]] = {
@@ -91,7 +91,3 @@ def _isolate(residual: ca.SX, unknown: ca.SX) -> ca.SX | None:
     if slope.is_zero() or any(mentions(part, unknown) for part in (slope, *switches(left))):
         return None
     return (right - ca.substitute(left, unknown, ca.SX(0))) / slope
-
-
-def mentions(expression: ca.SX, symbol: ca.SX) -> bool:
-    return any(ca.is_equal(symbol, used) for used in ca.symvar(expression))

@@ -17,8 +17,8 @@ import pyomo.environ as pyo
 from amle.arrays import Floats, Ints
 from amle.findings import Finding
 from amle.interop.writing import Writer
-from amle.splines.nlp import STATE_UNIT, InnerNLP
 from amle.splines.iterate import Iterate
+from amle.splines.nlp import STATE_UNIT, InnerNLP
 
 
 class Program:

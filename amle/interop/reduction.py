@@ -8,7 +8,8 @@ import casadi as ca
 from amle.errors import ModelError
 from amle.interop.clock import Series
 from amle.interop.constraints import Constraints
-from amle.interop.elimination import Equation, Solved, mentions
+from amle.interop.elimination import Equation, Solved
+from amle.symbolic.field import mentions
 
 
 class Reduction:

@@ -4,7 +4,7 @@ import math
 import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import pyomo.environ as pyo
@@ -29,12 +29,20 @@ def _is(x: Any, number: float) -> bool:
 
 
 def _choose(test: Any, first: Any, second: Any) -> Any:
-    """`first` where the number `test` is not zero."""
+    """`first` where `test` is not zero, and `second` elsewhere."""
     if _is_number(test):
         return first if test else second
+    # CasADi's comparisons are numbers, written here as Expr_if(condition, 1, 0). Their condition can be used itself.
     if isinstance(test, Expr_ifExpression) and all(map(_is_number, test.args[1:])):
-        return pyo.Expr_if(test.args[0], *(first if branch else second for branch in test.args[1:]))
+        condition, if_true, if_false = test.args
+        return pyo.Expr_if(condition, _choose(if_true, first, second), _choose(if_false, first, second))
     return pyo.Expr_if(test == 0, second, first)
+
+
+def _divide(a: Any, b: Any) -> Any:
+    if _is(b, 0):  # Pyomo would raise, though this may be in a branch that is never taken
+        return math.nan
+    return 0.0 if _is(a, 0) else a / b
 
 
 def _sign(a: Any) -> Any:
@@ -42,6 +50,7 @@ def _sign(a: Any) -> Any:
 
 
 def _atan2(y: Any, x: Any) -> Any:
+    """Pyomo has no atan2, so this is the half-angle formula."""
     return 2 * pyo.atan(y / (pyo.sqrt(x**2 + y**2) + x))
 
 
@@ -54,7 +63,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "fabs": abs,
     # Zero absorbs its partner, as in the derivatives of a tape.
     "mul": lambda a, b: 0.0 if _is(a, 0) or _is(b, 0) else a * b,
-    "div": lambda a, b: math.nan if _is(b, 0) else 0.0 if _is(a, 0) else a / b,
+    "div": _divide,
     "pow": lambda a, b: 0.0 if _is(a, 0) else a**b,
     "constpow": operator.pow,
     "sq": lambda a: a**2,
@@ -83,7 +92,7 @@ _RULES: dict[str, Callable[..., Any]] = {
 def _rule(node: ca.SX) -> Callable[..., Any]:
     name = operation_name(node.op())
     if name not in _RULES:
-        return lambda *_: _refuse(name)
+        return lambda *_: _refuse(name)  # only if it is ever applied to more than numbers
     rule = _RULES[name]
     positive = name != "constpow" or float(node.dep(1)) > 0
     if name in ("sqrt", "pow", "constpow") and positive and switches(node.dep(0)):
@@ -96,8 +105,18 @@ def _refuse(name: str) -> None:
     raise ModelError(f"Pyomo has no {name} function. Write the model without it, or use solver='ipopt'.")
 
 
+class _Step(NamedTuple):
+    operation: int  # CasADi's code
+    rule: Callable[..., Any]
+    operands: list[int]  # places in the list of terms
+    lifted: bool  # whether the result becomes a variable of its own
+
+
 class Writer:
-    """Writes some elements of a field. `lift` turns a long term into a variable that equals it."""
+    """Writes some elements of a field. `lift` turns a long term into a variable that equals it.
+
+    The terms are numbered: the point, the parameters, the constants, and then the result of each step in turn.
+    """
 
     def __init__(self, field: Field, elements: Sequence[int], lift: Callable[[Any], Any]) -> None:
         roots = [ca.densify(field.expressions[i]) for i in elements]
@@ -106,26 +125,31 @@ class Writer:
         constants = [node for node in order if node.is_constant()]
         operations = [node for node in order if node.n_dep()]
         place = {node.element_hash(): k for k, node in enumerate([*given, *constants, *operations])}
-        operands = [[place[x.dep(k).element_hash()] for k in range(x.n_dep())] for x in operations]
-        uses, sizes = Counter(k for own in operands for k in own), [1] * (len(given) + len(constants))
+        operands_of = [[place[x.dep(k).element_hash()] for k in range(x.n_dep())] for x in operations]
+        uses = Counter(k for operands in operands_of for k in operands)
+        sizes = [1] * (len(given) + len(constants))  # of each term, when it is written out in full
         self._steps = []
-        for node, own in zip(operations, operands):
-            size = 1 + sum(sizes[k] for k in own)
-            lifted = size > LONGEST_REPEAT and uses[len(sizes)] > 1
+        for node, operands in zip(operations, operands_of):
+            size = 1 + sum(sizes[k] for k in operands)
+            lifted = size > LONGEST_REPEAT and uses[place[node.element_hash()]] > 1
             sizes.append(1 if lifted else size)
-            self._steps.append((node.op(), _rule(node), own, lifted))
-        self._constants, self._lift = [float(node) for node in constants], lift
+            self._steps.append(_Step(node.op(), _rule(node), operands, lifted))
+        self._constants = [float(node) for node in constants]
+        self._lift = lift
         self._roots = [place[root.element_hash()] for root in roots]
 
     def __call__(self, point: Sequence[Any], theta: Sequence[Any]) -> list[Any]:
         """The elements at [states, inputs, time] and `theta`, which are floats or Pyomo expressions."""
         terms = [*point, *theta, *self._constants]
-        for operation, rule, places, lifted in self._steps:
-            operands = [terms[k] for k in places]
+        for step in self._steps:
+            operands = [terms[k] for k in step.operands]
             if all(map(_is_number, operands)):
-                fold = ca.SX.unary if len(operands) == 1 else ca.SX.binary
-                term = float(fold(operation, *map(ca.SX, operands)))
+                # CasADi works the number out, since it gives NaN or infinity where Python would raise.
+                apply = ca.SX.unary if len(operands) == 1 else ca.SX.binary
+                term = float(apply(step.operation, *map(ca.SX, operands)))
             else:
-                term = rule(*operands)
-            terms.append(self._lift(term) if lifted and not _is_number(term) else term)
+                term = step.rule(*operands)
+            if step.lifted and not _is_number(term):
+                term = self._lift(term)
+            terms.append(term)
         return [terms[k] for k in self._roots]

@@ -1,13 +1,19 @@
 """A vector function of states, inputs, time and parameters, with its derivatives as tapes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
 from amle.symbolic.tape import Tape, evaluate, record
+
+
+def column(items: Iterable[Any]) -> ca.SX:
+    """Numbers and expressions stacked as one symbolic column, even if there are none."""
+    return ca.vertcat(ca.SX(0, 1), *items)
 
 
 def _rowwise(matrix: ca.SX) -> ca.SX:
@@ -29,9 +35,14 @@ class Field:
     def __init__(
         self, expressions: ca.SX, states: ca.SX, point: ca.SX, theta: ca.SX, poles: Sequence[ca.SX] = ()
     ) -> None:
+        self.expressions = expressions
+        self.states = states
+        self.point = point
+        self.theta = theta
         self.poles = poles
-        self.expressions, self.states, self.point, self.theta = expressions, states, point, theta
-        self.size, self.n, self.p = expressions.numel(), states.numel(), theta.numel()
+        self.size = expressions.numel()
+        self.n = states.numel()
+        self.p = theta.numel()
 
     @cached_property
     def _in_states(self) -> ca.SX:
@@ -61,6 +72,7 @@ class Field:
 
     @cached_property
     def _fenced(self) -> ca.SX:
+        """g, made NaN beyond its poles."""
         return self.expressions + sum(ca.if_else(pole < 0, np.nan, 0) for pole in self.poles)
 
     @cached_property
@@ -80,7 +92,8 @@ class Field:
     @cached_property
     def adjoint_tape(self) -> Tape:
         """Takes [point, a, B row by row] to the gradient of a.g + sum(B * dg/dx) in [x, theta]."""
-        a, b = ca.SX.sym("a", self.size), ca.SX.sym("b", self.size * self.n)
+        a = ca.SX.sym("a", self.size)
+        b = ca.SX.sym("b", self.size * self.n)
         total = ca.dot(a, self.expressions) + ca.dot(b, ca.densify(_rowwise(self._in_states)))
         gradient = ca.gradient(total, ca.vertcat(self.states, self.theta))
         return record(ca.vertcat(self.point, a, b), self.theta, gradient, guarded=True)
@@ -89,9 +102,10 @@ class Field:
     def _curvature(self) -> tuple[Tape, Ints, Ints]:
         a = ca.SX.sym("a", self.size)
         hessian = ca.triu(ca.hessian(ca.dot(a, self.expressions), ca.vertcat(self.states, self.theta))[0])
-        rows, columns = (np.array(part, dtype=int) for part in hessian.sparsity().get_triplet())
-        entries = ca.vertcat(ca.SX(0, 1), *hessian.nonzeros())
-        return record(ca.vertcat(self.point, a), self.theta, entries, guarded=True), rows, columns
+        rows, columns = hessian.sparsity().get_triplet()
+        entries = column(hessian.nonzeros())
+        tape = record(ca.vertcat(self.point, a), self.theta, entries, guarded=True)
+        return tape, np.array(rows, dtype=int), np.array(columns, dtype=int)
 
     @property
     def curvature_pattern(self) -> tuple[Ints, Ints]:
@@ -123,6 +137,11 @@ class Field:
         return evaluate(self._curvature[0], np.concatenate([points, a], axis=1), theta)
 
 
+def mentions(expression: ca.SX, symbol: ca.SX) -> bool:
+    """Whether the symbol is written anywhere in the expression, even where it has no slope."""
+    return any(ca.is_equal(symbol, used) for used in ca.symvar(expression))
+
+
 def switches(expressions: ca.SX) -> list[ca.SX]:
     """Expressions at whose zeros `expressions` may jump or have a kink."""
     two_sided = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FMIN, ca.OP_FMAX)
@@ -138,25 +157,44 @@ def switches(expressions: ca.SX) -> list[ca.SX]:
 
 def saturations(expressions: ca.SX, states: ca.SX, positive: list[ca.SX]) -> list[ca.SX]:
     """Denominators such as K + S: sums that hold a state, and are positive while the `positive` symbols are."""
-    known, found = {symbol.element_hash() for symbol in positive}, {}
+    known_positive = {symbol.element_hash() for symbol in positive}
+    found = {}
     for node in nodes(expressions.nonzeros()):
-        operands = [node.dep(k).element_hash() in known for k in range(node.n_dep())]
-        keeps_sign = node.op() in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_INV, ca.OP_TWICE) and all(operands)
-        if keeps_sign or node.op() in (ca.OP_SQ, ca.OP_EXP) or (node.is_constant() and float(node) > 0):
-            known.add(node.element_hash())
-        below = [node.dep(node.n_dep() - 1)] if node.op() in (ca.OP_DIV, ca.OP_INV) else []
-        while below:
-            factor = below.pop()
-            if factor.op() in (ca.OP_MUL, ca.OP_SQ):
-                below += [factor.dep(k) for k in range(factor.n_dep())]
-            elif factor.op() == ca.OP_ADD and factor.element_hash() in known and ca.depends_on(factor, states):
+        if _is_positive(node, known_positive):
+            known_positive.add(node.element_hash())
+        for factor in _denominator_factors(node):
+            if factor.op() == ca.OP_ADD and factor.element_hash() in known_positive and ca.depends_on(factor, states):
                 found[factor.element_hash()] = factor
     return list(found.values())
 
 
+def _is_positive(node: ca.SX, known_positive: set[int]) -> bool:
+    """Whether a node cannot be negative, given the hashes of those before it that cannot."""
+    if node.op() in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_INV, ca.OP_TWICE):
+        return all(node.dep(k).element_hash() in known_positive for k in range(node.n_dep()))
+    return node.op() in (ca.OP_SQ, ca.OP_EXP) or (node.is_constant() and float(node) > 0)
+
+
+def _denominator_factors(node: ca.SX) -> list[ca.SX]:
+    """The factors that a node divides by; none if it is not a division."""
+    if node.op() not in (ca.OP_DIV, ca.OP_INV):
+        return []
+    factors = []
+    waiting = [node.dep(node.n_dep() - 1)]
+    while waiting:
+        factor = waiting.pop()
+        if factor.op() in (ca.OP_MUL, ca.OP_SQ):
+            waiting += [factor.dep(k) for k in range(factor.n_dep())]
+        else:
+            factors.append(factor)
+    return factors
+
+
 def nodes(roots: list[ca.SX]) -> list[ca.SX]:
     """Every node under the scalar `roots`, once each, operands first."""
-    order, seen = [], set()
+    order = []
+    seen = set()
+    # A stack stands in for recursion, since an expression may be deeper than Python's limit.
     stack = [(ca.SX(root), False) for root in reversed(roots)]
     while stack:
         node, finished = stack.pop()

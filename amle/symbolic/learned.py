@@ -11,8 +11,17 @@ MOST_BASES = 200  # each is an exponential at every particle, and needs several 
 class Learned:
     """Stands for the equation in `step` or `measure`, to be learned by method="rbf-em".
 
-    The function is `bases` Gaussian bumps in the states, plus a linear function of the states and inputs.
-    With no bases it is just linear.
+    The function is a sum of Gaussian bumps in the states, plus a linear function of the states and inputs.
+
+    Parameters
+    ----------
+    bases
+        The number of bumps, from 0 to 200. With none, the function is just linear.
+
+    Raises
+    ------
+    ModelError
+        If `bases` is not a whole number in that range.
     """
 
     bases: int = 10

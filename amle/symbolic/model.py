@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 
 from amle.errors import ModelError
 from amle.symbolic import printing, storing
-from amle.symbolic.field import nodes
+from amle.symbolic.field import mentions, nodes
 from amle.symbolic.laws import Law
 from amle.symbolic.learned import Learned
 from amle.symbolic.parts import Declaration, Input, Output, Parameter, State
@@ -16,7 +16,7 @@ from amle.symbolic.quantities import Expression, Normal, Unknown, bounds, number
 from amle.symbolic.system import System
 from amle.symbolic.tape import operation_name
 
-Quantity = Unknown | Expression | None
+Quantity: TypeAlias = Unknown | Expression | None
 
 _NAN_REMEDY = (
     "This is what math.exp, math.sqrt, float() and the like make of a symbol. "
@@ -30,16 +30,43 @@ _LEARNED_AND_DISCRETISED = (
 class Model:
     """Differential equations, or difference equations if `dt` is given, with their noise and outputs.
 
-    `initial`, `intensity` and `variance` share one rule. Omitted or `Unknown(...)`: estimated. A number:
-    known. An expression of parameters: tied to them.
+    Declare inputs, parameters and states, give each state an equation, and say what is measured. `print(model)`
+    shows the result.
+
+    Parameters
+    ----------
+    name
+        A title for reports.
+    time_unit
+        The unit of time in the equations, such as "min". Data whose header states another are converted to it.
+    dt
+        The time between the rows of a discrete model, whose equations are then given by `step` and not by `ode`.
+
+    Raises
+    ------
+    ModelError
+        If `dt` is not a positive number.
+
+    Examples
+    --------
+    >>> import amle
+    >>> m = amle.Model("tank", time_unit="min")
+    >>> F = m.input("F")
+    >>> k = m.parameter("k", 0.2, lower=0)
+    >>> CA = m.state("CA")
+    >>> m.ode(CA, F * (2 - CA) - k * CA)
+    >>> m.measure("CA", CA, variance=4e-4)
     """
 
     def __init__(self, name: str = "model", time_unit: str | None = None, *, dt: float | None = None) -> None:
-        self._parts = Declaration(str(name), ca.SX.sym("t"), time_unit, None if dt is None else _step(dt))
+        if dt is not None:
+            dt = _checked_step(dt)
+        self._parts = Declaration(str(name), ca.SX.sym("t"), time_unit, dt)
         self._system: System | None = None
 
     @property
     def name(self) -> str:
+        """The title that reports give the model."""
         return self._parts.name
 
     @property
@@ -48,7 +75,27 @@ class Model:
         return ca.SX(self._parts.time)
 
     def input(self, name: str, hold: str = "previous", *, unit: str = "") -> ca.SX:
-        """A column of the data that drives the model: held at its previous value, or "linear" in between."""
+        """Declare a column of the data that drives the model.
+
+        Parameters
+        ----------
+        name
+            The column's name.
+        hold
+            "previous" keeps each value until the next one, and "linear" interpolates between them.
+        unit
+            A label for tables and plots. Nothing is converted.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, for use in expressions.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken, or `hold` is neither of those.
+        """
         if hold not in ("previous", "linear"):
             raise ModelError(f"The hold of input {name!r} must be 'previous' or 'linear', not {hold!r}.")
         if any(output.name == name for output in self._parts.outputs):
@@ -69,8 +116,38 @@ class Model:
         prior: Normal | None = None,
         per_experiment: bool = False,
     ) -> ca.SX:
-        """A constant to estimate from `guess`, or to hold there if `fixed`."""
-        symbol, what = self._new_symbol(name), f"parameter {name!r}"
+        """Declare a constant of the equations, to be estimated unless it is `fixed`.
+
+        Parameters
+        ----------
+        name
+            Its name in the results.
+        guess
+            The value that a fit starts from.
+        lower, upper
+            Its bounds. With `lower=0` it moves by factors, which converges from farther away.
+        unit
+            A label for tables and plots. Nothing is converted.
+        fixed
+            Whether to hold it at `guess`.
+        prior
+            What is known of it beforehand, as a `Normal` of two numbers.
+        per_experiment
+            Whether each experiment has a value of its own, named as in `UA@run1`.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, for use in expressions.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken, the guess is not a finite number within the bounds, or the prior is not such a
+            Normal.
+        """
+        symbol = self._new_symbol(name)
+        what = f"parameter {name!r}"
         guess = number(guess, f"The guess for {what}")
         low, high = bounds(lower, upper, what, guess)
         _check_prior(prior, what)
@@ -88,26 +165,59 @@ class Model:
         upper: float | None = None,
         unit: str = "",
     ) -> ca.SX:
-        """A state. `guess` is a typical value, which helps most where the state is not measured."""
-        symbol, what = self._new_symbol(name), f"the initial value of {name!r}"
-        guess = None if guess is None else number(guess, f"The guess for state {name!r}")
+        """Declare a state, whose equation is then given by `ode` or `step`.
+
+        Parameters
+        ----------
+        name
+            Its name in the results.
+        initial
+            Its value at the start. Omitted or an `Unknown`, it is estimated as `x0[name]`; a number is known; an
+            expression of parameters and inputs is tied to them; a `Normal` is uncertain.
+        guess
+            A typical value, which helps most where the state is not measured.
+        lower, upper
+            Bounds on its path, which the methods "amle" and "laplace" impose at their knots.
+        unit
+            A label for tables and plots. Nothing is converted.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, for use in expressions.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken, a value is outside the bounds, or `initial` uses a state or the time.
+        """
+        symbol = self._new_symbol(name)
+        if guess is not None:
+            guess = number(guess, f"The guess for state {name!r}")
         low, high = bounds(lower, upper, f"state {name!r}", guess)
-        if isinstance(initial, Normal):
-            initial = Normal(*(self._constant(part, what, inputs=True) for part in (initial.mean, initial.sd)))
-        elif initial is None or isinstance(initial, Unknown):
-            initial = _unknown(initial, what, low, high)
-        else:
-            initial = known = self._constant(initial, what, inputs=True)
-            if known.is_constant() and not low <= float(known) <= high:
-                raise ModelError(
-                    f"State {name!r} starts at {float(known):g}, outside its bounds [{low:g}, {high:g}]. "
-                    "Correct the initial value, or widen the bounds."
-                )
+        initial = self._initial(initial, name, low, high)
         self._change(states=(*self._parts.states, State(name, symbol, initial, guess, low, high, _unit(unit))))
         return ca.SX(symbol)
 
     def ode(self, state: ca.SX, rate: Expression, *, intensity: Quantity = None) -> None:
-        """d(state)/dt = rate, plus white noise of the given intensity (state unit squared per time)."""
+        """Give a state its balance: d(state)/dt = rate + white noise.
+
+        Parameters
+        ----------
+        state
+            A symbol that `state` returned.
+        rate
+            An expression of states, inputs, parameters and time.
+        intensity
+            That of the noise, `Q[state]`, in the state's unit squared per time. Omitted or an `Unknown`, it is
+            estimated; a number is known; an expression of parameters is tied to them. Zero makes the balance exact.
+
+        Raises
+        ------
+        ModelError
+            If the model is discrete, the state has an equation already, an expression is not of this model's
+            symbols, or the intensity is negative.
+        """
         if self._parts.dt is not None:
             raise ModelError("This model is discrete (it has dt=), so declare its equations with step().")
         if isinstance(rate, Learned):
@@ -115,7 +225,25 @@ class Model:
         self._equate(state, rate, intensity, "intensity")
 
     def step(self, state: ca.SX, following: Expression | Learned, *, variance: Quantity = None) -> None:
-        """The state at the next row, from this row's states and inputs, plus noise of the given variance."""
+        """Give a state of a discrete model its equation: next state = following + noise.
+
+        Parameters
+        ----------
+        state
+            A symbol that `state` returned.
+        following
+            The state at the next row, as an expression of this row's states and inputs, the parameters and time; or
+            `Learned`, if its form is not known.
+        variance
+            That of one step's noise, `Q[state]`. Omitted or an `Unknown`, it is estimated; a number is known; an
+            expression of parameters is tied to them.
+
+        Raises
+        ------
+        ModelError
+            If the model was not given `dt`, the state has an equation already, an expression is not of this model's
+            symbols, or the variance is negative.
+        """
         if self._parts.has_rates:
             raise ModelError("step() needs a discrete model. Give Model(..., dt=), or use ode() instead.")
         self._equate(state, following, variance, "variance")
@@ -123,13 +251,36 @@ class Model:
     def disturbance(
         self, name: str, *, intensity: Quantity = None, initial: Normal | Quantity = None, unit: str = ""
     ) -> ca.SX:
-        """A random-walk state, for a disturbance that drifts. Give `initial=0` if it starts from nothing."""
+        """Declare a random-walk state, for a disturbance that drifts. It needs no equation.
+
+        Parameters
+        ----------
+        name
+            Its name in the results.
+        intensity
+            The variance that it gains per time, or per step in a discrete model, `Q[name]`. Omitted or an
+            `Unknown`, it is estimated; a number is known; an expression of parameters is tied to them.
+        initial
+            As for `state`. Give 0 if it starts from nothing.
+        unit
+            A label for tables and plots. Nothing is converted.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, for use in expressions.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken, or `intensity` or `initial` is not valid.
+        """
         before = self._parts
         symbol = self.state(name, initial=initial, unit=unit)
         try:
             self._equate(symbol, 0 if self._parts.has_rates else symbol, intensity, "intensity")
         except ModelError:
-            self._parts = before
+            self._parts = before  # a call that fails declares nothing
             raise
         return symbol
 
@@ -142,7 +293,28 @@ class Model:
         noise: Law | None = None,
         unit: str = "",
     ) -> None:
-        """The data's column `name` measures `expression`, with noise of the given variance."""
+        """Declare a column of the data that measures something: column = expression + noise.
+
+        Parameters
+        ----------
+        name
+            The column's name.
+        expression
+            An expression of states, inputs, parameters and time; or `Learned`, if its form is not known.
+        variance
+            That of the noise, `R[name]`. Omitted or an `Unknown`, it is estimated; a number is known; an expression
+            of parameters is tied to them.
+        noise
+            The law of the noise: normal if omitted, or `StudentT()` for data with outliers.
+        unit
+            A label for tables and plots. A state that is measured directly lends its own.
+
+        Raises
+        ------
+        ModelError
+            If the column is used already, an expression is not of this model's symbols, the variance is negative,
+            or `noise` is not a law.
+        """
         _check_name(name)
         if name in [x.name for x in self._parts.outputs] + [x.name for x in self._parts.inputs]:
             raise ModelError(f"Column {name!r} is already used by this model. Give each column one role.")
@@ -152,23 +324,37 @@ class Model:
             expression = self._expression(expression, f"output {name!r}")
         elif self._parts.substeps is not None:
             raise ModelError(_LEARNED_AND_DISCRETISED)
-        states = () if isinstance(expression, Learned) else self._parts.states
-        units = (state.unit for state in states if ca.is_equal(state.symbol, expression))
         variance = self._variance(variance, f"the variance of {name!r}")
-        part = Output(name, expression, variance, _unit(unit) or next(units, ""), noise)
+        measured_state = self._state_index(expression)
+        if not _unit(unit) and measured_state is not None:
+            unit = self._parts.states[measured_state].unit
+        part = Output(name, expression, variance, _unit(unit), noise)
         self._change(outputs=(*self._parts.outputs, part))
 
     def discretize(self, dt: float) -> "Model":
-        """A discrete copy: the equations are integrated over `dt`, and noise is added at each step's end.
+        """Make a discrete copy, whose equations are integrated over each step, with noise added at its end.
 
-        An intensity q becomes a variance of q * dt a step. Inputs are held through each step.
+        Parameters
+        ----------
+        dt
+            The length of a step. Inputs are held through it, and an intensity q becomes a variance of q * dt.
+
+        Returns
+        -------
+        Model
+            The copy. This model is unchanged.
+
+        Raises
+        ------
+        ModelError
+            If the model is discrete already, is not complete or has a `Learned` output, or if `dt` is not positive.
         """
         if self._parts.dt is not None:
             raise ModelError(f"Model {self.name!r} is already discrete, with dt = {self._parts.dt:g}.")
         if self._parts.unlearned:
             raise ModelError(_LEARNED_AND_DISCRETISED)
-        dt = _step(dt)
-        states = tuple(replace(state, noise=_times(state.noise, dt)) for state in system_of(self).parts.states)
+        dt = _checked_step(dt)
+        states = tuple(replace(state, noise=_scaled(state.noise, dt)) for state in system_of(self).parts.states)
         return model_of(replace(self._parts, dt=dt, substeps=1, states=states))
 
     def __str__(self) -> str:
@@ -188,10 +374,18 @@ class Model:
             raise ModelError(f"The name {name!r} is already used in this model. Choose another.")
         return ca.SX.sym(name)
 
+    def _state_index(self, symbol: object) -> int | None:
+        """The number of the state that `symbol` is, if it is one."""
+        if isinstance(symbol, ca.SX) and symbol.is_scalar():
+            for index, state in enumerate(self._parts.states):
+                if ca.is_equal(state.symbol, symbol):
+                    return index
+        return None
+
     def _equate(self, symbol: ca.SX, equation: Expression, noise: Quantity, noun: str) -> None:
+        """Give a state its equation. `noun` is what messages call the noise."""
         states = list(self._parts.states)
-        scalar = isinstance(symbol, ca.SX) and symbol.is_scalar()
-        index = next((i for i, part in enumerate(states) if scalar and ca.is_equal(part.symbol, symbol)), None)
+        index = self._state_index(symbol)
         if index is None:
             raise ModelError(f"{symbol!r} is not a state of this model. Pass what state() returned.")
         name = states[index].name
@@ -204,10 +398,11 @@ class Model:
         self._change(states=tuple(states))
 
     def _expression(self, value: Expression, what: str) -> ca.SX:
+        """`value` as one expression of this model's symbols, in operations that a tape can run."""
         try:
             expression = ca.densify(ca.SX(value if isinstance(value, ca.SX | ca.DM) else float(value)))
         except (TypeError, ValueError, NotImplementedError, RuntimeError):
-            expression = ca.SX()
+            expression = ca.SX()  # empty, and so refused below
         if isinstance(value, str) or not expression.is_scalar():
             raise ModelError(f"For {what}, give one number or one expression of the symbols, not {value!r}.")
         ours = {part.symbol.element_hash() for part in self._parts.variables}
@@ -217,33 +412,53 @@ class Model:
                 if math.isnan(float(node)):
                     raise ModelError(f"There is a NaN in {what}. {_NAN_REMEDY}")
             elif not node.is_symbolic():
-                operation_name(node.op())
+                operation_name(node.op())  # raises for an operation that is not supported
             elif node.element_hash() not in ours:
                 raise ModelError(
                     f"The symbol {node.name()!r} in {what} belongs to another model. Declare it in this one."
                 )
         return expression
 
-    def _constant(self, value: Expression, what: str, inputs: bool = False) -> ca.SX:
+    def _constant(self, value: Expression, what: str, allow_inputs: bool = False) -> ca.SX:
+        """`value` as an expression that does not change with time."""
         expression = self._expression(value, what)
-        varying: list[State | Input] = [*self._parts.states, *(() if inputs else self._parts.inputs)]
-        for symbol in [self._parts.time, *(part.symbol for part in varying)]:
-            if any(ca.is_equal(symbol, used) for used in ca.symvar(expression)):
+        varying = [self._parts.time, *(state.symbol for state in self._parts.states)]
+        if not allow_inputs:
+            varying += [part.symbol for part in self._parts.inputs]
+        for symbol in varying:
+            if mentions(expression, symbol):
                 raise ModelError(f"Only parameters may appear in {what}, but it uses {symbol.name()!r}.")
         if expression.is_constant():
-            number(float(expression), what.capitalize())
+            number(float(expression), what.capitalize())  # raises for infinity
         return expression
 
+    def _initial(self, value: Normal | Quantity, name: str, low: float, high: float) -> Unknown | Normal | ca.SX:
+        """The checked initial value of a state with these bounds. It may use the inputs as they are at the start."""
+        what = f"the initial value of {name!r}"
+        if value is None or isinstance(value, Unknown):
+            return _unknown(value, what, low, high)
+        if isinstance(value, Normal):
+            mean = self._constant(value.mean, what, allow_inputs=True)
+            sd = self._constant(value.sd, what, allow_inputs=True)
+            return Normal(mean, sd)
+        known = self._constant(value, what, allow_inputs=True)
+        if known.is_constant() and not low <= float(known) <= high:
+            raise ModelError(
+                f"State {name!r} starts at {float(known):g}, outside its bounds [{low:g}, {high:g}]. "
+                "Correct the initial value, or widen the bounds."
+            )
+        return known
+
     def _variance(self, value: Quantity, what: str) -> Unknown | ca.SX:
-        estimated = value is None or isinstance(value, Unknown)
-        checked = value if estimated else self._constant(value, what)
-        if isinstance(checked, ca.SX):
-            stated = float(checked) if checked.is_constant() else None
-        else:
-            stated = None if value is None or value.guess is None else number(value.guess, f"The guess for {what}")
-        if stated is not None and stated < 0:
-            raise ModelError(f"A variance cannot be negative, but {what} is {stated:g}. Give zero or more.")
-        return _unknown(value, what, 0.0, math.inf) if estimated else checked
+        """A checked variance or intensity."""
+        if value is None or isinstance(value, Unknown):
+            if value is not None and value.guess is not None:
+                _check_not_negative(number(value.guess, f"The guess for {what}"), what)
+            return _unknown(value, what, 0.0, math.inf)
+        stated = self._constant(value, what)
+        if stated.is_constant():
+            _check_not_negative(float(stated), what)
+        return stated
 
 
 def system_of(model: Model) -> System:
@@ -266,7 +481,7 @@ def _restore(stored: dict[str, Any]) -> Model:
     return model_of(storing.decode(stored))
 
 
-def _step(dt: float) -> float:
+def _checked_step(dt: float) -> float:
     if number(dt, "dt") <= 0:
         raise ModelError(f"dt must be positive, not {dt:g}.")
     return float(dt)
@@ -281,10 +496,15 @@ def _check_name(name: str) -> None:
         raise ModelError(f"A name must be some text, not {name!r}.")
 
 
+def _check_not_negative(variance: float, what: str) -> None:
+    if variance < 0:
+        raise ModelError(f"A variance cannot be negative, but {what} is {variance:g}. Give zero or more.")
+
+
 def _check_prior(prior: Normal | None, what: str) -> None:
-    if prior is not None and (
-        not isinstance(prior, Normal) or isinstance(prior.mean, ca.SX) or isinstance(prior.sd, ca.SX)
-    ):
+    if prior is None:
+        return
+    if not isinstance(prior, Normal) or isinstance(prior.mean, ca.SX) or isinstance(prior.sd, ca.SX):
         raise ModelError(f"The prior of {what} must be amle.Normal(mean, sd) with two numbers.")
 
 
@@ -294,12 +514,17 @@ def _unknown(given: Unknown | None, what: str, lowest: float, highest: float) ->
     guess = None if given.guess is None else number(given.guess, f"The guess for {what}")
     low, high = bounds(given.lower, given.upper, what)
     _check_prior(given.prior, what)
-    return Unknown(guess, *bounds(max(low, lowest), min(high, highest), what, guess), given.prior)
+    low, high = bounds(max(low, lowest), min(high, highest), what, guess)
+    return Unknown(guess, low, high, given.prior)
 
 
-def _times(noise: Any, factor: float) -> Unknown | ca.SX:
+def _scaled(noise: Any, factor: float) -> Unknown | ca.SX:
+    """An intensity times `factor`, together with its guess, bounds and prior if it is unknown."""
     if not isinstance(noise, Unknown):
         return noise * factor
-    guess, lower, upper = (None if x is None else x * factor for x in (noise.guess, noise.lower, noise.upper))
-    prior = noise.prior and Normal(noise.prior.mean * factor, noise.prior.sd * factor)
-    return Unknown(guess, lower, upper, prior)
+
+    def scale(value: float | None) -> float | None:
+        return None if value is None else value * factor
+
+    prior = None if noise.prior is None else Normal(noise.prior.mean * factor, noise.prior.sd * factor)
+    return Unknown(scale(noise.guess), scale(noise.lower), scale(noise.upper), prior)

@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
-from typing import Any
+from itertools import count
+from typing import Any, NamedTuple
 
 import casadi as ca
 
 from amle.symbolic.field import nodes
 from amle.symbolic.learned import Learned
-from amle.symbolic.parts import Declaration
+from amle.symbolic.parts import Declaration, Output, Parameter, State
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.tape import operation_name
 
@@ -27,29 +28,46 @@ _INFIX = {
     "eq": (" == ", TEST),
     "ne": (" != ", TEST),
 }
-Term = tuple[str, int]
 
 
-def _inside(term: Term, level: int) -> str:
-    return term[0] if term[1] >= level else f"({term[0]})"
+class Term(NamedTuple):
+    text: str
+    binding: int
 
 
-def _term(name: str, operands: list[Term]) -> Term:
-    rewritten = {"sq": ("pow", 1, "2"), "twice": ("mul", 0, "2"), "inv": ("div", 0, "1")}
-    if name in rewritten:
-        name, place, constant = rewritten[name]
-        operands.insert(place, (constant, ATOM))
-    if name == "neg":
-        return f"-{_inside(operands[0], PRODUCT)}", PRODUCT
-    if name == "if_else_zero":
-        return f"where({operands[0][0]}, {operands[1][0]}, 0)", ATOM
-    if name not in _INFIX:
-        return f"{name}({', '.join(text for text, _ in operands)})", ATOM
-    sign, level = _INFIX[name]
-    left = _inside(operands[0], level + (level in (POWER, TEST)))
-    regroups = name in ("add", "mul")
-    right = _inside(operands[1], ATOM if operands[1][0].startswith("-") else level + (not regroups))
-    return left + sign + right, level
+def _bracketed(term: Term, least_binding: int) -> str:
+    return term.text if term.binding >= least_binding else f"({term.text})"
+
+
+def _term(operation: str, operands: list[Term]) -> Term:
+    first = operands[0]
+    # CasADi has operations of its own for x^2, 2*x and 1/x.
+    if operation == "sq":
+        return _infix("pow", first, Term("2", ATOM))
+    if operation == "twice":
+        return _infix("mul", Term("2", ATOM), first)
+    if operation == "inv":
+        return _infix("div", Term("1", ATOM), first)
+    if operation == "neg":
+        return Term(f"-{_bracketed(first, PRODUCT)}", PRODUCT)
+    if operation == "if_else_zero":
+        return Term(f"where({first.text}, {operands[1].text}, 0)", ATOM)
+    if operation in _INFIX:
+        return _infix(operation, first, operands[1])
+    return Term(f"{operation}({', '.join(operand.text for operand in operands)})", ATOM)
+
+
+def _infix(operation: str, left: Term, right: Term) -> Term:
+    sign, binding = _INFIX[operation]
+    # a - b - c needs no brackets on its left, but (a^b)^c and (a < b) < c do.
+    left_binding = binding + 1 if binding in (POWER, TEST) else binding
+    if right.text.startswith("-"):  # two signs must not meet
+        right_binding = ATOM
+    elif operation in ("add", "mul"):  # these may be regrouped, unlike a - (b - c)
+        right_binding = binding
+    else:
+        right_binding = binding + 1
+    return Term(_bracketed(left, left_binding) + sign + _bracketed(right, right_binding), binding)
 
 
 class _Printer:
@@ -59,7 +77,7 @@ class _Printer:
         self.uses = Counter(node.dep(k).element_hash() for node in nodes(roots) for k in range(node.n_dep()))
         self.terms: dict[int, Term] = {}
         self.definitions: list[str] = []
-        self.names = (name for k in range(1, 10**9) if (name := f"z{k}") not in taken)
+        self.names = (f"z{k}" for k in count(1) if f"z{k}" not in taken)
 
     def __call__(self, expression: Any) -> str:
         if isinstance(expression, Learned):
@@ -68,31 +86,28 @@ class _Printer:
         for node in nodes([expression]):
             key = node.element_hash()
             if node.is_constant():
-                self.terms[key] = f"{float(node):.6g}", ATOM if float(node) >= 0 else PRODUCT
+                self.terms[key] = Term(f"{float(node):.6g}", ATOM if float(node) >= 0 else PRODUCT)
             elif node.is_symbolic():
-                self.terms[key] = node.name(), ATOM
+                self.terms[key] = Term(node.name(), ATOM)
             elif key not in self.terms:
-                operands = [self.terms[node.dep(k).element_hash()] for k in range(node.n_dep())]
-                term = _term(operation_name(node.op()), operands)
-                if self.uses[key] > 1 and len(term[0]) > LONG_TERM:
-                    name = next(self.names)
-                    self.definitions.append(f"{name} = {term[0]}")
-                    term = name, ATOM
-                self.terms[key] = term
-        return self.terms[expression.element_hash()][0]
+                self.terms[key] = self._operation(node)
+        return self.terms[expression.element_hash()].text
+
+    def _operation(self, node: ca.SX) -> Term:
+        operands = [self.terms[node.dep(k).element_hash()] for k in range(node.n_dep())]
+        term = _term(operation_name(node.op()), operands)
+        if self.uses[node.element_hash()] > 1 and len(term.text) > LONG_TERM:
+            name = next(self.names)
+            self.definitions.append(f"{name} = {term.text}")
+            return Term(name, ATOM)
+        return term
 
     def quantity(self, value: Any) -> str:
         if isinstance(value, Unknown):
-            return "unknown" + (f", prior {self.quantity(value.prior)}" if value.prior else "")
+            return f"unknown, prior {self.quantity(value.prior)}" if value.prior else "unknown"
         if isinstance(value, Normal):
             return f"Normal({self(value.mean)}, {self(value.sd)})"
         return self(value)
-
-
-def _details(part: Any, *more: str) -> str:
-    lower, upper = getattr(part, "lower", -math.inf), getattr(part, "upper", math.inf)
-    limits = [f">= {lower:g}" * (lower > -math.inf), f"<= {upper:g}" * (upper < math.inf)]
-    return ", ".join(filter(None, [*more, *limits])) + f"  [{part.unit}]" * bool(part.unit)
 
 
 def describe(parts: Declaration) -> str:
@@ -100,37 +115,67 @@ def describe(parts: Declaration) -> str:
     roots = [state.equation for state in parts.states if isinstance(state.equation, ca.SX)]
     roots += [output.expression for output in parts.outputs if isinstance(output.expression, ca.SX)]
     show = _Printer(roots, {part.name for part in parts.variables})
-    equations, outputs = [], []
-    for state in parts.states:
-        left = f"d{state.name}/dt" if parts.has_rates else f"{state.name}[k+1]"
-        if state.equation is None:
-            equations.append(f"{left} = (no equation yet)")
-        else:
-            equations.append(f"{left} = {show(state.equation)}    Q: {show.quantity(state.noise)}")
-    for output in parts.outputs:
-        tails = "" if output.noise is None else f", {output.noise.label}"
-        outputs.append(f"{output.name} = {show(output.expression)}    R: {show.quantity(output.variance)}{tails}")
     sections = {
-        "Equations": equations,
-        "Measurements": outputs,
-        "States": [f"{x.name}: {_details(x, 'initial ' + show.quantity(x.initial))}" for x in parts.states],
-        "Parameters": [
-            f"{x.name}: "
-            + _details(
-                x,
-                f"{'fixed at' if x.fixed else 'guess'} {x.guess:g}",
-                f"prior {show.quantity(x.prior)}" if x.prior else "",
-                "per experiment" * x.per_experiment,
-            )
-            for x in parts.parameters
-        ],
-        "Inputs": [f"{x.name}: {_details(x, 'hold ' + x.hold)}" for x in parts.inputs],
+        "Equations": [_equation(state, parts.has_rates, show) for state in parts.states],
+        "Measurements": [_measurement(output, show) for output in parts.outputs],
+        "States": [_state(state, show) for state in parts.states],
+        "Parameters": [_parameter(parameter, show) for parameter in parts.parameters],
+        "Inputs": [_entry(part.name, [f"hold {part.hold}"], part.unit) for part in parts.inputs],
     }
-    equations += [f"where {line}" for line in show.definitions]
-    clock = "continuous time" if parts.dt is None else f"discrete time, dt = {parts.dt:g}"
-    clock += f", in {parts.time_unit}" * bool(parts.time_unit)
-    clock += "; the rates are integrated over each step" * (parts.substeps is not None)
-    lines = [f"Model {parts.name} ({clock})"]
+    # The named terms are known only once everything else has been printed.
+    sections["Equations"] += [f"where {definition}" for definition in show.definitions]
+    lines = [f"Model {parts.name} ({_clock(parts)})"]
     for title, body in sections.items():
-        lines += [title, *(f"  {line}" for line in body)] if body else []
+        if body:
+            lines += [title, *(f"  {line}" for line in body)]
     return "\n".join(lines)
+
+
+def _clock(parts: Declaration) -> str:
+    text = "continuous time" if parts.dt is None else f"discrete time, dt = {parts.dt:g}"
+    if parts.time_unit:
+        text += f", in {parts.time_unit}"
+    if parts.substeps is not None:
+        text += "; the rates are integrated over each step"
+    return text
+
+
+def _equation(state: State, is_rate: bool, show: _Printer) -> str:
+    left = f"d{state.name}/dt" if is_rate else f"{state.name}[k+1]"
+    if state.equation is None:
+        return f"{left} = (no equation yet)"
+    return f"{left} = {show(state.equation)}    Q: {show.quantity(state.noise)}"
+
+
+def _measurement(output: Output, show: _Printer) -> str:
+    line = f"{output.name} = {show(output.expression)}    R: {show.quantity(output.variance)}"
+    if output.noise is not None:
+        line += f", {output.noise.label}"
+    return line
+
+
+def _state(state: State, show: _Printer) -> str:
+    return _entry(state.name, [f"initial {show.quantity(state.initial)}", *_limits(state)], state.unit)
+
+
+def _parameter(parameter: Parameter, show: _Printer) -> str:
+    details = [f"fixed at {parameter.guess:g}" if parameter.fixed else f"guess {parameter.guess:g}"]
+    if parameter.prior:
+        details.append(f"prior {show.quantity(parameter.prior)}")
+    if parameter.per_experiment:
+        details.append("per experiment")
+    return _entry(parameter.name, details + _limits(parameter), parameter.unit)
+
+
+def _limits(part: State | Parameter) -> list[str]:
+    limits = []
+    if part.lower > -math.inf:
+        limits.append(f">= {part.lower:g}")
+    if part.upper < math.inf:
+        limits.append(f"<= {part.upper:g}")
+    return limits
+
+
+def _entry(name: str, details: list[str], unit: str) -> str:
+    line = f"{name}: {', '.join(details)}"
+    return f"{line}  [{unit}]" if unit else line

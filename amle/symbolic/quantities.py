@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 
 from amle.errors import ModelError
 
-Expression = Any  # a CasADi SX scalar or a number
+# A number, or a scalar expression of a model's symbols. NumPy's and CasADi's operators return too many types to list.
+Expression: TypeAlias = Any
 
 
 def number(value: Any, what: str) -> float:
@@ -49,7 +50,19 @@ def bounds(lower: Any, upper: Any, what: str, guess: float | None = None) -> tup
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """A prior, or an uncertain initial state, whose mean and sd may then be expressions of parameters."""
+    """A normal law: the prior of an estimate, or an uncertain initial state.
+
+    Parameters
+    ----------
+    mean, sd
+        Its mean and standard deviation. Both are numbers in a prior. For an initial state they may also be
+        expressions of parameters and inputs.
+
+    Raises
+    ------
+    ModelError
+        If a number is not finite, or `sd` is not positive.
+    """
 
     mean: Expression
     sd: Expression
@@ -65,7 +78,19 @@ class Normal:
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """A quantity to estimate, from `guess` or else from a start that the data suggest."""
+    """An initial state, an intensity or a variance that is to be estimated.
+
+    The declaration that takes it checks its numbers, and raises a ModelError if they are wrong.
+
+    Parameters
+    ----------
+    guess
+        The value that a fit starts from. Without one, the data suggest a start.
+    lower, upper
+        Bounds on the estimate.
+    prior
+        What is known of it beforehand, as a `Normal` of two numbers.
+    """
 
     guess: float | None = None
     lower: float | None = None

@@ -31,6 +31,7 @@ RECORDS: dict[str, Any] = {
 
 
 def encode(declaration: parts.Declaration) -> dict[str, Any]:
+    # The symbols come first, so that every node met later is a number or an operation.
     symbols = [declaration.time, *(part.symbol for part in declaration.variables)]
     index = {symbol.element_hash(): k for k, symbol in enumerate(symbols)}
     graph: list[Any] = [["symbol", symbol.name()] for symbol in symbols]
@@ -48,9 +49,9 @@ def encode(declaration: parts.Declaration) -> dict[str, Any]:
             return {"record": type(value).__name__, **members}
         if isinstance(value, tuple):
             return [plain(item) for item in value]
-        if isinstance(value, float) and not math.isfinite(value):
+        if isinstance(value, float) and not math.isfinite(value):  # strict JSON has no infinity
             return {"float": str(value)}
-        return value.item() if hasattr(value, "item") else value
+        return value.item() if hasattr(value, "item") else value  # NumPy's scalars become Python's
 
     return {"declaration": plain(declaration), "nodes": graph}
 
@@ -59,9 +60,9 @@ def decode(stored: dict[str, Any]) -> parts.Declaration:
     operations = {name: operation for operation, name in NAME_OF.items()}
     graph: list[ca.SX] = []
 
-    def rich(value: Any) -> Any:
+    def restored(value: Any) -> Any:
         if isinstance(value, list):
-            return tuple(rich(item) for item in value)
+            return tuple(restored(item) for item in value)
         if not isinstance(value, dict):
             return value
         if "node" in value:
@@ -69,15 +70,15 @@ def decode(stored: dict[str, Any]) -> parts.Declaration:
         if "float" in value:
             return float(value["float"])
         return (RECORDS | Law.by_name)[value["record"]](
-            **{key: rich(item) for key, item in value.items() if key != "record"}
+            **{key: restored(item) for key, item in value.items() if key != "record"}
         )
 
     for node in stored["nodes"]:
         if not isinstance(node, list):
-            graph.append(ca.SX(rich(node)))
+            graph.append(ca.SX(restored(node)))
         elif node[0] == "symbol":
             graph.append(ca.SX.sym(node[1]))
         else:
             build = ca.SX.unary if len(node) == 2 else ca.SX.binary
             graph.append(build(operations[node[0]], *(graph[k] for k in node[1:])))
-    return rich(stored["declaration"])
+    return restored(stored["declaration"])
