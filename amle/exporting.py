@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from amle.errors import FitWarning, ModelError
 from amle.estimators import methods
@@ -22,11 +23,49 @@ UNSOLVED = "The exported model holds rough starting values, and its intensities 
 
 def to_pyomo(
     model: Model, data: Any, *, guess: Mapping[str, float] | None = None, fix: Mapping[str, float] | None = None
-) -> Any:
-    """The inner problem of AMLE as a Pyomo ConcreteModel. The arguments are those of `amle.fit`.
+) -> pyo.ConcreteModel:
+    """Export the inner problem of AMLE as a Pyomo model.
 
-    The model is fitted first, by `amle` or else by `laplace`. That gives the knots, the variables' values,
-    and the values of the mutable Params that hold the intensities and the variances.
+    The model is fitted first, by "amle" where that applies and otherwise by "laplace". That gives the knots, the
+    variables' values, and the values of the mutable Params that hold the intensities and the variances.
+
+    Parameters
+    ----------
+    model
+        The model to fit.
+    data
+        A path, DataFrame, dict or Experiment, or a list of them.
+    guess
+        Starting values by name, in place of the model's own.
+    fix
+        Values by name, at which those unknowns are held.
+
+    Returns
+    -------
+    pyomo.environ.ConcreteModel
+        Its Vars include `parameter[name]` and `state[name, t]`; the manual's page on Pyomo lists all its
+        components. `amle.solvers.solve_pyomo` solves it.
+
+    Raises
+    ------
+    ModelError
+        If the model or an argument is wrong, the model uses a function that Pyomo lacks, or it is not finite
+        at its starting values.
+    DataError
+        If the data cannot be read, or do not suit the model.
+
+    Warns
+    -----
+    FitWarning
+        For each warning of the fit, and if the fit failed so early that the values are only rough.
+
+    Examples
+    --------
+    >>> import amle
+    >>> from amle.models import cstr
+    >>> nlp = amle.to_pyomo(cstr.model(), amle.simulate(cstr.study(), seed=1))
+    >>> nlp.parameter["b"].fix(0.5)
+    >>> amle.solvers.solve_pyomo(nlp)
     """
     system = system_of(model)
     problem = Problem(system, read_tables(system, data), guess, fix)
@@ -37,6 +76,8 @@ def to_pyomo(
         program = Program(point, point.problem.indices("parameter"))
         if not program.begin(point):
             raise ModelError(finding(Status.NOT_FINITE).text)
-    for sentence in [*solution.warnings, *([] if solution.point else [UNSOLVED])]:
+    for sentence in solution.warnings:
         warnings.warn(sentence, FitWarning, stacklevel=2)
+    if solution.point is None:
+        warnings.warn(UNSOLVED, FitWarning, stacklevel=2)
     return program.model

@@ -10,6 +10,8 @@ from amle.errors import ModelError, suggest
 from .options import plain
 
 if TYPE_CHECKING:
+    from pyomo.core.base.block import BlockData
+
     from amle.splines.iterate import Solver
 
 MODULES = {
@@ -31,9 +33,22 @@ def load(name: str, options: Mapping[str, Any] | None = None) -> "Solver":
     return module_of(name).Backend(plain(options))
 
 
-def solve_pyomo(block: Any, solver_options: Mapping[str, Any] | None = None) -> None:
-    """Solve a Pyomo model in place, such as one from `amle.to_pyomo`, with or without an ipopt executable.
+def solve_pyomo(block: "BlockData", solver_options: Mapping[str, Any] | None = None) -> None:
+    """Solve a Pyomo model in place, by your ipopt executable if there is one, and otherwise by CasADi's IPOPT.
 
-    If there is no solution, this raises AmleError and leaves the variables as they were.
+    Parameters
+    ----------
+    block
+        A ConcreteModel or a Block with one active Objective, such as `amle.to_pyomo` returns. Its variables
+        are left at the solution.
+    solver_options
+        IPOPT's options, such as `{"tol": 1e-10}`.
+
+    Raises
+    ------
+    ModelError
+        If IPOPT cannot take the model, as when it has integer variables, or refuses an option.
+    AmleError
+        If no solution is found. The variables are then left as they were.
     """
     module_of("pyomo").solve_block(block, plain(solver_options))

@@ -1,4 +1,7 @@
-"""What every route to IPOPT shares: its settings, and its statuses as ours."""
+"""What every route to IPOPT shares: its settings, and what its return codes mean.
+
+A route only reports IPOPT's own name for the code. `STATUSES` alone turns that into a `Status`.
+"""
 
 from typing import Any
 
@@ -40,7 +43,7 @@ WITHOUT_MULTIPLIERS: dict[str, Any] = {
 STATUSES = {
     "Solve_Succeeded": Status.SOLVED,
     "Solved_To_Acceptable_Level": Status.SOLVED,
-    "Search_Direction_Becomes_Too_Small": Status.SOLVED,
+    "Search_Direction_Becomes_Too_Small": Status.SOLVED,  # as near as rounding allows
     "Infeasible_Problem_Detected": Status.INFEASIBLE,
     "Not_Enough_Degrees_Of_Freedom": Status.INFEASIBLE,
     "Maximum_Iterations_Exceeded": Status.INNER_ITERATION_LIMIT,
@@ -59,17 +62,22 @@ def settings(options: dict[str, Any], max_iterations: int | None = None) -> dict
 
 def out_of_iterations(limit: int, options: dict[str, Any]) -> Finding:
     """The failure, naming whichever setting imposed the limit."""
-    return newton.out_of_iterations(limit, "max_iter in solver_options" if "max_iter" in options else "max_iterations")
+    setting = "max_iter in solver_options" if "max_iter" in options else "max_iterations"
+    return newton.out_of_iterations(limit, setting)
 
 
-def failure_of(status: str, iterations: int, options: dict[str, Any]) -> Finding | None:
-    """`status` is IPOPT's name for its return code."""
-    ours = STATUSES.get(status, Status.IPOPT_FAILED)
-    if ours is Status.SOLVED:
+def status_of(return_code: str) -> Status:
+    return STATUSES.get(return_code, Status.IPOPT_FAILED)
+
+
+def failure_of(return_code: str, iterations: int, options: dict[str, Any]) -> Finding | None:
+    """What went wrong, or None if the problem was solved."""
+    status = status_of(return_code)
+    if status is Status.SOLVED:
         return None
-    if ours is Status.INNER_ITERATION_LIMIT:
+    if status is Status.INNER_ITERATION_LIMIT:
         return out_of_iterations(iterations, options)
-    return finding(ours, status=status)
+    return finding(status, status=return_code)
 
 
 def diagnosed(solved: Iterate) -> Iterate:

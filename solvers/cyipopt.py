@@ -15,7 +15,7 @@ from . import common
 from .options import checked, doubtful
 
 CHECK_NAN = {"check_derivatives_for_naninf": "yes"}  # cyipopt passes a NaN on without remark
-STATUSES = {
+RETURN_CODES = {
     0: "Solve_Succeeded",
     1: "Solved_To_Acceptable_Level",
     2: "Infeasible_Problem_Detected",
@@ -57,27 +57,38 @@ def _typed(options: dict[str, Any]) -> dict[str, Any] | None:
         jacobian=np.ones_like,
         hessian=lambda x, multipliers, factor: factor * np.array([2.0, 0.0, 2.0]),
     )
-    trial, typed = _library().Problem(2, 1, functions, cl=[0.0], cu=[0.0]), {}
+    trial = _library().Problem(2, 1, functions, cl=[0.0], cu=[0.0])
     for name, value in common.DEFAULTS.items():
         trial.add_option(name, value)
     trial.solve(np.zeros(2))  # print_level takes effect here, so that the attempts below print nothing
+    typed = {}
     for name, value in options.items():
-        for attempt in (value, float(value)) if isinstance(value, int) else (value,):
+        attempts = [value, float(value)] if isinstance(value, int) else [value]
+        for attempt in attempts:
             with suppress(TypeError):
                 trial.add_option(name, attempt)
                 typed[name] = attempt
-    if len(typed) < len(options) or STATUSES.get(trial.solve(np.zeros(2))[1]["status"]) == "Invalid_Option":
+    if len(typed) < len(options):
         return None
-    return typed
+    _, report = trial.solve(np.zeros(2))  # some options are refused only when a solve begins
+    return None if _return_code(report) == "Invalid_Option" else typed
+
+
+def _return_code(report: dict[str, Any]) -> str:
+    return RETURN_CODES.get(report["status"], str(report["status"]))
 
 
 class _Functions:
     """The program under the names that cyipopt calls."""
 
     def __init__(self, nlp: InnerNLP) -> None:
-        self.nlp, self.iterations = nlp, 0
-        self.objective, self.gradient, self.hessian = nlp.objective, nlp.gradient, nlp.hessian
-        self.constraints, self.jacobian = nlp.constraints, nlp.jacobian
+        self.nlp = nlp
+        self.iterations = 0
+        self.objective = nlp.objective
+        self.gradient = nlp.gradient
+        self.constraints = nlp.constraints
+        self.jacobian = nlp.jacobian
+        self.hessian = nlp.hessian
 
     def jacobianstructure(self) -> tuple[Ints, Ints]:
         return self.nlp.jacobian_rows, self.nlp.jacobian_columns
@@ -95,21 +106,22 @@ class Backend:
         checked(options, lambda some: _typed(some) is not None)
         self.options = {**options, **(_typed(doubtful(options)) or {})}
         self.nlp: InnerNLP | None = None
+        self.warm: dict[str, Any] = {}  # the multipliers that the next solve starts from
 
-    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
-        if self.nlp is not None and self.nlp.fits(splines, free):
-            self.nlp.begin(splines)
+    def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
+        if self.nlp is not None and self.nlp.fits(point, free):
+            self.nlp.begin(point)
         else:
-            self.nlp = InnerNLP(splines, free)
+            self.nlp = InnerNLP(point, free)
             self.warm = {"lagrange": self.nlp.multipliers}
-        nlp, functions = self.nlp, _Functions(self.nlp)
+        nlp = self.nlp
+        functions = _Functions(nlp)
         zeros = np.zeros(nlp.constraint_count)
         problem = _library().Problem(nlp.size, len(zeros), functions, nlp.lower, nlp.upper, zeros, zeros)
         for name, value in common.settings({**CHECK_NAN, **self.options}, max_iterations).items():
             problem.add_option(name, value)
         x, report = problem.solve(nlp.start, **self.warm)
-        status = STATUSES.get(report["status"], str(report["status"]))
-        failure = common.failure_of(status, functions.iterations, self.options)
+        failure = common.failure_of(_return_code(report), functions.iterations, self.options)
         if not failure:
             self.warm = {"lagrange": report["mult_g"], "zl": report["mult_x_L"], "zu": report["mult_x_U"]}
         return common.diagnosed(nlp.solution(x, failure, functions.iterations))

@@ -9,12 +9,13 @@ import pyomo.environ as pyo
 from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.interop.translation import Translator
+from amle.symbolic.field import column
 
 from .ipopt import QUIET
 
 
 class _Symbols(Translator):
-    """Free variables become origin + unit * x. Mutable Params and fixed variables stay open as constants."""
+    """Free variables get the symbols `x`. Mutable Params and fixed variables stay open, as the constants `p`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -24,9 +25,13 @@ class _Symbols(Translator):
         self.p: list[ca.SX] = []
 
     def leaf(self, node: Any) -> ca.SX:
-        free, symbol = node.is_variable_type() and not node.fixed, ca.SX.sym("v")
-        (self.variables if free else self.constants).append(node)
-        (self.x if free else self.p).append(symbol)
+        symbol = ca.SX.sym("v")
+        if node.is_variable_type() and not node.fixed:
+            self.variables.append(node)
+            self.x.append(symbol)
+        else:
+            self.constants.append(node)
+            self.p.append(symbol)
         return symbol
 
     def choice(self, test: ca.SX, first: ca.SX, second: ca.SX) -> ca.SX:
@@ -44,26 +49,34 @@ class Embedded:
     """Translates the model once. Values, bounds, mutable Params and scales are read at each solve."""
 
     def __init__(self, block: Any, settings: dict[str, Any]) -> None:
-        self.block, self.settings, symbols = block, settings, _Symbols()
+        self.block = block
+        self.settings = settings
         self.rows = list(block.component_data_objects(pyo.Constraint, active=True))
         goal = next(block.component_data_objects(pyo.Objective, active=True))
-        natural = [int(goal.sense) * symbols(goal.expr), _column([symbols(row.body) for row in self.rows])]
-        self.variables, self.constants = symbols.variables, symbols.constants
+        symbols = _Symbols()
+        objective = int(goal.sense) * symbols(goal.expr)
+        bodies = column(symbols(row.body) for row in self.rows)
+        self.variables = symbols.variables
+        self.constants = symbols.constants
         if not self.variables:
             raise ModelError("The model has no free variable. Unfix those that you want solved for.")
-        x, origin, unit = (ca.SX.sym(name, len(self.variables)) for name in ("x", "origin", "unit"))
+        # IPOPT moves x, for which a variable is origin + unit * x, and sees each constraint times its factor.
+        x = ca.SX.sym("x", len(self.variables))
+        origin = ca.SX.sym("origin", len(self.variables))
+        unit = ca.SX.sym("unit", len(self.variables))
         factor = ca.SX.sym("factor", len(self.rows))
-        f, g = ca.substitute(natural, [_column(symbols.x)], [origin + unit * x])
-        program = {"x": x, "p": ca.vertcat(_column(symbols.p), origin, unit, factor), "f": f, "g": factor * g}
+        f, g = ca.substitute([objective, bodies], [column(symbols.x)], [origin + unit * x])
+        program = {"x": x, "p": ca.vertcat(column(symbols.p), origin, unit, factor), "f": f, "g": factor * g}
         self.solver = ca.nlpsol("pyomo", "ipopt", program, {**QUIET, "ipopt": settings})
 
     def solve(self) -> tuple[str, int]:
-        """Leave the last iterate in the variables. Returns IPOPT's status and its iterations."""
+        """Leave the last iterate in the variables. Returns IPOPT's return code and its iterations."""
         origin = np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
-        unit, factor = 1 / self._factors(self.variables), self._factors(self.rows)
+        unit = 1 / self._factors(self.variables)
+        factor = self._factors(self.rows)
         lbx, ubx = (_limits(self.variables) - origin) / unit
         lbg, ubg = _limits(self.rows) * factor
-        if (lbx > ubx).any() or (lbg > ubg).any():
+        if (lbx > ubx).any() or (lbg > ubg).any():  # CasADi would raise an error of its own
             return "Infeasible_Problem_Detected", 0
         constants = [pyo.value(constant) for constant in self.constants]
         p = np.concatenate([constants, origin, unit, factor])
@@ -79,10 +92,7 @@ class Embedded:
         return np.abs(np.array([factors.get(item) or 1.0 for item in items], dtype=float))
 
 
-def _column(items: list[ca.SX]) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *items)
-
-
 def _limits(items: list[Any]) -> Floats:
+    """The lower and the upper bounds (2, items). Pyomo's None arrives as NaN."""
     limits = np.array([(item.lb, item.ub) for item in items], dtype=float).reshape(-1, 2)
     return np.where(np.isnan(limits), [-np.inf, np.inf], limits).T

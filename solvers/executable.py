@@ -13,6 +13,7 @@ from pyomo.common.errors import InfeasibleConstraintException, InvalidValueError
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from amle.errors import ModelError
+from amle.findings import Status
 
 from . import common
 
@@ -63,7 +64,7 @@ def accepts(path: str, options: dict[str, Any]) -> bool:
 
 
 def solve(path: str, block: Any, settings: dict[str, Any]) -> tuple[str, int]:
-    """Leave the solution, if there is one, in the variables. Returns IPOPT's status and its iterations."""
+    """Leave the solution, if there is one, in the variables. Returns IPOPT's return code and its iterations."""
     with tempfile.TemporaryDirectory() as folder:
         problem = Path(folder, "inner.nl")
         try:
@@ -77,14 +78,15 @@ def solve(path: str, block: Any, settings: dict[str, Any]) -> tuple[str, int]:
         log = _call(path, problem.name, "-AMPL", folder=folder)
         if settings["print_level"]:
             print(log)
-        status, values = _status(log), _values(problem.with_suffix(".sol"), len(written.variables))
-    if not status or not (values or common.failure_of(status, 0, {})):
+        values = _values(problem.with_suffix(".sol"), len(written.variables))
+    return_code = _return_code(log)
+    if return_code is None or (common.status_of(return_code) is Status.SOLVED and not values):
         raise _broken(path, " ".join(log.strip().splitlines()[-LAST_LINES:]) or "it printed nothing")
     factors = written.scaling.variables if written.scaling else [1.0] * len(values)
     for variable, value, factor in zip(written.variables, values, factors):
         variable.set_value(value / factor, skip_validation=True)
     count = re.search(r"Number of Iterations\.*: *(\d+)", log)
-    return status, int(count[1]) if count else 0
+    return return_code, int(count[1]) if count else 0
 
 
 def _options_file(settings: dict[str, Any]) -> str:
@@ -92,8 +94,8 @@ def _options_file(settings: dict[str, Any]) -> str:
     settings = {**settings, "print_level": max(settings["print_level"], SUMMARY_LEVEL)}
     lines = []
     for name, value in settings.items():
-        library = name.endswith("lib") and os.path.isfile(str(value))
-        text = os.path.abspath(str(value)) if name == "output_file" or library else str(value)
+        is_library_file = name.endswith("lib") and os.path.isfile(str(value))
+        text = os.path.abspath(str(value)) if name == "output_file" or is_library_file else str(value)
         lines.append(f'{name} "{text}"' if " " in text else f"{name} {text}")
     return "\n".join([*lines, ""])
 
@@ -113,17 +115,20 @@ def _call(*command: str, folder: str | None = None) -> str:
         raise _broken(command[0], error.strerror or str(error)) from None
 
 
-def _status(log: str) -> str:
+def _return_code(log: str) -> str | None:
     ending = log.rpartition("EXIT:")[2].lower()
-    return next((status for words, status in ENDINGS.items() if words.lower() in ending), "")
+    return next((return_code for words, return_code in ENDINGS.items() if words.lower() in ending), None)
 
 
 def _values(solution: Path, count: int) -> list[float]:
     """The variables are the last numbers before the line "objno"."""
-    text = solution.read_text(errors="replace") if solution.is_file() else ""
-    numbers, found, _ = text.partition("\nobjno")
+    if not solution.is_file():
+        return []
+    numbers, found, _ = solution.read_text(errors="replace").partition("\nobjno")
+    if not found:
+        return []
     try:
-        values = [float(word) for word in numbers.split()[-count:]] if found else []
+        values = [float(word) for word in numbers.split()[-count:]]
     except ValueError:
         return []
     return values if len(values) == count else []

@@ -22,7 +22,8 @@ class Backend:
     """`max_iter` limits the steps. Other options are for IPOPT, should it be needed."""
 
     def __init__(self, options: dict[str, Any]) -> None:
-        self.options, self.ipopt = options, ipopt.Backend(options)
+        self.options = options
+        self.ipopt = ipopt.Backend(options)
         if idle := [name for name in options if name != "max_iter"]:
             warnings.warn(
                 f"The gauss-newton solver does not use {', '.join(idle)} from solver_options, except where a "
@@ -31,13 +32,18 @@ class Backend:
                 stacklevel=2,
             )
 
-    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
+    def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         limit = self.options.get("max_iter", max_iterations)
-        if splines.smooth is None and limit != 0:
-            solved = newton.solve(splines, free, limit)
-            if solved.status is Status.INNER_ITERATION_LIMIT:
-                failure = common.out_of_iterations(solved.iterations, self.options)
-                return common.diagnosed(solved.changed(failure=failure))
-            if solved.clearance().min() >= 0 and not (solved.failure and splines.problem.has_state_bounds):
-                return common.diagnosed(solved)
-        return self.ipopt.solve(splines, free, max_iterations)
+        # The filter needs a path that may kink at every knot, and always takes at least one step.
+        if point.smooth is not None or limit == 0:
+            return self.ipopt.solve(point, free, max_iterations)
+        solved = newton.solve(point, free, limit)
+        if solved.status is Status.INNER_ITERATION_LIMIT:
+            failure = common.out_of_iterations(solved.iterations, self.options)
+            return common.diagnosed(solved.changed(failure=failure))
+        # The steps ignore bounds on the states, which might also have kept a failed path where the model is defined.
+        within_bounds = solved.clearance().min() >= 0
+        bounds_may_help = solved.failure is not None and point.problem.has_state_bounds
+        if not within_bounds or bounds_may_help:
+            return self.ipopt.solve(point, free, max_iterations)
+        return common.diagnosed(solved)

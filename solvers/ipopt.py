@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from amle.arrays import Floats, Ints
+from amle.arrays import Ints
 from amle.splines.iterate import Iterate
 from amle.splines.nlp import InnerNLP
 
@@ -33,11 +33,15 @@ def accepts(options: dict[str, Any]) -> bool:
 
 
 class _Function(ca.Callback):
-    """A Python function of dense vectors, whose results are copied straight into CasADi's buffers."""
+    """A Python function of dense vectors, whose results are copied straight into CasADi's buffers.
 
-    def __init__(self, name: str, sizes: list[int], results: list[ca.Sparsity], call: Callable[..., Any]) -> None:
+    Each result has a sparsity and a function of all the arguments, which is called only if CasADi wants that result.
+    """
+
+    def __init__(self, name: str, sizes: list[int], results: list[tuple[ca.Sparsity, Callable[..., Any]]]) -> None:
         ca.Callback.__init__(self)
-        self.sizes, self.results, self.function = sizes, results, call
+        self.sizes = sizes
+        self.results = results
         self.construct(name, {})
 
     def get_n_in(self) -> int:
@@ -50,16 +54,18 @@ class _Function(ca.Callback):
         return ca.Sparsity.dense(self.sizes[i])
 
     def get_sparsity_out(self, i: int) -> ca.Sparsity:
-        return self.results[i]
+        sparsity, _ = self.results[i]
+        return sparsity
 
     def has_eval_buffer(self) -> bool:
         return True
 
-    def eval_buffer(self, arguments: Any, results: Any) -> int:
+    def eval_buffer(self, arguments: Any, buffers: Any) -> int:
+        # CasADi passes no buffer for an argument that is zero, nor for a result that it does not want.
         given = [np.frombuffer(x) if x else np.zeros(size) for x, size in zip(arguments, self.sizes)]
-        for buffer, result in zip(results, self.function(*given)):
+        for buffer, (_, function) in zip(buffers, self.results):
             if buffer:
-                np.frombuffer(buffer)[:] = result()
+                np.frombuffer(buffer)[:] = function(*given)
         return 0
 
 
@@ -68,49 +74,62 @@ class Backend:
         self.options = checked(options, accepts)
         self.nlp: InnerNLP | None = None
         self.limit: int | None = None
-        self.warm: dict[str, Any] = {}
+        self.warm: dict[str, Any] = {}  # the multipliers that the next solve starts from
         self.solver: Any = None
         self.functions: dict[str, _Function] = {}
 
-    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
-        if self.nlp is not None and self.nlp.fits(splines, free) and self.limit == max_iterations:
-            self.nlp.begin(splines)
+    def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
+        if self.nlp is not None and self.nlp.fits(point, free) and self.limit == max_iterations:
+            self.nlp.begin(point)
         else:
-            self.solver, self.functions, self.nlp = None, {}, None  # free the old before building the new
-            self.nlp, self.limit = InnerNLP(splines, free), max_iterations
+            self._release()
+            self.nlp = InnerNLP(point, free)
+            self.limit = max_iterations
             self._build(self.nlp, common.settings(self.options, max_iterations))
         nlp = self.nlp
         found = self.solver(x0=nlp.start, lbx=nlp.lower, ubx=nlp.upper, lbg=0, ubg=0, **self.warm)
         statistics = self.solver.stats()
-        failure = common.failure_of(statistics["return_status"], statistics["iter_count"], self.options)
+        iterations = statistics["iter_count"]
+        failure = common.failure_of(statistics["return_status"], iterations, self.options)
         if not failure:
             self.warm = {"lam_g0": found["lam_g"], "lam_x0": found["lam_x"]}
-        return common.diagnosed(nlp.solution(found["x"].full().ravel(), failure, statistics["iter_count"]))
+        return common.diagnosed(nlp.solution(found["x"].full().ravel(), failure, iterations))
+
+    def _release(self) -> None:
+        """Free the old program before a new one is built, so that the two are never in memory together."""
+        self.solver = None
+        self.functions = {}
+        self.nlp = None
 
     def _build(self, nlp: InnerNLP, settings: dict[str, Any]) -> None:
-        size, count, dense = nlp.size, nlp.constraint_count, ca.Sparsity.dense
-        jacobian = _pattern(count, size, nlp.jacobian_rows, nlp.jacobian_columns)
-        hessian = _pattern(size, size, nlp.hessian_rows, nlp.hessian_columns)
-
-        def lazily(*methods: Callable[[Floats], Any]) -> Callable[..., Any]:
-            return lambda x, *_: [lambda method=method: method(x) for method in methods]
-
-        # CasADi does not keep Python callbacks alive, so they are kept here.
-        self.functions = {
-            "f": _Function("f", [size], [dense(1)], lazily(nlp.objective)),
-            "g": _Function("g", [size], [dense(count)], lazily(nlp.constraints)),
-            "grad_f": _Function("grad_f", [size, 0], [dense(1), dense(size)], lazily(nlp.objective, nlp.gradient)),
-            "jac_g": _Function("jac_g", [size, 0], [dense(count), jacobian], lazily(nlp.constraints, nlp.jacobian)),
-            "hess_lag": _Function(
-                "hess_lag", [size, 0, 1, count], [hessian], lambda x, _, f, g: [lambda: nlp.hessian(x, g, f[0])]
-            ),
-        }
-        x = ca.MX.sym("x", size)
+        self.functions = _callbacks(nlp)  # CasADi does not keep Python callbacks alive, so they are kept here
+        x = ca.MX.sym("x", nlp.size)
         program = {"x": x, "f": self.functions["f"](x), "g": self.functions["g"](x)}
         derivatives = {name: self.functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
         self.solver = ca.nlpsol("inner", "ipopt", program, {**QUIET, **derivatives, "ipopt": settings})
         self.warm = {"lam_g0": nlp.multipliers}
 
 
+def _callbacks(nlp: InnerNLP) -> dict[str, _Function]:
+    """The program under CasADi's names. Its derivatives also take CasADi's parameters, of which there are none."""
+    size = nlp.size
+    count = nlp.constraint_count
+    jacobian_pattern = _pattern(count, size, nlp.jacobian_rows, nlp.jacobian_columns)
+    hessian_pattern = _pattern(size, size, nlp.hessian_rows, nlp.hessian_columns)
+    objective = (ca.Sparsity.dense(1), lambda x, *_: nlp.objective(x))
+    gradient = (ca.Sparsity.dense(size), lambda x, *_: nlp.gradient(x))
+    constraints = (ca.Sparsity.dense(count), lambda x, *_: nlp.constraints(x))
+    jacobian = (jacobian_pattern, lambda x, *_: nlp.jacobian(x))
+    hessian = (hessian_pattern, lambda x, _, factor, multipliers: nlp.hessian(x, multipliers, factor[0]))
+    return {
+        "f": _Function("f", [size], [objective]),
+        "g": _Function("g", [size], [constraints]),
+        "grad_f": _Function("grad_f", [size, 0], [objective, gradient]),
+        "jac_g": _Function("jac_g", [size, 0], [constraints, jacobian]),
+        "hess_lag": _Function("hess_lag", [size, 0, 1, count], [hessian]),
+    }
+
+
 def _pattern(height: int, width: int, rows: Ints, columns: Ints) -> ca.Sparsity:
+    """CasADi's compressed columns, from entries that are sorted by column."""
     return ca.Sparsity(height, width, np.searchsorted(columns, np.arange(width + 1)).tolist(), rows.tolist())

@@ -51,6 +51,7 @@ def checked(options: dict[str, Any], accepts: Callable[[dict[str, Any]], bool]) 
     tried = doubtful(options)
     if not tried or accepts(tried):
         return options
+    # Options that are each accepted alone may still be refused together.
     wrong = [name for name, value in tried.items() if not accepts({name: value})] or list(tried)
     remedy = "Check the name and the value against IPOPT's list of options."
     if wrong == ["linear_solver"]:

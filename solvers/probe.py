@@ -12,7 +12,8 @@ from amle.symbolic.model import Model, system_of
 
 from . import load, module_of
 
-RATE, GUESS = 0.5, 0.3
+RATE = 0.5
+GUESS = 0.3
 TOLERANCE = 1e-5  # well above the error of the mesh, and far below that of the guess
 
 
@@ -36,7 +37,9 @@ def probe(name: str) -> Verdict:
 
 @np.errstate(all="ignore")
 def _second_order_decay(name: str) -> str:
-    model, times = Model("probe"), np.linspace(0, 2, 11)
+    """What goes wrong when this back end fits dx/dt = -k x^2 to its exact solution; nothing if all is well."""
+    times = np.linspace(0, 2, 11)
+    model = Model("probe")
     x = model.state("x", initial=1)
     model.ode(x, -model.parameter("k", GUESS, lower=0) * x**2, intensity=0)
     model.measure("y", x, variance=1e-4)

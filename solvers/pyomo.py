@@ -38,12 +38,16 @@ class _Route:
         """Leave the last iterate in the variables. Returns the failure, if any, and the iterations."""
         settings = common.settings({**common.WITHOUT_MULTIPLIERS, **self.options}, max_iterations)
         if self.path:
-            status, iterations = executable.solve(self.path, block, settings)
+            return_code, iterations = executable.solve(self.path, block, settings)
         else:
-            if self.embedded is None or self.embedded.block is not block or self.embedded.settings != settings:
-                self.embedded = Embedded(block, settings)
-            status, iterations = self.embedded.solve()
-        return common.failure_of(status, iterations, self.options), iterations
+            return_code, iterations = self._embedded_for(block, settings).solve()
+        return common.failure_of(return_code, iterations, self.options), iterations
+
+    def _embedded_for(self, block: Any, settings: dict[str, Any]) -> Embedded:
+        """Translating a model is slow, so the last translation is kept."""
+        if self.embedded is None or self.embedded.block is not block or self.embedded.settings != settings:
+            self.embedded = Embedded(block, settings)
+        return self.embedded
 
 
 class Backend:
@@ -51,28 +55,33 @@ class Backend:
         self.route = _Route(options)
         self.program: Program | None = None
 
-    def solve(self, splines: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
-        if self.program is None or not self.program.nlp.fits(splines, free):
-            self.program = Program(splines, free)
-        if not self.program.begin(splines):
-            return splines.changed(failure=finding(Status.NOT_FINITE), iterations=0)
-        return common.diagnosed(self.program.solution(*self.route.solve(self.program.model, max_iterations)))
+    def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
+        if self.program is None or not self.program.nlp.fits(point, free):
+            self.program = Program(point, free)
+        if not self.program.begin(point):
+            return point.changed(failure=finding(Status.NOT_FINITE), iterations=0)
+        failure, iterations = self.route.solve(self.program.model, max_iterations)
+        return common.diagnosed(self.program.solution(failure, iterations))
 
 
 def solve_block(block: Any, options: dict[str, Any]) -> None:
+    """Solve a user's own Pyomo model in place, or leave it as it was and raise."""
+    _check_block(block)
+    before = [(variable, variable.value) for variable in block.component_data_objects(pyo.Var)]
+    # There is no max_iterations= here, so the limit goes among the options, where a failure then says to raise it.
+    failure, _ = _Route({"max_iter": common.MAX_ITERATIONS, **options}).solve(block)
+    if failure:
+        for variable, value in before:
+            variable.set_value(value, skip_validation=True)
+        raise AmleError(INFEASIBLE if failure.code == Status.INFEASIBLE else failure.text)
+
+
+def _check_block(block: Any) -> None:
     if not isinstance(block, BlockData) or not block.parent_component().is_constructed():
         raise ModelError(f"Expected a Pyomo ConcreteModel, but got {type(block).__name__}.")
     check_kinds(block)
     if len(list(block.component_data_objects(pyo.Objective, active=True))) != 1:
         raise ModelError("The model needs exactly one active Objective. Add one, or deactivate the others.")
-    before = [(variable, variable.value) for variable in block.component_data_objects(pyo.Var)]
-    for variable, _ in before:
+    for variable in block.component_data_objects(pyo.Var):
         if not variable.fixed and not variable.is_continuous():
             raise ModelError(f"IPOPT cannot keep {variable.name} to whole numbers. Fix it, or make it real.")
-    failure, iterations = _Route(options).solve(block)
-    if failure:
-        for variable, value in before:
-            variable.set_value(value, skip_validation=True)
-        if failure.code == Status.INNER_ITERATION_LIMIT:
-            failure = common.out_of_iterations(iterations, {"max_iter": iterations})
-        raise AmleError(INFEASIBLE if failure.code == Status.INFEASIBLE else failure.text)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-import amle
+from amle import solvers
 from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.estimators.gaussian.amle_errors import conclude_search
@@ -62,7 +62,7 @@ def estimate(
     intensities = problem.indices("Q")
     # With no intensity to find there is no outer loop, and the limit falls on the inner one.
     inner_limit = None if len(intensities) else controls.max_iterations
-    backend = amle.solvers.load(solver, solver_options)
+    backend = solvers.load(solver, solver_options)
     inner = InnerProblem(backend, problem.indices("parameter"), trace == "per-state", inner_limit)
 
     point, generous = generous_start(problem, controls.max_iterations)

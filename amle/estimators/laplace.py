@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import amle
+from amle import solvers
 from amle.arrays import Ints
 from amle.estimators.gaussian.ascent import Ascent, maximise
 from amle.estimators.gaussian.conclusion import conclude_ascent
@@ -30,7 +30,7 @@ def estimate(
     solver_options: Mapping[str, Any] | None = None,
     subdivide: int = 1,
 ) -> Solution:
-    backend = amle.solvers.load(solver, solver_options)
+    backend = solvers.load(solver, solver_options)
     parts = count(subdivide, "subdivide", most=1000)
     history = History(problem, controls)
     # State bounds are ignored until the end, since they seldom hold the final path and are slow to honour.

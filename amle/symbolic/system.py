@@ -10,9 +10,9 @@ import numpy as np
 from amle.arrays import Ints
 from amle.errors import ModelError
 from amle.symbolic import storing
-from amle.symbolic.field import Field, saturations, switches
+from amle.symbolic.field import Field, column, saturations, switches
 from amle.symbolic.laws import GAUSSIAN, precision_expression
-from amle.symbolic.parts import Declaration
+from amle.symbolic.parts import Declaration, State
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.runge_kutta import runge_kutta_step
 from amle.symbolic.tape import Tape, record
@@ -37,7 +37,9 @@ class System:
     def __init__(self, parts: Declaration) -> None:
         _check_complete(parts)
         self.parts = parts
-        self.n, self.m, self.p = len(parts.states), len(parts.outputs), len(parts.parameters)
+        self.n = len(parts.states)
+        self.m = len(parts.outputs)
+        self.p = len(parts.parameters)
         self.state_names = [state.name for state in parts.states]
         self.output_names = [output.name for output in parts.outputs]
         self.input_names = [item.name for item in parts.inputs]
@@ -45,12 +47,10 @@ class System:
         self.laws = [output.law for output in parts.outputs]
         self.other_laws = [law for law in self.laws if law is not GAUSSIAN]
         self.has_gaussian_noise = not self.other_laws
-        self._x = _column(state.symbol for state in parts.states)
-        self._point = _column([self._x, *(item.symbol for item in parts.inputs), parts.time])
-        self._theta = _column(parameter.symbol for parameter in parts.parameters)
-        noise = [*(state.noise for state in parts.states), *(output.variance for output in parts.outputs)]
-        means, variances = zip(*(_moments(state.initial) for state in parts.states))
-        self.setup = self._field([*(0 if isinstance(x, Unknown) else x for x in noise), *means, *variances])
+        self._x = column(state.symbol for state in parts.states)
+        self._point = column([self._x, *(item.symbol for item in parts.inputs), parts.time])
+        self._theta = column(parameter.symbol for parameter in parts.parameters)
+        self.setup = self._field(_setup_entries(parts))
         self.setup_rows = SetupRows(*np.split(np.arange(self.setup.size), np.cumsum([self.n, self.m, self.n])))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -76,9 +76,8 @@ class System:
         """Takes a squared standardised error, with the laws' shapes as parameters, to its precision under each law."""
         square = ca.SX.sym("square")
         shape = ca.SX.sym("shape", self.m)
-        return record(
-            square, shape, _column(precision_expression(x, square, shape[j]) for j, x in enumerate(self.laws))
-        )
+        precisions = [precision_expression(law, square, shape[j]) for j, law in enumerate(self.laws)]
+        return record(square, shape, column(precisions))
 
     @cached_property
     def finer(self) -> "System":
@@ -92,14 +91,17 @@ class System:
     @cached_property
     def direct_outputs(self) -> list[tuple[int, int]]:
         """(output, state) for each output that is affine in one state and depends on no other."""
-        pattern, outputs = self.output.state_pattern, self.parts.outputs
-        single = [j for j in range(self.m) if pattern[j].sum() == 1]
-        return [(j, int(pattern[j].argmax())) for j in single if self._field([outputs[j].expression]).is_linear]
+        pairs = []
+        for j, uses_state in enumerate(self.output.state_pattern):
+            if uses_state.sum() == 1 and self._field([self.parts.outputs[j].expression]).is_linear:
+                pairs.append((j, int(uses_state.argmax())))
+        return pairs
 
     @cached_property
     def switch_times(self) -> list[float]:
         """The times at which the equations switch, where the model states them as numbers."""
-        time, found = self.parts.time, []
+        time = self.parts.time
+        found = []
         for test in switches(self.equations.expressions):
             slope = ca.jacobian(test, time)
             only_time = [symbol.element_hash() for symbol in ca.symvar(test)] == [time.element_hash()]
@@ -119,37 +121,40 @@ class System:
         """Whether this output's variance is estimated, though the model states its first value exactly."""
         if self.parts.unlearned:
             return False
-        free, states = np.array([not x.fixed for x in self.parts.parameters], dtype=bool), self.parts.states
-        tied = np.count_nonzero(self.setup.theta_pattern[:, free], axis=1)
-        known = [isinstance(x.initial, ca.SX) and not tied[self.n + self.m + i] for i, x in enumerate(states)]
-        estimated = isinstance(self.parts.outputs[output].variance, Unknown) or tied[self.n + output]
-        exact = (
-            np.all(known, where=self.output.state_pattern[output]) and not self.output.theta_pattern[output, free].any()
-        )
-        return bool(estimated and exact)
+        free = np.array([not parameter.fixed for parameter in self.parts.parameters], dtype=bool)
+        tied = self.setup.theta_pattern[:, free].any(axis=1)
+        estimated = isinstance(self.parts.outputs[output].variance, Unknown) or tied[self.setup_rows.R[output]]
+        stated = np.array([isinstance(state.initial, ca.SX) for state in self.parts.states])
+        known = stated & ~tied[self.setup_rows.mean]
+        uses_known_states = known[self.output.state_pattern[output]].all()
+        uses_free_parameters = self.output.theta_pattern[output, free].any()
+        return bool(estimated and uses_known_states and not uses_free_parameters)
 
     def _equations(self) -> Field:
-        """A long implicit step can leap the pole of a rate law such as S / (K + S), and land on a smooth but
-        unphysical solution that no error estimate sees. So the rates are undefined beyond such a pole."""
-        parts, expressions = self.parts, _column(state.equation for state in self.parts.states)
-        positive = [x.symbol for x in parts.parameters if x.guess > 0]
-        for state in parts.states:
-            start = state.initial.guess if isinstance(state.initial, Unknown) else _moments(state.initial)[0]
-            stated = [float(x) for x in (state.guess, start) if x is not None and ca.SX(x).is_constant()]
-            positive += [state.symbol] * (min(stated, default=0) >= 0 and state.upper > 0)
-        poles = saturations(expressions, self._x, positive) if parts.dt is None else []
-        return Field(expressions, self._x, self._point, self._theta, poles)
+        """The equations, which are undefined beyond the pole of a rate law such as S / (K + S).
+
+        A long implicit step could leap it, and land on a smooth but unphysical solution that no error estimate sees.
+        """
+        parts = self.parts
+        expressions = column(state.equation for state in parts.states)
+        if self.discrete:
+            return self._field([expressions])
+        positive = [parameter.symbol for parameter in parts.parameters if parameter.guess > 0]
+        positive += [state.symbol for state in parts.states if _seems_positive(state)]
+        return Field(expressions, self._x, self._point, self._theta, saturations(expressions, self._x, positive))
 
     def _field(self, expressions: Any) -> Field:
-        return Field(_column(expressions), self._x, self._point, self._theta)
+        return Field(column(expressions), self._x, self._point, self._theta)
 
     def _integrated(self) -> ca.SX:
         """The state after one step, by the classical Runge-Kutta rule."""
-        parts, substeps = self.parts, self.parts.substeps or 1
-        clock, h = ca.vertcat(self._x, parts.time), (parts.dt or 0) / substeps
+        time = self.parts.time
+        substeps = self.parts.substeps or 1
+        h = (self.parts.dt or 0) / substeps
+        state_and_time = ca.vertcat(self._x, time)
 
         def rate(x: ca.SX, elapsed: float) -> ca.SX:
-            return ca.substitute(self.equations.expressions, clock, ca.vertcat(x, parts.time + elapsed * h))
+            return ca.substitute(self.equations.expressions, state_and_time, ca.vertcat(x, time + elapsed * h))
 
         x = self._x
         for k in range(substeps):
@@ -161,15 +166,28 @@ def _restore(stored: dict[str, Any]) -> System:
     return System(storing.decode(stored))
 
 
-def _column(items: Any) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *items)
+def _setup_entries(parts: Declaration) -> list[Any]:
+    noises = [state.noise for state in parts.states] + [output.variance for output in parts.outputs]
+    stated = [0 if isinstance(noise, Unknown) else noise for noise in noises]
+    moments = [_moments(state.initial) for state in parts.states]
+    return stated + [mean for mean, _ in moments] + [variance for _, variance in moments]
 
 
 def _moments(initial: Any) -> tuple[Any, Any]:
-    normal = initial.prior if isinstance(initial, Unknown) else initial
-    if isinstance(normal, Normal):
-        return normal.mean, normal.sd**2
-    return (0 if normal is None else normal), 0
+    """The mean and variance of an initial state; both zero if it is unknown and has no prior."""
+    stated = initial.prior if isinstance(initial, Unknown) else initial
+    if stated is None:
+        return 0, 0
+    if isinstance(stated, Normal):
+        return stated.mean, stated.sd**2
+    return stated, 0
+
+
+def _seems_positive(state: State) -> bool:
+    """Whether nothing that is declared of a state suggests that it is negative."""
+    start = state.initial.guess if isinstance(state.initial, Unknown) else _moments(state.initial)[0]
+    numbers = [float(x) for x in (state.guess, start) if x is not None and ca.SX(x).is_constant()]
+    return state.upper > 0 and all(number >= 0 for number in numbers)
 
 
 def _check_complete(parts: Declaration) -> None:
