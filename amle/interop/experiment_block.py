@@ -51,13 +51,12 @@ class ExperimentBlock:
         if self.times[-1] == self.times[0]:  # an experiment of one instant still has two knots
             self.times[-1] = math.nextafter(self.times[0], math.inf)
         block.time = ordered_set(self.times)
-        block.intervals = ordered_set(self.times[:-1])
         self.noise: list[Any] = []
         self.rows: list[Any] = []
 
         settings = self._add_variances(nlp.point.settings[index])
-        has_state_coefficients = len(self.basis.knots) > 0
-        if has_state_coefficients:
+        block.intervals = ordered_set(self.times[:-1])
+        if len(self.basis.knots):
             self._add_path_with_kinks()
         else:
             self._add_smooth_path()

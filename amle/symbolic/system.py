@@ -122,7 +122,7 @@ class System:
         if self.parts.unlearned:
             return False
         free = np.array([not parameter.fixed for parameter in self.parts.parameters], dtype=bool)
-        tied = self.setup.theta_pattern[:, free].any(axis=1)
+        tied = np.count_nonzero(self.setup.theta_pattern[:, free], axis=1) > 0
         estimated = isinstance(self.parts.outputs[output].variance, Unknown) or tied[self.setup_rows.R[output]]
         stated = np.array([isinstance(state.initial, ca.SX) for state in self.parts.states])
         known = stated & ~tied[self.setup_rows.mean]
