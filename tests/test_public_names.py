@@ -8,6 +8,7 @@ from typing import get_type_hints
 import pytest
 
 import amle
+from amle.symbolic.laws import Law
 
 RELEASED = (
     "AmleError DataError Experiment Fit FitWarning Learned Model ModelError Normal StudentT Study Unknown compare cos "
@@ -22,7 +23,8 @@ def public_objects():
     """Every public function, class, method and property, by name."""
     found = {name: getattr(amle, name) for name in amle.__all__}
     found |= {result.__name__: result for result in RESULTS}
-    for owner in [item for item in found.values() if inspect.isclass(item)]:
+    # A law's methods are for the estimators. Users only build one.
+    for owner in [item for item in found.values() if inspect.isclass(item) and not issubclass(item, Law)]:
         for name, member in inspect.getmembers(owner):
             is_property = isinstance(member, property | cached_property)
             if not name.startswith("_") and (is_property or inspect.isfunction(member) or inspect.ismethod(member)):

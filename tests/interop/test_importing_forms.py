@@ -160,4 +160,5 @@ def test_time_keeps_its_own_origin():
     data = {"time": times, "y": 1 + (times**2 - 25) + 0.01 * (-1) ** times}
     assert amle.fit(model, data).estimates["k"] == pytest.approx(2, abs=1e-3)
     assert read_tables(system_of(model), amle.Experiment(data, start=6))[0].start == 6
-    assert "start=5" in read_tables(system_of(model), {**data, "time": times + 100})[0].notes[0]
+    (late,) = read_tables(system_of(model), {**data, "time": times + 100})
+    assert "start=5" in str(late.notes[0])
