@@ -1,8 +1,6 @@
 """`to_pyomo`: the inner problem of a fit, for a user to read, change and solve."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -10,19 +8,20 @@ import pyomo.environ as pyo
 from amle.errors import FitWarning, ModelError
 from amle.estimators import methods
 from amle.estimators.amle import obstacle
+from amle.estimators.emitting import emit
 from amle.estimators.solution import Controls
 from amle.findings import Status, finding
+from amle.fitting import bind
+from amle.hints import Data, NamedValues
 from amle.interop.program import Program
-from amle.problem.binding import read_tables
-from amle.problem.problem import Problem
 from amle.splines.start import generous_start
-from amle.symbolic.model import Model, system_of
+from amle.symbolic.model import Model
 
 UNSOLVED = "The exported model holds rough starting values, and its intensities and knots are not those of a fit."
 
 
 def to_pyomo(
-    model: Model, data: Any, *, guess: Mapping[str, float] | None = None, fix: Mapping[str, float] | None = None
+    model: Model, data: Data, *, guess: NamedValues | None = None, fix: NamedValues | None = None
 ) -> pyo.ConcreteModel:
     """Export the inner problem of AMLE as a Pyomo model.
 
@@ -67,17 +66,15 @@ def to_pyomo(
     >>> nlp.parameter["b"].fix(0.5)
     >>> amle.solvers.solve_pyomo(nlp)
     """
-    system = system_of(model)
-    problem = Problem(system, read_tables(system, data), guess, fix)
+    problem = bind(model, data, guess, fix)
     method = "laplace" if obstacle(problem) else "amle"
-    solution = methods.estimate(problem, method, Controls(None, 0, lambda row: None), {"solver": "gauss-newton"})
+    solution = methods.estimate(problem, method, Controls(), {"solver": "gauss-newton"})
     with np.errstate(all="ignore"):
         point = solution.point or generous_start(solution.problem)[0]
         program = Program(point, point.problem.indices("parameter"))
         if not program.begin(point):
             raise ModelError(finding(Status.NOT_FINITE).text)
-    for sentence in solution.warnings:
-        warnings.warn(sentence, FitWarning, stacklevel=2)
+    emit(solution.findings)
     if solution.point is None:
         warnings.warn(UNSOLVED, FitWarning, stacklevel=2)
     return program.model

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from amle.arrays import Floats, Ints
+from amle.findings import Finding
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,8 @@ class Table:
         Each row's number as the user sees it in `source`; None if the rows simply count from 1.
     notes : list of str
         Warnings from reading.
+    findings : list of Finding
+        Where the table and the model that it was read for seem to disagree.
     units : dict of str to str
         The columns' units, where the file states them.
     start_given : bool
@@ -38,6 +41,7 @@ class Table:
     source: str = "the table"
     rows: Ints | None = None
     notes: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list, kw_only=True)
     units: dict[str, str] = field(default_factory=dict, kw_only=True)
     start_given: bool = field(default=False, kw_only=True)
 

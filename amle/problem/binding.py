@@ -25,13 +25,13 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     bound = []
     for experiment, table in zip(experiments, tables):
         doubts = _unit_doubts(system, table) + _absence_doubts(system, experiment, table, experiments, tables)
-        table = _from_declared_start(_with_notes(table, doubts), system.parts.span)
+        table = _from_declared_start(_with_findings(table, doubts), system.parts.span)
         bound.append(_without_restated_start(system, table) if measured else table)
     return bound
 
 
-def _with_notes(table: Table, findings: list[Finding]) -> Table:
-    return replace(table, notes=[*table.notes, *findings])
+def _with_findings(table: Table, findings: list[Finding]) -> Table:
+    return replace(table, findings=[*table.findings, *findings])
 
 
 def _require_inputs(system: System, experiments: Sequence[Experiment], tables: Sequence[Table]) -> None:
@@ -85,7 +85,7 @@ def _from_declared_start(table: Table, span: tuple[float, float] | None) -> Tabl
     if span[0] < table.start <= span[1]:
         return replace(table, start=span[0])
     outside = finding(Caution.START_OUTSIDE_SPAN, declared=span[0], source=table.source, start=table.start)
-    return _with_notes(table, [outside])
+    return _with_findings(table, [outside])
 
 
 def _spelling(unit: str) -> str:

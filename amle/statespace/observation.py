@@ -182,4 +182,4 @@ class Observation:
             noise[:, j] = sd * self.laws[j].draw(noise[:, j] / (sd or 1.0), settings.shape[j], rng)
         cells = np.full(noise.shape, np.nan)
         cells[self.row, self.output] = clean + noise[self.row, self.output]
-        return replace(self._table, columns={**self._table.columns, **dict(zip(names, cells.T))}, notes=[])
+        return replace(self._table, columns={**self._table.columns, **dict(zip(names, cells.T))}, notes=[], findings=[])

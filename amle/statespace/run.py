@@ -31,8 +31,5 @@ class Run:
     @property
     def findings(self) -> list[Finding]:
         """What is in doubt about the data. The reader of a file words its own remarks, since it needs no model."""
-        remarks = [
-            note if isinstance(note, Finding) else finding(Caution.DATA_READING, remark=note)
-            for note in self.table.notes
-        ]
-        return remarks + self.timeline.findings
+        remarks = [finding(Caution.DATA_READING, remark=note) for note in self.table.notes]
+        return remarks + self.table.findings + self.timeline.findings

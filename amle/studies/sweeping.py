@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-import amle
+from amle import solvers
 from amle.arrays import Floats
 from amle.errors import AmleError, ModelError, suggest
 from amle.estimators.amle import obstacle
@@ -156,7 +156,7 @@ class _Walker:
         self.parameters = self.problem.indices("parameter")
         self.marginal = LaplaceEngine(solution).point("sweep")
         self.joint = self.marginal
-        self.inner = InnerProblem(amle.solvers.load("gauss-newton"), self.parameters, per_state=False)
+        self.inner = InnerProblem(solvers.load("gauss-newton"), self.parameters, per_state=False)
         pairs = zip(solution.quantities, solution.estimates)
         variances = {item.name: value for item, value in pairs if item.is_variance}
         self.has_miss = obstacle(solution.problem_at_estimates().changed(fix=variances)) is None

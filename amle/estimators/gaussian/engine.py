@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-import amle
+from amle import solvers
 from amle.arrays import Floats, Ints
 from amle.errors import AmleError
 from amle.estimators.engine import NO_PROFILES, Disturbances, Engine, nearest
@@ -121,7 +121,7 @@ class LaplaceEngine(GaussianEngine):
 
     def likelihood(self) -> Likelihood:
         if self.solution.problem.has_state_bounds:
-            return Laplace(amle.solvers.load("gauss-newton"))  # this back end honours them
+            return Laplace(solvers.load("gauss-newton"))  # this back end honours them
         return Laplace()
 
     @property
