@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats, Ints
 from amle.estimators.ekf import by_filter, filter_likelihood
 from amle.estimators.gaussian.ascent import Ascent, maximise
@@ -122,6 +123,8 @@ def _plain(likelihood: Likelihood, point: Iterate, free: Ints, history: History)
     if not history:
         history.record(point.values, loglik=likelihood.loglik(point))
     while len(history) <= limit:
+        if watch.time_is_up():
+            return Ascent(point, watch.out_of_time())
         before = likelihood.objective(point)
         point = _parameter_step(parameters, update(likelihood, point))
         history.record(point.values, loglik=likelihood.loglik(point))

@@ -17,6 +17,7 @@ class Status(Code):
     """How a solve or a search ended."""
 
     SOLVED = auto()
+    TIME_LIMIT = auto()
     # The inner problem: the states' paths, at given variances.
     NOT_FINITE = auto()
     INNER_ITERATION_LIMIT = auto()

@@ -101,6 +101,10 @@ _STEEP = "the likelihood rises steeply as {name} leaves its bound"
 
 _STATUSES: dict[Code, Entry] = {
     Status.SOLVED: "It was solved.",
+    Status.TIME_LIMIT: (
+        "It reached its time limit of {limit:g} s, and these are the best values that it had found. Raise time_limit, "
+        "or go on from here with guess=fit.estimates."
+    ),
     Status.NOT_FINITE: (
         "The model or its derivatives became NaN or infinite during the solve. Bound the parameters, guard roots "
         "and logarithms with amle.fmax, or give guesses nearer the answer."

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats, Ints
 from amle.findings import Finding, Status, finding
 from amle.splines.boxes import box_step
@@ -51,6 +52,8 @@ def solve(
     penalties: list[Residuals] | None = None
     is_slow = False
     for iteration in range(1, limit + 1):
+        if watch.time_is_up():
+            return point.changed(failure=watch.out_of_time(), iterations=iteration)
         step = _gauss_newton_step(point, free, radius)
         if step is None:
             return point.changed(failure=finding(Status.NOT_FINITE), iterations=iteration)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from amle import watch
 from amle.compiling import also_in_kernels
 
 Steps = TypeVar("Steps")
@@ -50,7 +51,7 @@ def halve_until_accurate(
     `too_long` marks the steps, or gives None if all are accurate. `halved` gives None if it can do no more.
     """
     for _ in count() if rounds is None else range(rounds):
-        marks = too_long(steps)
+        marks = None if watch.time_is_up() else too_long(steps)
         finer = None if marks is None else halved(steps, marks)
         if finer is None:
             break

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Ints
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.gaussian.trust_region import CONVERGED, NEARLY, TrustRegion
@@ -54,6 +55,8 @@ def maximise(
     region = TrustRegion(likelihood, free)
     adapted_at = -np.inf
     while True:
+        if watch.time_is_up():
+            return Ascent(point, watch.out_of_time())
         if between:
             point = between(point)
         if len(history) > 1 and _is_noiseless(point, free):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import least_squares, linear_sum_assignment
 
+from amle import watch
 from amle.arrays import Floats, Ints
 from amle.estimators.gaussian.inner import InnerProblem, Miss
 from amle.estimators.gaussian.likelihood import Laplace
@@ -156,7 +157,9 @@ class IntensitySearch:
             nudged = [self._nudged(trial, i) for i in self.free]
             self.jacobian = np.array([(x.balance - trial_miss.balance)[self.outputs] for x in nudged]).T / NUDGE
             slopes = np.array([target(x) - target(trial_miss) for x in nudged]).T / NUDGE
-            if not met and len(self.history) > limit:
+            if watch.time_is_up():
+                self.failure = watch.out_of_time()
+            elif not met and len(self.history) > limit:
                 self.failure = finding(Status.ITERATION_LIMIT, limit=limit)
             if met or self.failure or not np.isfinite(slopes).all():
                 raise _Stop

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats, Ints
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.splines.boxes import box_step
@@ -129,7 +130,7 @@ class TrustRegion:
                 damping *= 4
                 step = self._step(damping)
             promise = self._promise(step)
-            if promise < CONVERGED / 10:
+            if promise < CONVERGED / 10 or watch.time_is_up():
                 break
             values = point.values.copy()
             values[self.free] = self._coordinates.values_at(step)

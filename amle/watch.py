@@ -1,0 +1,61 @@
+"""The clock of the fit that is running, and word of what that fit is doing.
+
+Every long loop calls `time_is_up`, however deep it lies, so the limit travels in a context variable instead of
+through every signature. Outside `watching` there is no limit, and nobody listens.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from amle.findings import Finding, Status, finding
+
+
+@dataclass
+class Watch:
+    limit: float  # seconds
+    deadline: float  # on the monotonic clock
+    show: Callable[[str], None]  # is called often, with the current activity
+    activity: str = ""
+    rang: bool = False  # whether some loop has been told that the time is up
+
+
+_running: ContextVar[Watch | None] = ContextVar("watch", default=None)
+
+
+@contextmanager
+def watching(limit: float | None, show: Callable[[str], None] = lambda activity: None) -> Iterator[Watch]:
+    """Give the work inside `limit` seconds, or as long as it needs."""
+    seconds = math.inf if limit is None else limit
+    watch = Watch(seconds, time.monotonic() + seconds, show)
+    token = _running.set(watch)
+    try:
+        yield watch
+    finally:
+        _running.reset(token)
+
+
+def doing(activity: str) -> None:
+    """Say which stage the fit has reached, as in "climbing from the guesses"."""
+    if watch := _running.get():
+        watch.activity = activity
+        watch.show(activity)
+
+
+def time_is_up() -> bool:
+    """Whether to stop now. Asking also keeps the display of progress alive."""
+    watch = _running.get()
+    if watch is None:
+        return False
+    watch.show(watch.activity)
+    watch.rang = watch.rang or time.monotonic() >= watch.deadline
+    return watch.rang
+
+
+def out_of_time() -> Finding:
+    """The failure of a loop that `time_is_up` has stopped."""
+    watch = _running.get()
+    return finding(Status.TIME_LIMIT, limit=watch.limit if watch else math.inf)
