@@ -24,6 +24,7 @@ class Watch:
 
 
 _running: ContextVar[Watch | None] = ContextVar("watch", default=None)
+_effort: ContextVar[float] = ContextVar("effort", default=0.0)
 
 
 @contextmanager
@@ -53,6 +54,16 @@ def time_is_up() -> bool:
     watch.show(watch.activity)
     watch.rang = watch.rang or time.monotonic() >= watch.deadline
     return watch.rang
+
+
+def spend(seconds: float) -> None:
+    """Count work that would take this long on a nominal machine."""
+    _effort.set(_effort.get() + seconds)
+
+
+def effort() -> float:
+    """The nominal seconds spent so far. Searches budget by these, so that no result depends on a machine's speed."""
+    return _effort.get()
 
 
 def out_of_time() -> Finding:

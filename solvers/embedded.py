@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.interop.translation import Translator
-from amle.symbolic.field import column
+from amle.symbolic.graphs import column
 
 from .ipopt import QUIET
 

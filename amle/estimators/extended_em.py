@@ -125,10 +125,10 @@ def _plain(likelihood: Likelihood, point: Iterate, free: Ints, history: History)
     while len(history) <= limit:
         if watch.time_is_up():
             return Ascent(point, watch.out_of_time())
-        before = likelihood.objective(point)
+        before = point
         point = _parameter_step(parameters, update(likelihood, point))
         history.record(point.values, loglik=likelihood.loglik(point))
-        gain = likelihood.objective(point) - before
+        gain = likelihood.gain(before, point)
         if gain >= PLAIN_TOLERANCE:
             continue
         still_to_gain = TrustRegion(likelihood, free).model_at(point)
@@ -147,4 +147,4 @@ def _parameter_step(region: TrustRegion, point: Iterate) -> Iterate:
         return point
     region.forget()  # EM has moved the variances since the last gradient
     region.model_at(point)
-    return region.step_from(point, region.likelihood.objective(point)) or point
+    return region.step_from(point) or point

@@ -9,6 +9,10 @@ state. It inverts no matrix, so zero is an ordinary value for P0, W and R.
 A flat prior on part of x[0] is an unknown shift of m0. The response to each unit shift is carried as a
 further column beside the data, and the shifts are integrated out exactly. Whatever P0 is, the sum of a flat
 shift and N(0, P0) is flat, so a positive P0 there only keeps the filter regular.
+
+Integrating adds `log_volume`, half the log determinant of the shifts' posterior covariance, to the likelihood that the
+data would have if the shifts were known. Variances need that term, as they do in restricted maximum likelihood.
+Parameters must not feel it, or they would move so as to make the initial state uncertain.
 """
 
 from functools import cached_property
@@ -25,6 +29,8 @@ LOG_2PI = float(np.log(2 * np.pi))
 # A shift is undetermined if the data see less than this share of it beyond what earlier shifts explain,
 # or if they leave it this many times less certain than its P0 would.
 RANK_TOLERANCE, VAGUE = 1e-7, 1e9
+# An exact measurement can pin a shift, whose volume is then zero. This share of its P0 is left to it.
+LEAST_VOLUME = 1e-6
 
 
 @kernel
@@ -76,6 +82,7 @@ class Moments(NamedTuple):
     A: Floats  # (K, n, n)
     W: Floats  # (K+1, n, n), with P0 first; without the data's share, r r' / 2
     H: Floats  # (M, n)
+    R: Floats  # (M,)
 
 
 class Chain:
@@ -114,6 +121,8 @@ class Chain:
         self.mix[0, 0], self.mix[1:, 1:] = 1.0, T[:, kept]
         self.mix[1:, 0] = -self.mix[1:, 1:] @ (white[:, 0] @ self._seen)
         self.white = white @ self.mix[:, 0]
+        self._shift_information = white[:, 1:].T @ white[:, 1:]
+        self._flat_sd = np.sqrt((1 - LEAST_VOLUME) * P0.diagonal()[flat])
 
     @cached_property
     def profile_loglik(self) -> float:
@@ -128,6 +137,31 @@ class Chain:
     def loglik(self) -> float:
         """The log-likelihood with the shifts integrated out."""
         return self.profile_loglik + 0.5 * LOG_2PI * self._seen.shape[1] - self._half_log_det
+
+    @cached_property
+    def _pinning(self) -> tuple[Floats, Floats]:
+        """The eigenvalues and axes of 1 - P0 I, for I the shifts' information. It takes P0 out again."""
+        product = self._flat_sd[:, None] * self._shift_information * self._flat_sd
+        if not np.isfinite(product).all():
+            return np.full(len(product), np.nan), np.eye(len(product))
+        shares, axes = np.linalg.eigh(np.eye(len(product)) - product)
+        return np.maximum(shares, LEAST_VOLUME), axes
+
+    @property
+    def log_volume(self) -> float:
+        """`loglik`, less what it would be with the flat initial states known to be at their best values."""
+        return 0.5 * (LOG_2PI * self._seen.shape[1] + float(np.log(self._pinning[0]).sum())) - self._half_log_det
+
+    @cached_property
+    def pinning_mix(self) -> Floats:
+        """Columns like those of `mix`, whose responses are what P0 adds to the moments, and knowing the shifts removes."""
+        shares, axes = self._pinning
+        return np.vstack([np.zeros((1, len(shares))), self._flat_sd[:, None] * axes / np.sqrt(shares)])
+
+    @cached_property
+    def pinned(self) -> Smoothed:
+        """The responses to `pinning_mix`."""
+        return self._smooth(self.pinning_mix)
 
     def innovations(self) -> Floats:
         """Standardised errors of predictions from earlier measurements alone; NaN where a shift is unknown.
@@ -145,7 +179,10 @@ class Chain:
     def whitened(self, m0: Floats, b: Floats, e: Floats) -> Floats:
         """Standardised innovations (M, C) of further columns, less what the shifts can explain."""
         white = self._filter(m0, b, e, self._nothing)[1] * self._whitener
-        return white - self._seen @ (self._seen.T @ white)
+        left = white - self._seen @ (self._seen.T @ white)
+        if len(self.flat):  # of a column that the shifts explain wholly, only rounding is left
+            left[:, np.linalg.norm(left, axis=0) < RANK_TOLERANCE * np.linalg.norm(white, axis=0)] = 0.0
+        return left
 
     def _filter(self, *offsets: Floats) -> tuple[Floats, Floats]:
         return kalman.forward(self.A, self.first, self.H, self.gain, *map(np.ascontiguousarray, offsets))
@@ -195,10 +232,20 @@ class Chain:
 
     @cached_property
     def moments(self) -> Moments:
-        x, r, u = self.shifts
-        A = outer(r[1:], x[:-1]) - product(self.N[1:], product(self.A, self.filtered[:-1]))
-        H = apply(x[self.node], u) - self._second_order[2]
-        return Moments(A, 0.5 * (outer(r, r) - self.N), H)
+        """Of `loglik`."""
+        return self._moments(self.shifts, 1.0)
+
+    @cached_property
+    def pinned_moments(self) -> Moments:
+        """Of `loglik` less `log_volume`."""
+        return self._moments(self.pinned, -1.0) if len(self.flat) else self.moments
+
+    def _moments(self, responses: Smoothed, sign: float) -> Moments:
+        x, r, u = responses
+        A = sign * outer(r[1:], x[:-1]) - product(self.N[1:], product(self.A, self.filtered[:-1]))
+        W = 0.5 * (sign * outer(r, r) - self.N)
+        H = sign * apply(x[self.node], u) - self._second_order[2]
+        return Moments(A, W, H, 0.5 * (sign * (u**2).sum(axis=1) - self._second_order[1]))
 
     @cached_property
     def node(self) -> Ints:

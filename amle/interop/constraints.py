@@ -15,7 +15,7 @@ from amle.errors import ModelError
 from amle.interop.clock import Series, has_rule
 from amle.interop.elimination import Equation
 from amle.interop.symbols import Reader, Symbols, param_value
-from amle.symbolic.field import switches
+from amle.symbolic.graphs import switches
 
 ROUNDING = 1e-9  # relative, between two ways of working out one expression
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from amle.symbolic.field import mentions, switches
+from amle.symbolic.graphs import mentions, switches
 
 # For op(a, b) = y: the value of a, and the value of b, from y and the other operand.
 _INVERSES: dict[int, tuple[Callable[[ca.SX, ca.SX], ca.SX], ...]] = {

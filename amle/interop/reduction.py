@@ -9,7 +9,7 @@ from amle.errors import ModelError
 from amle.interop.clock import Series
 from amle.interop.constraints import Constraints
 from amle.interop.elimination import Equation, Solved
-from amle.symbolic.field import mentions
+from amle.symbolic.graphs import mentions
 
 
 class Reduction:

@@ -12,7 +12,8 @@ from pyomo.core.expr import Expr_ifExpression
 
 from amle.errors import ModelError
 from amle.interop.translation import SAME_NAME
-from amle.symbolic.field import Field, nodes, switches
+from amle.symbolic.field import Field
+from amle.symbolic.graphs import nodes, switches
 from amle.symbolic.tape import operation_name
 
 # Pyomo writes a repeated term out in full at each use, which grows without limit through Runge-Kutta steps.

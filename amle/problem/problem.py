@@ -122,7 +122,14 @@ class Problem:
         return found if len(self.runs) == 1 else found.in_experiment(self.run_names[run])
 
     def _runs_for(self, tables: Sequence[Table]) -> list[Run]:
-        return [Run(self.system, table, _initial_state(self.initials_of(k))) for k, table in enumerate(tables)]
+        disturbed = self._is_disturbed()
+        return [Run(self.system, table, _initial_state(self.initials_of(k)), disturbed) for k, table in enumerate(tables)]
+
+    def _is_disturbed(self) -> bool:
+        """Whether any intensity is, or may become, other than zero."""
+        stated = self.system.setup.expressions[self.system.setup_rows.Q.tolist()]
+        unknown = [item for item in self.quantities if item.kind == "Q"]
+        return not stated.is_zero() or any(not item.fixed or item.guess != 0 for item in unknown)
 
     def _with_quantities(self, quantities: list[Quantity]) -> "Problem":
         other = copy.copy(self)
@@ -135,7 +142,8 @@ class Problem:
         items = overridden(items, self.run_names, fix, fix=True)
         self.initials = items[len(self.quantities) :]
         self.quantities = items[: len(self.quantities)]
-        self.runs = [run.starting_from(_initial_state(self.initials_of(k))) for k, run in enumerate(self.runs)]
+        disturbed = self._is_disturbed()
+        self.runs = [run.restated(_initial_state(self.initials_of(k)), disturbed) for k, run in enumerate(self.runs)]
         self._arrange()
 
     def _arrange(self) -> None:

@@ -6,6 +6,7 @@ from amle.arrays import Floats, Ints, Mask
 from amle.filters.collocation import scratch
 from amle.filters.extended import Dynamics, Readings, Weighing, extended_kalman_filter, predict
 from amle.filters.extended_adjoint import Filtered, filter_adjoint
+from amle.splines.gradient import with_volume
 from amle.splines.linearised import Linearised
 from amle.splines.mesh import Mesh
 from amle.statespace.initial import Start
@@ -37,7 +38,7 @@ def run_filter(
     weights = np.ones(len(R)) if weights is None else weights
     weighing = Weighing(R, weights, to_choose, system.precision_tape, settings.shape)
     readings = Readings(system.output.slope_tape, observation.points, mesh.first, observation.output, observation.y)
-    dynamics = _dynamics(mesh, settings)
+    dynamics = _dynamics(mesh, settings, earlier)
     work = scratch(mesh.scheme, dynamics.tape, system.n)
     path, failed = extended_kalman_filter(dynamics, readings, weighing, start.origin, P0, scale, earlier, work)
     linear = Linearised(mesh, settings, path, scale, start, weights, correlated)
@@ -50,29 +51,34 @@ def run_filter(
 
 def predict_ahead(linear: Linearised, x: Floats, P: Floats, begin: Ints, end: Ints) -> None:
     """Carry each mean x[i] and covariance P[i], in place, from knot begin[i] to knot end[i]."""
-    dynamics = _dynamics(linear.mesh, linear.settings)
+    dynamics = _dynamics(linear.mesh, linear.settings, linear.path)
     predict(dynamics, linear.scale, linear.path, x, P, begin, end, scratch(dynamics.scheme, dynamics.tape, linear.n))
 
 
 def filter_gradient(linear: Linearised, integrated: bool) -> Settings:
-    """The gradient of the chain's `loglik`, or of its `profile_loglik` if not `integrated`."""
+    """As `laplace_gradient`; or, if the flat initial states are not `integrated`, that of `profile_loglik`."""
     mesh = linear.mesh
     chain = linear.chain
     system = linear.system
     steps = linear.steps
     observation = linear.observation
     n = linear.n
-    dynamics = _dynamics(mesh, linear.settings)._replace(tape=system.dynamics.adjoint_tape, stages=steps.points)
+    dynamics = _dynamics(mesh, linear.settings, linear.path)
+    dynamics = dynamics._replace(tape=system.dynamics.adjoint_tape, stages=steps.points)
     readings = Readings(system.output.adjoint_tape, linear.points, mesh.first, observation.output, observation.y)
     filtered = Filtered(
         steps.inverse, steps.carry, chain.A, chain.H, chain.gain, chain.F, chain.V, chain.means, chain.filtered
     )
-    mix = chain.mix if integrated else chain.mix[:, :1]
-    theta, Q, each, errors, mean, P = filter_adjoint(dynamics, readings, system.m, filtered, mix @ mix.T)
+    weights = np.outer(chain.mix[:, 0], chain.mix[:, 0])
+    if integrated:
+        weights -= chain.pinning_mix @ chain.pinning_mix.T
+    theta, Q, each, errors, mean, P = filter_adjoint(dynamics, readings, system.m, filtered, weights)
     R = (errors + P)[n:, n:] if linear.error_states else np.diag(linear.by_output(each / linear.weights))
     proper = ~linear.start.flat
-    return Settings(theta, Q, R, proper * mean[:n, 0], proper * P.diagonal()[:n], np.zeros(system.m))
+    gradient = Settings(theta, Q, R, proper * mean[:n, 0], proper * P.diagonal()[:n], np.zeros(system.m))
+    return with_volume(linear, gradient) if integrated else gradient
 
 
-def _dynamics(mesh: Mesh, settings: Settings) -> Dynamics:
-    return Dynamics(mesh.scheme, mesh.system.dynamics.slope_tape, settings.theta, mesh.h, mesh.points, settings.Q)
+def _dynamics(mesh: Mesh, settings: Settings, path: Floats) -> Dynamics:
+    tape = mesh.system.dynamics_from(path[0, 0], settings.theta).slope_tape
+    return Dynamics(mesh.scheme, tape, settings.theta, mesh.h, mesh.points, settings.Q)

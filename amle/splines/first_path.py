@@ -69,5 +69,9 @@ def _anchors(run: Run, settings: Settings, x0: Floats) -> Floats:
             implied = np.append(x0[i], implied[later])
         state = system.parts.states[i]
         margin = 1e-3 * np.ptp(implied)  # the equations may be undefined on the bound itself
-        anchors[:, i] = np.interp(times, when, implied).clip(state.lower + margin, state.upper - margin)
+        lower = state.lower
+        saturates = not system.discrete and system.equations.poles.state_pattern[:, i].any()
+        if saturates and x0[i] >= 0 and implied.mean() > 0:
+            lower = max(lower, 0.0)  # noise must not carry a substrate beyond the pole of its rate law
+        anchors[:, i] = np.interp(times, when, implied).clip(lower + margin, state.upper - margin)
     return anchors

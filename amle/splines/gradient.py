@@ -5,10 +5,13 @@ slopes also depend on the path, giving a gradient g in it, and the path moves wi
 notation of `curvature`, one adjoint solve for lam and eta turns that movement into
 
     -d(mu' J lam) - eta' d(residuals) + (eta * mu)' dW.
+
+The volume of flat initial states counts in the variances' gradient, but not in the parameters' (see `filters.chain`).
 """
 
 import numpy as np
 
+from amle.filters.batched import product
 from amle.splines.curvature import Curvature
 from amle.splines.linearised import Linearised
 from amle.statespace.settings import Settings
@@ -20,7 +23,7 @@ def laplace_gradient(linear: Linearised, tolerance: float = TOLERANCE) -> Settin
     """The gradient in one run's settings."""
     mesh = linear.mesh
     n = linear.n
-    moments = linear.chain.moments
+    moments = linear.chain.pinned_moments
     mu = linear.correction.multipliers
     _, r, u = linear.correction.smoothed
     curvature = Curvature(linear, linear.correction)
@@ -47,9 +50,31 @@ def laplace_gradient(linear: Linearised, tolerance: float = TOLERANCE) -> Settin
 
     theta_bar = curvature.adjoint(F_bar, H_bar, mesh.h[:, None, None] * (mu + eta), u + u_eta)[1]
     Q_bar += (mu * mesh.share[:, :, None]).reshape(-1, n).T @ (0.5 * mu + eta).reshape(-1, n)
-    each_variance_bar = u * (0.5 * u + u_eta) - 0.5 * linear.chain.slack
+    each_variance_bar = u * (0.5 * u + u_eta) + moments.R
     R_bar = np.diag(linear.by_output(each_variance_bar / linear.weights))
     proper = ~linear.start.flat
     mean_bar = proper * (r[0] + r_eta)
     variance_bar = proper * (moments.W[0].diagonal() + r[0] * (0.5 * r[0] + r_eta))
-    return Settings(theta_bar, Q_bar, R_bar, mean_bar, variance_bar, np.zeros(len(R_bar)))
+    return with_volume(linear, Settings(theta_bar, Q_bar, R_bar, mean_bar, variance_bar, np.zeros(len(R_bar))))
+
+
+def with_volume(linear: Linearised, gradient: Settings) -> Settings:
+    """`gradient`, plus that of the chain's `log_volume` in the variances alone."""
+    chain = linear.chain
+    if not len(chain.flat):
+        return gradient
+    mesh = linear.mesh
+    n = linear.n
+    # Each response adds half the square of its multipliers, just as the data's own do.
+    r = np.concatenate([chain.shifts.r, chain.pinned.r], axis=2)
+    u = np.concatenate([chain.shifts.u, chain.pinned.u], axis=1)
+    mu = product(linear.steps.G.transpose(0, 2, 1), r[1:, :n]).reshape(mesh.K * mesh.d, n, -1)
+    mu = (mu * np.sqrt(mesh.share).reshape(-1, 1, 1)).transpose(1, 0, 2).reshape(n, -1)
+    if linear.error_states:
+        R_bar = np.einsum("kac,kbc->ab", r[:, n:], r[:, n:])
+    else:
+        R_bar = np.diag(linear.by_output((u**2).sum(axis=1) / linear.weights))
+    variance_bar = ~linear.start.flat * (r[0, :n] ** 2).sum(axis=1)
+    return gradient._replace(
+        Q=gradient.Q + mu @ mu.T / 2, R=gradient.R + R_bar / 2, variance=gradient.variance + variance_bar / 2
+    )

@@ -8,7 +8,7 @@ from math import comb
 
 import numpy as np
 
-from amle.arrays import Floats, Ints
+from amle.arrays import Floats, Ints, Mask
 from amle.errors import ModelError
 from amle.filters.collocation import bernstein
 from amle.statespace.run import Run
@@ -53,11 +53,24 @@ class Mesh(Intervals):
         parent = (np.searchsorted(self.knots, finer.knots[:-1], side="right") - 1).clip(0, self.K - 1)
         times = finer.knots[:-1, None] + finer.h[:, None] * along
         samples = self.values(path, times.ravel(), parent.repeat(self.d + 1)).reshape(finer.K, self.d + 1, -1)
-        carried = combine(np.linalg.inv(bernstein(self.d, along)), samples)
+        return self._through(samples)
+
+    def thinned(self, path: Floats, kept: Mask) -> tuple["Mesh", Floats]:
+        """The mesh of the `kept` knots, and the path on it that meets this one at d + 1 times of each interval."""
+        coarser = Mesh(self.run, self.knots[kept])
+        along = np.linspace(0, 1, self.d + 1)
+        times = (coarser.knots[:-1, None] + coarser.h[:, None] * along).ravel()
+        interval = (np.searchsorted(self.knots, times, side="right") - 1).clip(0, self.K - 1)
+        samples = self.values(path, times, interval).reshape(coarser.K, self.d + 1, -1)
+        return coarser, self._through(samples)
+
+    def _through(self, samples: Floats) -> Floats:
+        """The path through `samples` (., d+1, n), which are evenly spaced over each interval."""
+        path = combine(np.linalg.inv(bernstein(self.d, np.linspace(0, 1, self.d + 1))), samples)
         # Neighbours must share their knot's state exactly, which rounding would spoil.
-        carried[:, 0] = samples[:, 0]
-        carried[:-1, -1] = samples[1:, 0]
-        return carried
+        path[:, 0] = samples[:, 0]
+        path[:-1, -1] = samples[1:, 0]
+        return path
 
     def values(self, path: Floats, times: Floats, interval: Ints) -> Floats:
         """The states at `times`, each by the polynomial of the given interval."""

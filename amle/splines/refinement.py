@@ -26,6 +26,9 @@ SEEN = 2e-4  # for the root sum of squares over a hundred measurements, in stand
 END_TOLERANCE = Tolerance(of_scale=1e-6, of_sd=1e-2)
 MIDDLE_TOLERANCE = Tolerance(of_scale=1e-3, of_sd=1e-1)
 VARIANCE_TOLERANCE = Tolerance(of_scale=1e-2, of_sd=0.0)
+LOOSE = 100.0  # times those tolerances: enough to move the values on, and to compare one optimum with another
+LOOSEST_OWN = 1e3  # however poor a fit is, its paths must stay those of the equations
+MERGED = 200.0  # one interval in place of two has up to about this many times their error
 WIDEST_SD = 0.05  # of a state's scale: a vague start is no excuse for a poor integration
 MATERIAL = 0.05  # an error, in standard deviations, that is worth a warning
 ROUNDS = 40  # enough halvings to span twelve orders of magnitude
@@ -107,9 +110,14 @@ def _trace(X: Floats, Y: Floats) -> Floats:
     return np.abs(np.einsum("kab,kba->k", X, Y))
 
 
+def _allowed(mesh: Mesh, looseness: float) -> float:
+    """The error that the data may see, over all of a mesh."""
+    return looseness * SEEN * np.sqrt(max(1.0, len(mesh.node) / 100))
+
+
 def _too_coarse(errors: Errors, mesh: Mesh, looseness: float) -> Mask:
-    allowed = looseness * SEEN * np.sqrt(max(1.0, len(mesh.node) / 100))
-    coarse = errors.own > looseness
+    allowed = _allowed(mesh, looseness)
+    coarse = errors.own > min(looseness, LOOSEST_OWN)
     if np.linalg.norm(errors.seen) > allowed:
         # Keep the best intervals while they use up half of what is allowed, and cut the rest.
         order = np.argsort(errors.seen)
@@ -177,6 +185,25 @@ def refine(
         return None if spoilt or stalls > STALLS else solved
 
     return halve_until_accurate(point, too_coarse, halved_and_solved, ROUNDS)
+
+
+def thinned(point: Iterate, looseness: float, smoothing: bool = True) -> Iterate:
+    """The same paths without the knots that other values once needed; `point` itself if few would go."""
+    if point.problem.system.discrete or point.smooth is not None:
+        return point
+    meshes = list(point.meshes)
+    paths = list(point.paths)
+    for run, (mesh, linear) in enumerate(zip(point.meshes, point.linear)):
+        errors = estimate_errors(linear, smoothing, point.is_held)
+        seen = errors.seen * np.sqrt(mesh.K) / _allowed(mesh, looseness)
+        is_slight = MERGED * np.maximum(errors.own / min(looseness, LOOSEST_OWN), seen) < 1
+        spare = np.zeros(mesh.K + 1, dtype=bool)
+        spare[1:-1] = is_slight[:-1] & is_slight[1:]
+        spare &= ~np.isin(mesh.knots, mesh.run.timeline.breaks)
+        spare[::2] = False  # no two neighbours go together
+        if spare.sum() > 10 + mesh.K / 5:
+            meshes[run], paths[run] = mesh.thinned(paths[run], ~spare)
+    return point if meshes == list(point.meshes) else point.changed(meshes=meshes, paths=paths)
 
 
 def mesh_findings(point: Iterate, smoothing: bool = True) -> list[Finding]:

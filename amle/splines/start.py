@@ -13,7 +13,7 @@ from amle.splines.first_path import first_path
 from amle.splines.iterate import Iterate, scale_of
 from amle.splines.mesh import knot_states
 from amle.splines.propagation import first_weights
-from amle.splines.refinement import refine
+from amle.splines.refinement import LOOSE, refine
 from amle.splines.suggestions import suggest
 from amle.statespace.settings import Settings
 
@@ -78,7 +78,7 @@ def settle(beginning: Beginning, free: Ints, max_iterations: int | None = None) 
     if solved.status is Status.NOT_FINITE or (solved.failure and limit < START_ITERATIONS):
         return solved
     # The parameters may yet move far, so this mesh need only be good enough to move them on.
-    return refine(solved, solve, looseness=100.0, most=1000 + 1.5 * sum(mesh.K for mesh in solved.meshes))
+    return refine(solved, solve, looseness=LOOSE, most=1000 + 1.5 * sum(mesh.K for mesh in solved.meshes))
 
 
 def generous_start(problem: Problem, limit: int | None = None) -> tuple[Iterate, Floats]:

@@ -14,18 +14,20 @@ from amle.symbolic.system import System
 class Run:
     """A model and one table, as the four parts that every method asks."""
 
-    def __init__(self, system: System, table: Table, initial: InitialState) -> None:
+    def __init__(self, system: System, table: Table, initial: InitialState, disturbed: bool) -> None:
         self.system = system
         self.table = table
         self.name = table.name
         self.timeline = Timeline(system, table)
         self.initial = initial
-        self.transition = Transition(system, self.timeline)
+        self.transition = Transition(system, self.timeline, disturbed)
         self.observation = Observation(system, table, self.timeline)
 
-    def starting_from(self, initial: InitialState) -> "Run":
+    def restated(self, initial: InitialState, disturbed: bool) -> "Run":
+        """The same experiment, after the user has fixed initial states or intensities."""
         other = copy.copy(self)
         other.initial = initial
+        other.transition = Transition(self.system, self.timeline, disturbed)
         return other
 
     @property

@@ -1,6 +1,6 @@
-"""The kernel that draws a path of the model itself, with or without disturbances.
+"""Kernels for paths of the model itself, with or without disturbances.
 
-A continuous model is stepped by Radau collocation, which suits stiff equations. A step is tried whole and in
+In `draw_path`, a continuous model is stepped by Radau collocation, which suits stiff equations. A step is tried whole and in
 two halves without noise, and is shortened until they agree in the state and in the variance that the step
 adds. Only then is its noise drawn, so that no draw is ever rejected for its size.
 """
@@ -17,7 +17,6 @@ from amle.symbolic.tape import Tape
 
 NOISE_TOLERANCE = 1e-3  # of the sd and of the variance that a step adds
 SHORTEST = 1e-14  # of the elapsed time: a step any shorter is lost to rounding
-MOST_TRIES = 200_000  # between two rows
 
 
 class Stepper(NamedTuple):
@@ -105,13 +104,13 @@ def _draw_noise(s: Stepper, length: float, rng: np.random.Generator) -> None:
 @kernel
 def draw_path(
     s: Stepper, ends: Floats, x0: Floats, anchors: Floats, noisy: bool, tolerance: float, longest: float,
-    rng: np.random.Generator, between: Floats,
+    most_tries: int, rng: np.random.Generator, between: Floats,
 ) -> tuple[Floats, int]:  # fmt: skip
     """The states at each of K+1 rows, NaN from where the path fails; and how many rows of `between` were filled.
 
     `ends` (K, 2, .) holds the point at each end of each interval. States are reset to `anchors` (K+1, n) where
-    those are not NaN. No step is over `longest` of its interval. `between` (., 1 + n) gets the time and state
-    after each step that ends between two rows, while it has room.
+    those are not NaN. No step is over `longest` of its interval, and no interval gets over `most_tries`.
+    `between` (., 1 + n) gets the time and state after each step that ends between two rows, while it has room.
     """
     K, d, n = ends.shape[0], s.points.shape[0], x0.shape[0]
     continuous = d > 1
@@ -158,6 +157,37 @@ def draw_path(
                     filled += 1
             elif not continuous or share < SHORTEST * max(done, SHORTEST):
                 return path, filled
-            if tries > MOST_TRIES:
+            if tries > most_tries:
                 return path, filled
     return path, filled
+
+
+@kernel
+def march(
+    scheme: Scheme, tape: Tape, theta: Floats, h: Floats, stages: Floats, x0: Floats, shape: Floats, scale: Floats,
+    work: Scratch,
+) -> tuple[Floats, bool]:  # fmt: skip
+    """The undisturbed path (K, d+1, n) from `x0` over given intervals, and whether it crossed them all.
+
+    `stages` (K d, .) holds the points at the stages, and is overwritten.
+    """
+    K, d, n = h.shape[0], scheme.value.shape[0], x0.shape[0]
+    path = np.empty((K, d + 1, n))
+    inverse = np.empty((1, d * n, d * n))
+    carry = np.empty((1, d * n, n))
+    no_noise = np.zeros(d * n)
+    for k in range(K):
+        c = path[k]
+        points = stages[k * d : (k + 1) * d]
+        crossed = False
+        for shaped in (1.0, 0.0):  # Newton's method starts from the given shape or, failing that, from a level path
+            for i in range(d + 1):
+                for a in range(n):
+                    start = x0[a] if k == 0 else path[k - 1, d, a]
+                    c[i, a] = start + shaped * (shape[k, i, a] - shape[k, 0, a])
+            crossed = advance(scheme, tape, theta, h[k : k + 1], points, no_noise, scale, c, inverse, carry, work)
+            if crossed:
+                break
+        if not crossed:
+            return path, False
+    return path, True

@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats
 from amle.filters.batched import apply
 from amle.filters.collocation import GAUSS, RADAU, STEP, condense, gather_noise, scratch, spread_adjoint
 from amle.statespace.settings import Settings, root_of
-from amle.statespace.stepping import Stepper, draw_path
+from amle.statespace.stepping import Stepper, draw_path, march
 from amle.statespace.timeline import Timeline
+from amle.symbolic.runge_kutta import INSIDE
 from amle.symbolic.system import System
 from amle.symbolic.tape import evaluate
 
@@ -23,6 +25,11 @@ NOISY_STEP = 0.25  # with disturbances, no step is longer than this share of the
 SIMULATION_TOLERANCE = 1e-9
 ROUGH_TOLERANCE = 1e-3
 SMALL = 1e-3
+# Nominal seconds for one linearisation, with the filtering and the bookkeeping that go with it.
+FIXED_COST = 6e-4
+COST_OF_AN_INTERVAL = 4e-6
+COST_OF_ITS_INVERSE = 2.5e-9
+MOST_STEPS = 200_000  # that are tried between two rows
 
 
 class Trajectory(NamedTuple):
@@ -32,13 +39,19 @@ class Trajectory(NamedTuple):
 
 
 class Transition:
-    """The equations along one experiment's timeline."""
+    """The equations along one experiment's timeline. They are `disturbed` unless every intensity is known to be 0.
 
-    def __init__(self, system: System, timeline: Timeline) -> None:
+    Gauss's nodes keep a disturbance's stationary variance exact, but they do not damp a fast mode, so a stiff model
+    needs many knots. Without disturbances nothing is lost by Radau's, which do.
+    """
+
+    def __init__(self, system: System, timeline: Timeline, disturbed: bool) -> None:
         self._system = system
         self.timeline = timeline
         self.is_discrete = system.discrete
-        self.scheme = STEP if self.is_discrete else GAUSS
+        self.is_disturbed = disturbed
+        self._simulation_scheme = STEP if self.is_discrete else RADAU
+        self.scheme = GAUSS if disturbed and not self.is_discrete else self._simulation_scheme
 
     def integrate(
         self,
@@ -51,6 +64,7 @@ class Transition:
         rng: np.random.Generator | None = None,
         anchors: Floats | None = None,
         keep: int = 0,
+        most_steps: int = MOST_STEPS,
     ) -> Trajectory:
         """The path from `x0`, disturbed if `root`, a factor of Q, is given.
 
@@ -65,9 +79,9 @@ class Transition:
         noisy = bool(root.any())
         longest = NOISY_STEP if noisy and not self.is_discrete else 1.0
         between = np.empty((keep, 1 + n))
-        stepper = self._stepper(theta, root, scale, ends.shape[2])
+        stepper = self._stepper(theta, x0, root, scale, ends.shape[2])
         rng = rng or np.random.default_rng(0)
-        states, filled = draw_path(stepper, ends, x0, anchors, noisy, tolerance, longest, rng, between)
+        states, filled = draw_path(stepper, ends, x0, anchors, noisy, tolerance, longest, most_steps, rng, between)
         return Trajectory(times, states, between[:filled])
 
     def draw(self, settings: Settings, x0: Floats, seed: np.random.SeedSequence) -> Floats:
@@ -91,9 +105,9 @@ class Transition:
         times, states, _ = integrated(size, SIMULATION_TOLERANCE)
         return states[np.searchsorted(times, self.timeline.times)]
 
-    def _stepper(self, theta: Floats, root: Floats, scale: Floats, width: int) -> Stepper:
-        scheme = STEP if self.is_discrete else RADAU
-        tape = self._system.dynamics.slope_tape
+    def _stepper(self, theta: Floats, x0: Floats, root: Floats, scale: Floats, width: int) -> Stepper:
+        scheme = self._simulation_scheme
+        tape = self._system.dynamics_from(x0, theta).slope_tape
         d = len(scheme.nodes)
         n = self._system.n
         return Stepper(
@@ -128,6 +142,9 @@ class Intervals:
         self.h = np.ones(self.K) if transition.is_discrete else np.diff(knots)
         self.share = self.h[:, None] / self.scheme.weights  # (K, d): each defect's variance, over Q
         stage_times = knots[:-1, None] + self.h[:, None] * self.scheme.nodes
+        if self.scheme.nodes[-1] == 1:  # a stage at the very end must not see an input or a switch that steps there
+            inside = np.maximum(INSIDE * self.h, 4 * np.spacing(np.abs(knots[1:])))
+            stage_times[:, -1] = np.maximum(knots[1:] - inside, knots[:-1])
         self.points = transition.timeline.points(stage_times.ravel())
 
     def stage_points(self, path: Floats) -> Floats:
@@ -139,13 +156,20 @@ class Intervals:
 
     def defects(self, path: Floats, theta: Floats) -> Floats:
         """(K, d, n)."""
-        rates = self.system.dynamics(self.stage_points(path), theta)
+        rates = self.system.dynamics_from(path[0, 0], theta)(self.stage_points(path), theta)
         return self.defects_from(path, rates).reshape(self.K, self.d, -1)
 
     def defects_from(self, path: Floats, rates: Floats) -> Floats:
         """The defects (K, d n), given the equations' values at the stage points."""
         change = combine(self.scheme.slope, path).reshape(self.K, -1)
         return change - self.h[:, None] * rates.reshape(self.K, -1)
+
+    def undisturbed_path(self, theta: Floats, x0: Floats, shape: Floats, scale: Floats) -> Floats | None:
+        """The path from `x0` that has no defects; None if Newton's method, from the path `shape`, cannot find it."""
+        tape = self.system.dynamics_from(x0, theta).slope_tape
+        work = scratch(self.scheme, tape, len(x0))
+        path, crossed = march(self.scheme, tape, theta, self.h, self.points.copy(), x0, shape, scale, work)
+        return path if crossed else None
 
     def defect_variances(self, Q: Floats) -> Floats:
         """(K, d, n). A defect of variance zero is a constraint."""
@@ -165,8 +189,9 @@ class LinearSteps:
         self._theta = theta
         n = path.shape[2]
         size = intervals.d * n
+        watch.spend(FIXED_COST + intervals.K * (COST_OF_AN_INTERVAL + COST_OF_ITS_INVERSE * size**3))
         self.points = intervals.stage_points(path)
-        slopes = evaluate(intervals.system.dynamics.slope_tape, self.points, theta)
+        slopes = evaluate(intervals.system.dynamics_from(path[0, 0], theta).slope_tape, self.points, theta)
         self.defects = intervals.defects_from(path, slopes[:, :n])
         self.inverse = np.empty((intervals.K, size, size))
         self.carry = np.empty((intervals.K, size, n))

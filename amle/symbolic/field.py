@@ -1,19 +1,15 @@
 """A vector function of states, inputs, time and parameters, with its derivatives as tapes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
+from amle.symbolic.domains import saturations
+from amle.symbolic.graphs import column, switches
 from amle.symbolic.tape import Tape, evaluate, record
-
-
-def column(items: Iterable[Any]) -> ca.SX:
-    """Numbers and expressions stacked as one symbolic column, even if there are none."""
-    return ca.vertcat(ca.SX(0, 1), *items)
 
 
 def _rowwise(matrix: ca.SX) -> ca.SX:
@@ -29,17 +25,18 @@ def _pattern(matrix: ca.SX) -> Mask:
 class Field:
     """g(point, theta), where a point is the row [states, inputs, time]. Tapes are recorded on first use.
 
-    g is NaN wherever one of `poles` is negative.
+    g is NaN wherever one of `fences` is negative.
     """
 
     def __init__(
-        self, expressions: ca.SX, states: ca.SX, point: ca.SX, theta: ca.SX, poles: Sequence[ca.SX] = ()
+        self, expressions: ca.SX, states: ca.SX, point: ca.SX, theta: ca.SX, fences: Sequence[ca.SX] = ()
     ) -> None:
         self.expressions = expressions
         self.states = states
         self.point = point
         self.theta = theta
-        self.poles = poles
+        self._fences = fences
+        self._by_side: dict[bytes, Field] = {}
         self.size = expressions.numel()
         self.n = states.numel()
         self.p = theta.numel()
@@ -72,8 +69,27 @@ class Field:
 
     @cached_property
     def _fenced(self) -> ca.SX:
-        """g, made NaN beyond its poles."""
-        return self.expressions + sum(ca.if_else(pole < 0, np.nan, 0) for pole in self.poles)
+        return self.expressions + sum(ca.if_else(fence < 0, np.nan, 0) for fence in self._fences)
+
+    @cached_property
+    def poles(self) -> "Field":
+        """The denominators of rate laws such as S / (K + S). They depend on no input, nor on time."""
+        found = saturations(self.expressions, self.states, self.theta)
+        return Field(column(found), self.states, self.states, self.theta)
+
+    def reachable_from(self, x: Floats, theta: Floats) -> "Field":
+        """g, made NaN beyond each of its `poles`, as seen from the states `x`.
+
+        No solution crosses a pole. But a long implicit step could leap it, and land on a smooth, unphysical path
+        that no error estimate sees.
+        """
+        if not self.poles.size:
+            return self
+        sides = np.sign(np.nan_to_num(self.poles(np.array([x]), theta)[0])).astype(np.int8)
+        if sides.tobytes() not in self._by_side:
+            fences = [int(side) * self.poles.expressions[k] for k, side in enumerate(sides)]
+            self._by_side[sides.tobytes()] = Field(self.expressions, self.states, self.point, self.theta, fences)
+        return self._by_side[sides.tobytes()]
 
     @cached_property
     def value_tape(self) -> Tape:
@@ -135,73 +151,3 @@ class Field:
     def curvature(self, points: Floats, theta: Floats, a: Floats) -> Floats:
         """The entries of the Hessian of a.g at each point."""
         return evaluate(self._curvature[0], np.concatenate([points, a], axis=1), theta)
-
-
-def mentions(expression: ca.SX, symbol: ca.SX) -> bool:
-    """Whether the symbol is written anywhere in the expression, even where it has no slope."""
-    return any(ca.is_equal(symbol, used) for used in ca.symvar(expression))
-
-
-def switches(expressions: ca.SX) -> list[ca.SX]:
-    """Expressions at whose zeros `expressions` may jump or have a kink."""
-    two_sided = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FMIN, ca.OP_FMAX)
-    one_sided = (ca.OP_FABS, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD)
-    found = []
-    for node in nodes(expressions.nonzeros()):
-        if node.op() in two_sided:
-            found.append(node.dep(0) - node.dep(1))
-        elif node.op() in one_sided:
-            found.append(node.dep(0))
-    return found
-
-
-def saturations(expressions: ca.SX, states: ca.SX, positive: list[ca.SX]) -> list[ca.SX]:
-    """Denominators such as K + S: sums that hold a state, and are positive while the `positive` symbols are."""
-    known_positive = {symbol.element_hash() for symbol in positive}
-    found = {}
-    for node in nodes(expressions.nonzeros()):
-        if _is_positive(node, known_positive):
-            known_positive.add(node.element_hash())
-        for factor in _denominator_factors(node):
-            if factor.op() == ca.OP_ADD and factor.element_hash() in known_positive and ca.depends_on(factor, states):
-                found[factor.element_hash()] = factor
-    return list(found.values())
-
-
-def _is_positive(node: ca.SX, known_positive: set[int]) -> bool:
-    """Whether a node cannot be negative, given the hashes of those before it that cannot."""
-    if node.op() in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_INV, ca.OP_TWICE):
-        return all(node.dep(k).element_hash() in known_positive for k in range(node.n_dep()))
-    return node.op() in (ca.OP_SQ, ca.OP_EXP) or (node.is_constant() and float(node) > 0)
-
-
-def _denominator_factors(node: ca.SX) -> list[ca.SX]:
-    """The factors that a node divides by; none if it is not a division."""
-    if node.op() not in (ca.OP_DIV, ca.OP_INV):
-        return []
-    factors = []
-    waiting = [node.dep(node.n_dep() - 1)]
-    while waiting:
-        factor = waiting.pop()
-        if factor.op() in (ca.OP_MUL, ca.OP_SQ):
-            waiting += [factor.dep(k) for k in range(factor.n_dep())]
-        else:
-            factors.append(factor)
-    return factors
-
-
-def nodes(roots: list[ca.SX]) -> list[ca.SX]:
-    """Every node under the scalar `roots`, once each, operands first."""
-    order = []
-    seen = set()
-    # A stack stands in for recursion, since an expression may be deeper than Python's limit.
-    stack = [(ca.SX(root), False) for root in reversed(roots)]
-    while stack:
-        node, finished = stack.pop()
-        if finished:
-            order.append(node)
-        elif (key := node.element_hash()) not in seen:
-            seen.add(key)
-            stack.append((node, True))
-            stack.extend((node.dep(k), False) for k in reversed(range(node.n_dep())))
-    return order

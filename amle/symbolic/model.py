@@ -8,7 +8,7 @@ import casadi as ca
 
 from amle.errors import ModelError
 from amle.symbolic import printing, storing
-from amle.symbolic.field import mentions, nodes
+from amle.symbolic.graphs import mentions, nodes
 from amle.symbolic.laws import Law
 from amle.symbolic.learned import Learned
 from amle.symbolic.parts import Declaration, Input, Output, Parameter, State

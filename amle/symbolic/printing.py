@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from amle.symbolic.field import nodes
+from amle.symbolic.graphs import nodes
 from amle.symbolic.learned import Learned
 from amle.symbolic.parts import Declaration, Output, Parameter, State
 from amle.symbolic.quantities import Normal, Unknown

@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 
 from amle.symbolic import learned, parts, quantities
-from amle.symbolic.field import nodes
+from amle.symbolic.graphs import nodes
 from amle.symbolic.laws import Law
 from amle.symbolic.tape import NAME_OF, operation_name
 

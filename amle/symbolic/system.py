@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from amle.arrays import Ints
+from amle.arrays import Floats, Ints
 from amle.errors import ModelError
 from amle.symbolic import storing
-from amle.symbolic.field import Field, column, saturations, switches
+from amle.symbolic.domains import fractional_powers, with_depletion
+from amle.symbolic.field import Field
+from amle.symbolic.graphs import column, switches
 from amle.symbolic.laws import GAUSSIAN, precision_expression
-from amle.symbolic.parts import Declaration, State
+from amle.symbolic.parts import Declaration
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.runge_kutta import runge_kutta_step
 from amle.symbolic.tape import Tape, record
@@ -58,9 +60,9 @@ class System:
 
     @cached_property
     def equations(self) -> Field:
-        """The right-hand sides as declared."""
+        """The right-hand sides. A fractional power of something that has run out is zero in them."""
         self._require_learned()
-        return self._equations()
+        return self._depleting(state.equation for state in self.parts.states)
 
     @cached_property
     def dynamics(self) -> Field:
@@ -69,7 +71,24 @@ class System:
     @cached_property
     def output(self) -> Field:
         self._require_learned()
-        return self._field(output.expression for output in self.parts.outputs)
+        return self._depleting(output.expression for output in self.parts.outputs)
+
+    def dynamics_from(self, x0: Floats, theta: Floats) -> Field:
+        """`dynamics`, for a path that starts at `x0`. A discrete step may leap a pole; a continuous path may not."""
+        return self.dynamics if self.discrete else self.dynamics.reachable_from(x0, theta)
+
+    @cached_property
+    def kinks(self) -> Field:
+        """The functions of the states at whose zeros the equations or the outputs are not smooth."""
+        tests = switches(ca.vertcat(self.equations.expressions, self.output.expressions))
+        return self._field(test for test in tests if ca.depends_on(test, self._x))
+
+    @cached_property
+    def radicands(self) -> Field:
+        """What the model takes fractional powers of, apart from single states."""
+        declared = [state.equation for state in self.parts.states] + [item.expression for item in self.parts.outputs]
+        bases = [power.dep(0) for power in fractional_powers(column(declared), self._x)]
+        return self._depleting(base for base in bases if not base.is_symbolic())
 
     @cached_property
     def precision_tape(self) -> Tape:
@@ -130,21 +149,11 @@ class System:
         uses_free_parameters = self.output.theta_pattern[output, free].any()
         return bool(estimated and uses_known_states and not uses_free_parameters)
 
-    def _equations(self) -> Field:
-        """The equations, which are undefined beyond the pole of a rate law such as S / (K + S).
-
-        A long implicit step could leap it, and land on a smooth but unphysical solution that no error estimate sees.
-        """
-        parts = self.parts
-        expressions = column(state.equation for state in parts.states)
-        if self.discrete:
-            return self._field([expressions])
-        positive = [parameter.symbol for parameter in parts.parameters if parameter.guess > 0]
-        positive += [state.symbol for state in parts.states if _seems_positive(state)]
-        return Field(expressions, self._x, self._point, self._theta, saturations(expressions, self._x, positive))
-
     def _field(self, expressions: Any) -> Field:
         return Field(column(expressions), self._x, self._point, self._theta)
+
+    def _depleting(self, expressions: Any) -> Field:
+        return self._field([with_depletion(column(expressions), self._x)])
 
     def _integrated(self) -> ca.SX:
         """The state after one step, by the classical Runge-Kutta rule."""
@@ -181,13 +190,6 @@ def _moments(initial: Any) -> tuple[Any, Any]:
     if isinstance(stated, Normal):
         return stated.mean, stated.sd**2
     return stated, 0
-
-
-def _seems_positive(state: State) -> bool:
-    """Whether nothing that is declared of a state suggests that it is negative."""
-    start = state.initial.guess if isinstance(state.initial, Unknown) else _moments(state.initial)[0]
-    numbers = [float(x) for x in (state.guess, start) if x is not None and ca.SX(x).is_constant()]
-    return state.upper > 0 and all(number >= 0 for number in numbers)
 
 
 def _check_complete(parts: Declaration) -> None:

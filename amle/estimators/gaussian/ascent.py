@@ -8,7 +8,7 @@ import numpy as np
 from amle import watch
 from amle.arrays import Ints
 from amle.estimators.gaussian.likelihood import Likelihood
-from amle.estimators.gaussian.trust_region import CONVERGED, NEARLY, TrustRegion
+from amle.estimators.gaussian.trust_region import CONVERGED, NEARLY, TrustRegion, looseness_for
 from amle.estimators.solution import History
 from amle.findings import Finding, Status, finding
 from amle.splines.iterate import Iterate, status_of
@@ -42,10 +42,12 @@ def maximise(
     adaptations: int = ADAPTATIONS,
     patience: int = PATIENCE,
     between: Callable[[Iterate], Iterate] | None = None,
+    give_up: Callable[[Iterate, float], bool] = lambda point, promise: False,
 ) -> Ascent:
     """Climb from a solved `point`. `between` may improve the point before each step.
 
-    It gives up after more than `patience` trial points that could not be solved.
+    It fails after more than `patience` trial points that could not be solved, or when `give_up` says so of a point
+    and of the gain that is promised from it.
     """
     if likelihood.objective(point) == -np.inf:
         return Ascent(point, point.failure or finding(Status.IMPOSSIBLE_DATA))
@@ -53,6 +55,7 @@ def maximise(
         history.record(point.values, loglik=likelihood.loglik(point))
     limit = history.controls.max_iterations or MAX_ITERATIONS
     region = TrustRegion(likelihood, free)
+    region.checked = point.values
     adapted_at = -np.inf
     while True:
         if watch.time_is_up():
@@ -61,30 +64,39 @@ def maximise(
             point = between(point)
         if len(history) > 1 and _is_noiseless(point, free):
             return Ascent(point, finding(Status.EXACT_FIT))
-        height = likelihood.objective(point)
         promise = region.model_at(point)
         if np.isnan(promise):
             return Ascent(point, finding(Status.SLOPE_NOT_FINITE))
-        meshes_are_stale = adaptations > 0 and height >= adapted_at + MOVED
+        if region.looseness > 30 * looseness_for(promise):  # the meshes' error is no longer small beside a step's gain
+            point = _adapted(region, point, looseness_for(promise))
+            continue
+        meshes_are_stale = adaptations > 0 and likelihood.objective(point) >= adapted_at + MOVED
         # The last digits are not worth finding on meshes that may yet change.
         if promise >= (NEARLY if meshes_are_stale else tolerance):
-            if len(history) > limit:
-                return Ascent(point, finding(Status.ITERATION_LIMIT, limit=limit))
+            if len(history) > limit or give_up(point, promise):
+                return Ascent(point, finding(Status.ITERATION_LIMIT, limit=len(history) - 1))
             if region.unsolved > patience:
                 return Ascent(point, finding(Status.UNSOLVABLE_NEARBY))
-            higher = region.step_from(point, height)
+            higher = region.step_from(point)
             if higher is not None:
                 point = higher
                 history.record(point.values, loglik=likelihood.loglik(point))
                 continue
+        if watch.time_is_up():
+            return Ascent(point, watch.out_of_time())
         if not meshes_are_stale:
-            return Ascent(point, None if promise < NEARLY else finding(Status.STUCK))
-        adapted = likelihood.adapt(point)
-        if likelihood.objective(adapted) > -np.inf:
-            point = adapted
+            return Ascent(point, None if promise < max(NEARLY, tolerance) else finding(Status.STUCK))
+        point = _adapted(region, point, 1.0)
         adapted_at = likelihood.objective(point)
         adaptations -= 1
-        region.forget()
+
+
+def _adapted(region: TrustRegion, point: Iterate, looseness: float) -> Iterate:
+    adapted = region.likelihood.adapt(point, looseness)
+    region.forget()
+    region.checked = point.values
+    region.looseness = looseness
+    return adapted if region.likelihood.objective(adapted) > -np.inf else point
 
 
 def _is_noiseless(point: Iterate, free: Ints) -> bool:

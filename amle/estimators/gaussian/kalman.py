@@ -28,6 +28,8 @@ class ExtendedKalman(Likelihood):
     If `monotone`, the filter's start is not fine-tuned where that would lower the likelihood.
     """
 
+    smooths = False
+
     def __init__(self, integrated: bool = True, monotone: bool = False) -> None:
         self.integrated = integrated
         self.monotone = monotone
@@ -86,8 +88,10 @@ class ExtendedKalman(Likelihood):
             total += point.problem.gradient(point.settings[run], run, filter_gradient(linear, self.integrated))
         return total
 
-    def adapt(self, point: Iterate) -> Iterate:
-        return refine(self._recentred(point), self.solve, smoothing=False)
+    def adapt(self, point: Iterate, looseness: float = 1.0) -> Iterate:
+        # A loose check judges a step, so it must not change the likelihood in any other way.
+        start = self._recentred(point) if looseness <= 1 else point
+        return refine(start, self.solve, looseness=looseness, smoothing=False)
 
     def _recentred(self, point: Iterate) -> Iterate:
         """Start the filter from the smoothed initial states, about which a nonlinear model is best linearised."""

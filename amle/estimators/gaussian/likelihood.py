@@ -6,14 +6,19 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.findings import Caution, Finding, finding
-from amle.splines import newton, propagation
+from amle.splines import newton, propagation, shooting
 from amle.splines.gradient import laplace_gradient
 from amle.splines.iterate import Iterate, Solver
-from amle.splines.refinement import mesh_findings, refine
+from amle.splines.linearised import Linearised
+from amle.splines.refinement import mesh_findings, refine, thinned
+from amle.statespace.settings import Settings
 
 
 class Likelihood(ABC):
     """A point is a solved `Iterate`, which also serves as the warm start of the points near it."""
+
+    smooths = True  # whether a point's paths are the smoother's, and not a filter's
+    integrated = True  # whether flat initial states are integrated out
 
     @abstractmethod
     def solve(self, start: Iterate, tolerance: float = 0.0) -> Iterate:
@@ -21,15 +26,21 @@ class Likelihood(ABC):
 
     @abstractmethod
     def data_gradient(self, point: Iterate) -> Floats:
-        """The gradient of `loglik` in all the values."""
+        """The slope of `gain` in all the values, without the priors."""
 
     @abstractmethod
-    def adapt(self, point: Iterate) -> Iterate:
-        """The point on better meshes, or `point` itself if there is no need."""
+    def adapt(self, point: Iterate, looseness: float = 1.0) -> Iterate:
+        """The point on meshes whose errors are within `looseness` times the usual; `point` itself if they are."""
 
     @abstractmethod
     def findings(self, point: Iterate) -> list[Finding]:
         """What is in doubt about the approximation at this point."""
+
+    def thin(self, point: Iterate, looseness: float) -> Iterate:
+        """The point without knots that it does not need at this `looseness`."""
+        coarser = thinned(point, looseness, self.smooths)
+        solved = point if coarser is point else self.solve(coarser, 1e-3)
+        return point if solved.failure else solved
 
     def at(self, values: Floats, near: Iterate, tolerance: float = 0.0) -> Iterate:
         return self.solve(near.changed(values=values), tolerance)
@@ -43,6 +54,20 @@ class Likelihood(ABC):
             return -np.inf
         total = self.loglik(point) + point.problem.log_prior(point.values)[0]
         return total if np.isfinite(total) else -np.inf
+
+    def gain(self, point: Iterate, other: Iterate) -> float:
+        """How much better `other` is than `point`. `gradient` is its slope.
+
+        It is the rise in `objective`, except that the parameters get no credit for making flat initial states less
+        certain. So the volume of those is held at that of `point`, and follows only the change in the variances.
+        """
+        rise = self.objective(other) - self.objective(point)
+        if not (self.integrated and np.isfinite(rise)):
+            return rise
+        for here, there in zip(point.linear, other.linear):
+            if len(here.chain.flat) and not np.array_equal(here.settings.theta, there.settings.theta):
+                rise -= there.chain.log_volume - _log_volume(here, there.settings)
+        return rise
 
     def gradient(self, point: Iterate) -> Floats:
         return self.data_gradient(point) + point.problem.log_prior(point.values)[1]
@@ -59,17 +84,17 @@ class Laplace(Likelihood):
         self.solver = solver
 
     def solve(self, start: Iterate, tolerance: float = 0.0) -> Iterate:
-        def most_likely_paths(point: Iterate) -> Iterate:
+        def solve_paths(point: Iterate) -> Iterate:
             if self.solver is not None:
                 return self.solver.solve(point, newton.NO_PARAMETERS)
-            return newton.solve(point, tolerance=max(tolerance, newton.TOLERANCE))
+            return _most_likely_paths(point, max(tolerance, newton.TOLERANCE))
 
-        return propagation.solve_with_sites(most_likely_paths, start, max(tolerance, propagation.TOLERANCE))
+        return propagation.solve_with_sites(solve_paths, start, max(tolerance, propagation.TOLERANCE))
 
-    def adapt(self, point: Iterate) -> Iterate:
+    def adapt(self, point: Iterate, looseness: float = 1.0) -> Iterate:
         # Along a bound, every solve is IPOPT's, so the mesh must stay small.
         most = 100 + 2 * sum(len(run.timeline.times) for run in point.problem.runs) if point.is_held else np.inf
-        return refine(point, self.solve, most=most)
+        return refine(point, self.solve, looseness=looseness, most=most)
 
     def findings(self, point: Iterate) -> list[Finding]:
         found = mesh_findings(point)
@@ -100,3 +125,24 @@ class Laplace(Likelihood):
                 slopes = point.problem.slopes(linear.settings, run).shape[:, free]
                 information += slopes.T * propagation.shape_information(linear) @ slopes
         return information
+
+
+def _log_volume(linear: Linearised, variances: Settings) -> float:
+    """That of this linearisation under the variances of other settings."""
+    own = linear.settings
+    if all(np.array_equal(getattr(own, part), getattr(variances, part)) for part in ("Q", "R", "variance")):
+        return linear.chain.log_volume
+    settings = own._replace(Q=variances.Q, R=variances.R, variance=variances.variance)
+    return linear.reweighed(settings, linear.weights).chain.log_volume
+
+
+def _most_likely_paths(point: Iterate, tolerance: float) -> Iterate:
+    if not shooting.is_undisturbed(point) or point.problem.system.is_linear:
+        return newton.solve(point, tolerance=tolerance)
+    if not shooting.starts_are_known(point):
+        # The old path follows the data, so it is a better start than one that a wrong initial state leads astray.
+        solved = newton.solve(point, tolerance=tolerance)
+        if not solved.failure:
+            return solved
+    shot = shooting.shoot(point)
+    return shot if shot.failure else newton.solve(shot, tolerance=tolerance)

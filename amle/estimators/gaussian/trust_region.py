@@ -15,6 +15,7 @@ from amle.arrays import Floats, Ints
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.splines.boxes import box_step
 from amle.splines.iterate import Iterate
+from amle.splines.refinement import LOOSE, SEEN
 
 # Gains are in log-likelihood; a gain g is a distance of sqrt(2 g) standard errors.
 CONVERGED = 5e-7
@@ -26,7 +27,14 @@ SHORT = 2.0
 WIDEST_FACTOR = 10.0  # by which one step may change a positive quantity
 SECANTS = 12  # how many steps correct the curvature
 LOCAL = 50.0  # the squared distance, in standard errors, beyond which an old step says nothing of it
+LEAST_RATIO = 1e-3  # of a step's gain to its promise
+FAR = 0.2  # a parameter that has changed by this share may need other knots
 TRIALS = 25  # each a third as long as the last
+
+
+def looseness_for(gain: float) -> float:
+    """That of meshes whose error is a hundredth of this gain."""
+    return max(LOOSE, 0.01 * gain / SEEN)
 
 
 class _Visit(NamedTuple):
@@ -49,11 +57,16 @@ class _Coordinates:
         # The information understates the curvature of a variance that is far too large.
         near = np.abs(gradient * self.values) < 2
         self.offset = np.where(near, resolution, np.minimum(resolution, 0.02 * self.values))
+        # A parameter that the data hardly see must still move by factors, or one step would carry it out of reach.
+        is_parameter = np.array([problem.quantities[i].kind == "parameter" for i in free], dtype=bool)
+        own_size = np.where(self.values > 0, self.values, np.abs(problem.guess[free]))
+        limited = is_parameter & self.positive & (own_size > 0)
+        self.offset = np.where(limited, np.minimum(self.offset, own_size), self.offset)
         self._rounding = 1e-9 * np.where(self.positive, 1.0, resolution)
         typical = np.fmax(np.abs(self.values), np.abs(problem.guess[free]))
-        reach = np.where(self.positive, np.log(WIDEST_FACTOR), np.maximum(3 * typical, 10 * resolution))
-        self.down = np.maximum(self.of(self.lower), -reach)
-        self.up = np.minimum(self.of(self.upper), reach)
+        self.reach = np.where(self.positive, np.log(WIDEST_FACTOR), np.maximum(3 * typical, 10 * resolution))
+        self.down = self.of(self.lower)
+        self.up = self.of(self.upper)
 
     def stretch(self, values: Floats) -> Floats:
         """The derivative of each value in its coordinate."""
@@ -76,10 +89,16 @@ class TrustRegion:
     def __init__(self, likelihood: Likelihood, free: Ints) -> None:
         self.likelihood = likelihood
         self.free = free
-        self.radius = np.inf  # in standard errors
+        # The region is a ball, in standard errors, within a box. The box keeps a value that the data hardly see
+        # from roaming, which the ball does not.
+        self.radius = np.inf
+        self.share = 1.0  # of each value's reach
+        self.checked: Floats | None = None  # the values at which the meshes were last checked; None never checks
+        self.looseness = LOOSE  # of that check
         self.unsolved = 0  # trial points whose inner problem was not solved
         self._secants: list[tuple[_Visit, _Visit]] = []
         self._last: _Visit | None = None
+        self._damping = 0.0  # that last brought a step within the ball
 
     def forget(self) -> None:
         """The likelihood has changed a little, so the next gradient cannot be compared with the last."""
@@ -121,57 +140,94 @@ class TrustRegion:
                 curvature = curvature + np.outer(change, change) / (step @ change) - np.outer(image, image) / bend
         return curvature
 
-    def step_from(self, point: Iterate, height: float) -> Iterate | None:
-        """A point higher than the one last modelled, whose objective is `height`; None if there is none to be found."""
-        damping = 1e-9
-        step = self._newton
+    def step_from(self, point: Iterate) -> Iterate | None:
+        """A point better than the one last modelled; None if there is none to be found."""
         for _ in range(TRIALS):
-            while self._length(step) > self.radius:
-                damping *= 4
-                step = self._step(damping)
+            step = self._step_within_region()
             promise = self._promise(step)
             if promise < CONVERGED / 10 or watch.time_is_up():
                 break
             values = point.values.copy()
             values[self.free] = self._coordinates.values_at(step)
             trial = self.likelihood.at(values, point, min(INEXACT * promise, 1e-2))
+            gain = self._gain(point, trial, step)
+            if gain > LEAST_RATIO * promise and self._is_far_from_checked(trial):
+                trial, gain = self._on_checked_meshes(point, trial, gain)
             if trial.failure or trial.shortfall > 1e-2:
                 self.unsolved += 1
-            ratio = self._gain(point, height, trial, step) / promise
-            self._resize(self._length(step), ratio)
-            if ratio > 1e-3:
+            self._resize(step, gain / promise)
+            if gain > LEAST_RATIO * promise:
                 return trial
         secants_may_mislead = bool(self._secants) and self._promise(self._newton) > NEARLY
         self.radius = np.inf
+        self.share = 1.0
         self._secants = []
         if not secants_may_mislead:
             return None
         self.forget()
         self.model_at(point)
-        return self.step_from(point, height)
+        return self.step_from(point)
 
-    def _gain(self, point: Iterate, height: float, trial: Iterate, step: Floats) -> float:
-        gain = self.likelihood.objective(trial) - height
+    def _step_within_region(self) -> Floats:
+        damping = max(1e-9, self._damping / 256)
+        step = self._newton if self.share == 1 else self._step(0.0, self.share)
+        while self._length(step) > self.radius:
+            damping *= 4
+            step = self._step(damping, self.share)
+            self._damping = damping
+        return step
+
+    def _gain(self, point: Iterate, trial: Iterate, step: Floats) -> float:
+        gain = self.likelihood.gain(point, trial)
         gradient_is_exact = point.problem.system.has_gaussian_noise and not point.is_held
         if gradient_is_exact or self._promise(step) >= SHORT or not np.isfinite(gain):
             return gain
         slope = self.likelihood.gradient(trial)[self.free] * self._coordinates.stretch(trial.values[self.free])
         return (self._gradient + slope) @ step / 2
 
-    def _resize(self, length: float, ratio: float) -> None:
-        """By the `ratio` of the gain to its promise, after a step of this `length`."""
+    def _is_far_from_checked(self, trial: Iterate) -> bool:
+        """Whether the parameters have moved so far that the meshes may no longer suit them."""
+        if self.checked is None:
+            return False
+        parameters = trial.problem.indices("parameter")
+        here = trial.values[parameters]
+        there = self.checked[parameters]
+        return bool(np.any(np.abs(here - there) > FAR * np.maximum(np.abs(here), np.abs(there))))
+
+    def _on_checked_meshes(self, point: Iterate, trial: Iterate, gain: float) -> tuple[Iterate, float]:
+        """A step can gain from the very error of a mesh. So judge it on meshes whose error is small beside its gain."""
+        looseness = looseness_for(gain)
+        adapted = self.likelihood.adapt(trial, looseness)
+        if adapted is trial:
+            adapted = self.likelihood.thin(trial, looseness)
+        if adapted is not trial:
+            gain = self.likelihood.gain(point, adapted)
+        if gain > 0:
+            self.checked = adapted.values
+            self.looseness = looseness
+        return adapted, gain
+
+    def _resize(self, step: Floats, ratio: float) -> None:
+        """By the `ratio` of a step's gain to its promise."""
+        length = self._length(step)
+        used = float(np.max(np.abs(step) / self._coordinates.reach))
         if ratio > 0.5:
             self.radius = max(self.radius, 3 * length)
+            self.share = min(1.0, max(self.share, 2 * used))
         elif ratio > 0.1:
             self.radius = length
         else:
             self.radius = length / 3
+            self.share = used / 2
 
     def _length(self, step: Floats) -> float:
         return float(np.linalg.norm(step * self._size))
 
-    def _step(self, damping: float) -> Floats:
-        return box_step(self._curvature, -self._gradient, self._coordinates.down, self._coordinates.up, damping)
+    def _step(self, damping: float, share: float = 1.0) -> Floats:
+        coordinates = self._coordinates
+        down = np.maximum(coordinates.down, -share * coordinates.reach)
+        up = np.minimum(coordinates.up, share * coordinates.reach)
+        return box_step(self._curvature, -self._gradient, down, up, damping)
 
     def _promise(self, step: Floats) -> float:
         return float(self._gradient @ step - 0.5 * step @ self._curvature @ step)
