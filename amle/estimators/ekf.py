@@ -8,7 +8,7 @@ from amle.estimators.gaussian.ascent import Ascent, Climb, maximise
 from amle.estimators.gaussian.conclusion import conclude, conclude_ascent
 from amle.estimators.gaussian.curvature import curvature_at
 from amle.estimators.gaussian.kalman import ExtendedKalman
-from amle.estimators.gaussian.search import climb_from_starts
+from amle.estimators.gaussian.search import find_optimum
 from amle.estimators.solution import Controls, History, Solution
 from amle.findings import Caution, Note, finding
 from amle.problem.factored import Factored
@@ -34,9 +34,9 @@ def by_filter(
         raise ModelError(f"covariance= must be 'diagonal' or 'full', not {covariance!r}.")
     full = _with_covariances(problem) if covariance == "full" else problem
     history = History(problem, controls)
-    diagonal = climb_from_starts(likelihood, problem, history, climb)
+    diagonal, doubts = find_optimum(likelihood, problem, history, climb)
     if not full.has_covariances:
-        return conclude_ascent(method, likelihood, diagonal, history)
+        return conclude_ascent(method, likelihood, diagonal, history, doubts)
     factored = Factored(full, _strengths(likelihood, diagonal))
     added = full.names[len(problem.names) :]
     history[:] = [row | dict.fromkeys(added, 0.0) for row in history]

@@ -10,7 +10,7 @@ from amle.estimators.gaussian.ascent import Ascent, maximise
 from amle.estimators.gaussian.conclusion import conclude_ascent
 from amle.estimators.gaussian.kalman import ExtendedKalman
 from amle.estimators.gaussian.likelihood import Laplace, Likelihood
-from amle.estimators.gaussian.search import climb_from_starts
+from amle.estimators.gaussian.search import find_optimum
 from amle.estimators.gaussian.trust_region import NEARLY
 from amle.estimators.solution import Controls, History, Solution
 from amle.findings import Advice, Status
@@ -30,18 +30,31 @@ def estimate(
     solver_options: Mapping[str, Any] | None = None,
     subdivide: int = 1,
 ) -> Solution:
+    return from_point(problem, controls, None, solver=solver, solver_options=solver_options, subdivide=subdivide)
+
+
+def from_point(
+    problem: Problem,
+    controls: Controls,
+    near: Iterate | None,
+    *,
+    solver: str = "gauss-newton",
+    solver_options: Mapping[str, Any] | None = None,
+    subdivide: int = 1,
+) -> Solution:
+    """`estimate`, with a first climb that sets out from `near`."""
     backend = solvers.load(solver, solver_options)
     parts = count(subdivide, "subdivide", most=1000)
     history = History(problem, controls)
     # State bounds are ignored until the end, since they seldom hold the final path and are slow to honour.
     likelihood = Laplace()
-    ascent = climb_from_starts(likelihood, problem, history, _climb_past_kinks)
+    ascent, doubts = find_optimum(likelihood, problem, history, _climb_past_kinks, near)
     if solver != "gauss-newton" or solver_options or _needs_state_bounds(ascent):
         likelihood = Laplace(backend)
         ascent = _climb_within_state_bounds(likelihood, ascent, history)
     if parts > 1 and not ascent.failure and not problem.system.discrete:
         ascent = maximise(likelihood, likelihood.solve(subdivided(ascent.point, parts)), problem.free, history)
-    return conclude_ascent("laplace", likelihood, ascent, history)
+    return conclude_ascent("laplace", likelihood, ascent, history, doubts)
 
 
 def _climb_past_kinks(likelihood: Likelihood, point: Iterate, free: Ints, history: History) -> Ascent:

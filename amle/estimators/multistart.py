@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from amle.arrays import Floats
 from amle.errors import ModelError
+from amle.estimators.gaussian.search import RIVAL
 from amle.estimators.solution import Row, Solution
 from amle.findings import Caution, finding
 from amle.problem.problem import Problem
-from amle.problem.quantities import Quantity
+from amle.problem.scatter import scattered
 from amle.symbolic.quantities import count
 
-SPREAD = 10.0  # a positive guess is multiplied or divided by up to this
 SAME = 0.5  # two optima are one if they are within this many standard errors, and this much log-likelihood
-RIVAL = 2.0  # an optimum this close in log-likelihood lies inside the best one's 95% interval
 MOST_STARTS = 10_000
 
 
@@ -29,28 +27,8 @@ def draw_guesses(problem: Problem, starts: Any, seed: int) -> list[Mapping[str, 
 
 
 def _latin_hypercube(problem: Problem, size: int, seed: int) -> list[dict[str, float]]:
-    rng = np.random.default_rng(seed)
-    guesses: list[dict[str, float]] = [{} for _ in range(size)]
-    for i in problem.free:
-        item = problem.quantities[i]
-        shares = (rng.permutation(size) + rng.random(size)) / max(size, 1)
-        if np.isnan(item.guess) or item.kind == "shape":
-            continue
-        for guess, value in zip(guesses, _about_its_guess(item, shares)):
-            guess[item.name] = float(value)
-    return guesses
-
-
-def _about_its_guess(item: Quantity, shares: Floats) -> Floats:
-    """Values at these `shares` of the way across a range, which is logarithmic for a positive quantity."""
-    if item.lower >= 0 and item.guess > 0:
-        low, high = np.log(np.clip([item.guess / SPREAD, item.guess * SPREAD], item.lower, item.upper))
-        drawn = np.exp(low + shares * (high - low))
-    else:
-        reach = 2 * abs(item.guess) or 1.0  # far enough to change its sign
-        low, high = np.clip([item.guess - reach, item.guess + reach], item.lower, item.upper)
-        drawn = low + shares * (high - low)
-    return drawn.clip(item.lower, item.upper)
+    named = [i for i in problem.free if not np.isnan(problem.guess[i])]
+    return [{problem.names[i]: float(guess[i]) for i in named} for guess in scattered(problem, size, seed)]
 
 
 def best_of(problem: Problem, guesses: Sequence[Mapping[str, float]], fit: Callable[[Problem], Solution]) -> Solution:
@@ -62,7 +40,8 @@ def best_of(problem: Problem, guesses: Sequence[Mapping[str, float]], fit: Calla
     best.optima = _optima(groups, len(guesses))
     if len(groups) > 1:
         rival = groups[1][0]
-        if _log_posterior(best) - _log_posterior(rival) < RIVAL:
+        already_told = any(found.code == Caution.RIVAL_OPTIMUM for found in best.findings)
+        if _log_posterior(best) - _log_posterior(rival) < RIVAL and not already_told:
             best.findings.append(finding(Caution.RIVAL_OPTIMUM, rival=rival.loglik, best=best.loglik))
     return best
 

@@ -33,10 +33,10 @@ class Controls:
 class History(list[Row]):
     """One row for each outer iteration."""
 
-    def __init__(self, problem: Problem, controls: Controls) -> None:
+    def __init__(self, problem: Problem, controls: Controls | None = None) -> None:
         super().__init__()
         self.problem = problem
-        self.controls = controls
+        self.controls = controls or Controls()
         self.convert: Callable[[Floats], Floats] = lambda values: values  # from the optimiser's coordinates
 
     def record(self, values: Floats, **measures: float) -> None:

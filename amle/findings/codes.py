@@ -68,6 +68,7 @@ class Caution(Code):
     SINGULAR_COVARIANCE = auto()
     FEW_MEASUREMENTS = auto()
     RIVAL_OPTIMUM = auto()
+    SEARCH_UNSETTLED = auto()
     PROFILE_FOUND_BETTER = auto()
     # Bounds.
     AT_ZERO = auto()
@@ -79,6 +80,7 @@ class Caution(Code):
     VARIANCE_TOO_SMALL = auto()
     VARIANCE_TOO_LARGE = auto()
     VARIANCE_UNMET = auto()
+    LACK_OF_FIT = auto()
     WILD_POINT = auto()
     HEAVY_TAILS = auto()
     # The approximations.
@@ -122,6 +124,8 @@ class Obstacle(Code):
     AMLE_NOT_CONVERGED = auto()
     FAILED_SELF_CHECK = auto()
     FAILED_SELF_CHECK_AT_BOUND = auto()
+    CHALLENGED = auto()
+    CROSSES_A_KINK = auto()
 
 
 class Note(Code):

@@ -29,9 +29,10 @@ class Beginning(NamedTuple):
     anchored: Mask  # (n,) whether the data give the state directly
 
 
-def begin(problem: Problem) -> Beginning:
-    """The first paths. Raises ModelError if the model is not finite there."""
-    provisional = np.nan_to_num(problem.guess, nan=1.0)
+def begin(problem: Problem, guess: Floats | None = None) -> Beginning:
+    """The first paths, at the problem's own guesses or at others. Raises ModelError if the model is not finite."""
+    guess = problem.guess if guess is None else guess
+    provisional = np.nan_to_num(guess, nan=1.0)
     meshes = []
     paths = []
     anchored = np.zeros(problem.system.n, dtype=bool)
@@ -46,7 +47,7 @@ def begin(problem: Problem) -> Beginning:
     point = Iterate(problem, provisional, meshes, paths, weights, scale_of(paths, np.zeros(problem.system.n)))
     _check_finite(point)
     suggested = suggest(point)
-    values = problem.guess.copy()
+    values = guess.copy()
     for i in np.flatnonzero(np.isnan(values)):
         item = problem.quantities[i]
         variances = suggested.generous if item.kind == "Q" else suggested.noise
@@ -54,27 +55,37 @@ def begin(problem: Problem) -> Beginning:
     return Beginning(point.changed(values=values, scale=suggested.scale), suggested.generous, anchored)
 
 
-def settle(beginning: Beginning, free: Ints, max_iterations: int | None = None) -> Iterate:
-    """Solve for the paths and the values at `free`, with a generous intensity that is then withdrawn.
+def eased(beginning: Beginning, free: Ints, max_iterations: int | None = None) -> Iterate:
+    """Solve for the paths and the values at `free`, with a generous intensity that is withdrawn by stages.
 
     With much noise the paths follow the data and the parameters only match slopes, which has a wide basin.
     """
-    limit = min(max_iterations or START_ITERATIONS, START_ITERATIONS)
-
-    def solve(start: Iterate) -> Iterate:
-        return newton.solve(start, free, limit, START_TOLERANCE)
-
     point = beginning.point
     least = np.min([settings.Q.diagonal() for settings in point.settings], axis=0)
     lacking = np.where(beginning.anchored & (least < 0.1 * beginning.generous), beginning.generous, 0.0)
     solved_in_one_step = point.problem.system.is_linear and not len(free)
-    if lacking.any() and not solved_in_one_step:
-        for share in EASING:
-            eased = solve(point.changed(added_noise=share * lacking))
-            if eased.status is Status.NOT_FINITE:
-                break
-            point = eased.changed(added_noise=None)
-    solved = solve(point)
+    if not lacking.any() or solved_in_one_step:
+        return point
+    for share in EASING:
+        solved = newton.solve(point.changed(added_noise=share * lacking), free, _limit(max_iterations), START_TOLERANCE)
+        if solved.status is Status.NOT_FINITE:
+            break
+        point = solved.changed(added_noise=None)
+    return point
+
+
+def _limit(max_iterations: int | None) -> int:
+    return min(max_iterations or START_ITERATIONS, START_ITERATIONS)
+
+
+def settle(beginning: Beginning, free: Ints, max_iterations: int | None = None) -> Iterate:
+    """Solve for the paths and the values at `free`, from where easing leaves them."""
+    limit = _limit(max_iterations)
+
+    def solve(start: Iterate) -> Iterate:
+        return newton.solve(start, free, limit, START_TOLERANCE)
+
+    solved = solve(eased(beginning, free, limit))
     if solved.status is Status.NOT_FINITE or (solved.failure and limit < START_ITERATIONS):
         return solved
     # The parameters may yet move far, so this mesh need only be good enough to move them on.

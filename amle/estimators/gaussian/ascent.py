@@ -8,7 +8,7 @@ import numpy as np
 from amle import watch
 from amle.arrays import Ints
 from amle.estimators.gaussian.likelihood import Likelihood
-from amle.estimators.gaussian.trust_region import CONVERGED, NEARLY, TrustRegion, looseness_for
+from amle.estimators.gaussian.trust_region import CONVERGED, NEARLY, TrustRegion, looseness_at, looseness_for
 from amle.estimators.solution import History
 from amle.findings import Finding, Status, finding
 from amle.splines.iterate import Iterate, status_of
@@ -56,6 +56,7 @@ def maximise(
     limit = history.controls.max_iterations or MAX_ITERATIONS
     region = TrustRegion(likelihood, free)
     region.checked = point.values
+    region.looseness = looseness_at(point)
     adapted_at = -np.inf
     while True:
         if watch.time_is_up():

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import chdtr, chdtrc, stdtr, stdtrit
 
+from amle.estimators.gaussian.misfit import lack_of_fit
 from amle.estimators.uncertainty import Uncertainty
 from amle.findings import Caution, Finding, finding
 from amle.splines.iterate import BOUND_SLACK, Iterate
@@ -21,6 +22,7 @@ def cautions(point: Iterate, uncertainty: Uncertainty) -> list[Finding]:
     return [
         *_held_states(point),
         *_misstated_variances(point, parameters),
+        *lack_of_fit(point),
         *_wild_points(point),
         *_few_measurements(point, uncertainty, parameters),
         *_heavy_tails(point),

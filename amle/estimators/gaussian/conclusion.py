@@ -18,8 +18,10 @@ from amle.splines import propagation
 from amle.splines.iterate import BOUND_SLACK, Iterate
 
 
-def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history: History) -> Solution:
-    """The Solution at the end of a climb, however that ended."""
+def conclude_ascent(
+    method: str, likelihood: Likelihood, ascent: Ascent, history: History, doubts: Sequence[Finding] = ()
+) -> Solution:
+    """The Solution at the end of a climb, however that ended. `doubts` are the search's, should it have converged."""
     ascent, uncertainty = confirmed(likelihood, ascent, history)
     point = ascent.point
     loglik = np.nan if point.failure else likelihood.loglik(point)
@@ -27,7 +29,7 @@ def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history
         return without_errors(method, point, ascent.failure, loglik, history)
     assert uncertainty is not None
     solution = conclude(method, point, uncertainty, loglik, history)
-    solution.findings += likelihood.findings(point)
+    solution.findings += [*likelihood.findings(point), *doubts]
     return solution
 
 

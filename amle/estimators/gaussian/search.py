@@ -1,53 +1,266 @@
-"""Where the climbs of a likelihood start, and which of them is the answer."""
+"""The search for the highest optimum of a likelihood: where to climb from next, and when to stop.
+
+One climb is enough where the data are many and the fit is good. Otherwise the search goes on: from the guesses, from
+the edges where some variances are zero, and from scattered guesses until several climbs agree. Further climbs are
+rough, and only one that beats the best is finished. They are budgeted in `watch.effort`, so a result does not depend
+on the machine's speed.
+"""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from amle.arrays import Ints
+from amle import watch
+from amle.arrays import Floats, Ints
+from amle.errors import ModelError
+from amle.estimators.gaussian import misfit, starts
 from amle.estimators.gaussian.ascent import Ascent, Climb, maximise
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import History
-from amle.findings import Status
+from amle.findings import Caution, Finding, Status, finding
 from amle.problem.problem import Problem
+from amle.problem.scatter import scattered
 from amle.splines.iterate import Iterate
-from amle.splines.newton import NO_PARAMETERS
-from amle.splines.start import begin, settle
+from amle.splines.shooting import is_undisturbed
+from amle.splines.start import begin
+
+# In log-likelihood.
+ROUGHLY = 2e-3  # the promise at which a rough climb ends
+HIGHER = 1e-3
+SAME = 0.1  # climbs that end this close agree
+RIVAL = 2.0  # an optimum this close lies inside the best one's 95% interval
+FAR_BELOW = 5.0  # an edge this far down is not climbed on from
+# In standard errors.
+WEAK = 3.0  # a value this near zero is not well determined
+APART = 4.0
+# In nominal seconds, beyond the first climb.
+IN_PASSING = 1.5  # when nothing seems amiss
+IN_DOUBT = 8.0
+SCATTERED = 24
+ROUGH_PATIENCE = 8
 
 
-def starting_points(likelihood: Likelihood, problem: Problem, limit: int | None) -> Iterator[Iterate]:
-    """Solved points to climb from: the inner problem's parameters at a generous Q, and then the guesses.
-
-    The inner problem can rescale a noisy state that is not measured at will, so there the higher goes first.
-    """
-    beginning = begin(problem)
-    parameters = problem.indices("parameter")
-
-    def settled(free: Ints) -> Iterate:
-        return likelihood.solve(settle(beginning, free, limit if len(free) else None).changed(), 1e-3)
-
-    points = map(settled, [parameters, NO_PARAMETERS] if len(parameters) else [NO_PARAMETERS])
-    noisy = beginning.point.settings[0].Q.diagonal() > 0
-    if np.any(noisy & ~beginning.anchored):
-        return iter(sorted(points, key=likelihood.objective, reverse=True))
-    return points
+class Found(NamedTuple):
+    ascent: Ascent
+    findings: list[Finding]  # what the other climbs say of this optimum
 
 
-def climb_from_starts(likelihood: Likelihood, problem: Problem, history: History, climb: Climb = maximise) -> Ascent:
-    """The first climb that converges, or else the highest."""
-    limit = history.controls.max_iterations
-    best: Ascent | None = None
-    best_height = -np.inf
-    for point in starting_points(likelihood, problem, limit):
-        rows = History(problem, history.controls)
-        ascent = climb(likelihood, point, problem.free, rows)
-        height = likelihood.objective(ascent.point)
-        if best is None or height > best_height or (not ascent.failure and height > best_height - 1):
-            best = ascent
-            best_height = height
-            history[:] = rows
-        used_the_limit = limit is not None and len(rows) > limit and height > -np.inf
-        if ascent.status in (Status.SOLVED, Status.EXACT_FIT) or used_the_limit:
-            break
-    assert best is not None
-    return best
+def find_optimum(
+    likelihood: Likelihood, problem: Problem, history: History, climb: Climb = maximise, near: Iterate | None = None
+) -> Found:
+    """The best climb, whose rows are left in `history`. The first one sets out from `near`, if that is given."""
+    search = _Search(likelihood, problem, history, climb)
+    search.open(near)
+    search.try_edges()
+    search.try_scattered()
+    return Found(search.best, search.findings())
+
+
+def is_challenged(likelihood: Likelihood, point: Iterate) -> bool:
+    """Whether `point`, which another method reached, fits badly or lies below the guesses or a variance's edge."""
+    search = _Search(likelihood, point.problem, History(point.problem), maximise)
+    search.best = Ascent(point)
+    search.budget_from_here()
+    if misfit.is_suspect(point) or search.rise_at_guesses() > HIGHER:
+        return True
+    return any(search.rise(edge) > HIGHER for edge, _ in search.edges())
+
+
+class _Search:
+    best: Ascent
+
+    def __init__(self, likelihood: Likelihood, problem: Problem, history: History, climb: Climb) -> None:
+        self.likelihood = likelihood
+        self.problem = problem
+        self.history = history
+        self.climb = climb
+        self.limit = history.controls.max_iterations
+        self.summits: list[Iterate] = []  # where the climbs from independent starts converged
+        self.climbs = 0
+        self._effort = 0.0
+
+    # The stages.
+
+    def open(self, near: Iterate | None) -> None:
+        """Climb from the more promising of the two standard starts, and from the other unless all is well."""
+        openings = self._openings(near)
+        watch.doing("climbing from the start")
+        self.best = self.climb(self.likelihood, next(openings), self.problem.free, self.history)
+        self._count(self.best)
+        self.budget_from_here()
+        if self._is_cut_short() or (not self._climbs_wanted() > 1 and self.rise_at_guesses() < HIGHER):
+            return
+        watch.doing("climbing from a second start")
+        for point in openings:
+            if self._may_go_on() or self.rise(point) > HIGHER:
+                self._count(self._challenge(point))
+
+    def try_edges(self) -> None:
+        for point, rows in self.edges():
+            if self.rise(point) > -FAR_BELOW:
+                self._challenge(point, rows)
+
+    def try_scattered(self) -> None:
+        if not len(self.problem.indices("parameter")):
+            return
+        for k, guess in enumerate(scattered(self.problem, SCATTERED, self.history.controls.seed)):
+            if self._agreeing() >= self._climbs_wanted() or not self._may_go_on():
+                return
+            watch.doing(f"climbing from scattered start {k + 1}")
+            with suppress(ModelError):  # the model need not be finite at such guesses
+                beginning = begin(self.problem, guess)
+                start = starts.as_guessed if k % 2 else starts.by_smoothing
+                self._count(self._challenge(start(self.likelihood, beginning)))
+
+    def edges(self) -> Iterator[tuple[Iterate, History]]:
+        """The best point on each edge, if some variance is so poorly known that another mode may lie there."""
+        point = self.best.point
+        if self._is_cut_short() or point.failure or not self._is_weak(starts.free_variances(point)):
+            return
+        for held, values in starts.variance_edges(point, begin(self.problem).point.values):
+            if not self._may_go_on():
+                return
+            watch.doing(f"trying {', '.join(self.problem.names[i] for i in held)} at zero")
+            rows = History(self.problem, self.history.controls)
+            start = starts.moved_to(self.likelihood, point, values)
+            yield self._roughly(start, np.setdiff1d(self.problem.free, held), rows).point, rows
+
+    # Climbing and comparing.
+
+    def _openings(self, near: Iterate | None) -> Iterator[Iterate]:
+        likelihood = self.likelihood
+        if near is not None:
+            yield likelihood.solve(near.changed(), starts.ROUGH)
+        beginning = begin(self.problem)
+        point = beginning.point
+        has_parameters = len(self.problem.indices("parameter")) > 0
+        if not has_parameters or (is_undisturbed(point) and not beginning.anchored.any()):
+            yield starts.as_guessed(likelihood, beginning)
+            return
+        smoothed = starts.by_smoothing(likelihood, beginning, self.limit)
+        noisy = point.settings[0].Q.diagonal() > 0
+        # Smoothing can rescale a noisy state that is not measured at will. Nor is it sure to beat a plain ODE's guesses.
+        if is_undisturbed(point) or np.any(noisy & ~beginning.anchored):
+            yield from sorted([smoothed, starts.as_guessed(likelihood, beginning)], key=likelihood.objective)[::-1]
+        else:
+            yield smoothed
+            yield starts.as_guessed(likelihood, beginning)
+
+    def _roughly(self, point: Iterate, free: Ints, rows: History) -> Ascent:
+        def give_up(here: Iterate, promise: float) -> bool:
+            return not self._may_go_on()
+
+        return maximise(
+            self.likelihood, point, free, rows, tolerance=ROUGHLY, adaptations=0, patience=ROUGH_PATIENCE, give_up=give_up
+        )
+
+    def _challenge(self, point: Iterate, rows: History | None = None) -> Ascent:
+        """Climb roughly from `point`, and on to the top if that may beat the best."""
+        rows = rows or History(self.problem, self.history.controls)
+        ascent = self._roughly(point, self.problem.free, rows)
+        # Some output's variances can always collapse on a few points. That is no optimum, if there is another.
+        if ascent.status is Status.EXACT_FIT and not self.best.failure:
+            return ascent
+        if self.rise(ascent.point) > (-1 if self.best.failure and not ascent.failure else HIGHER):
+            ascent = self.climb(self.likelihood, ascent.point, self.problem.free, rows)
+            if self._beats_the_best(ascent):
+                self.best = ascent
+                self.history[:] = rows
+        return ascent
+
+    def _beats_the_best(self, ascent: Ascent) -> bool:
+        """Convergence is worth one unit of log-likelihood."""
+        if ascent.status is Status.EXACT_FIT:
+            return self.best.failure is not None
+        handicap = bool(ascent.failure) - bool(self.best.failure)
+        return self.rise(ascent.point) > HIGHER + handicap
+
+    def rise(self, point: Iterate) -> float:
+        """How much better `point` is than the best so far."""
+        if self.likelihood.objective(point) == -np.inf:
+            return -np.inf
+        if self.likelihood.objective(self.best.point) == -np.inf:
+            return np.inf
+        return self.likelihood.gain(self.best.point, point)
+
+    def rise_at_guesses(self) -> float:
+        """A variance without a guess keeps its estimate."""
+        point = self.best.point
+        values = np.where(np.isnan(self.problem.guess), point.values, self.problem.guess)
+        return self.rise(starts.moved_to(self.likelihood, point, values))
+
+    def _count(self, ascent: Ascent) -> None:
+        self.climbs += 1
+        if not ascent.failure:
+            self.summits.append(ascent.point)
+
+    # When to stop.
+
+    def budget_from_here(self) -> None:
+        self._effort = watch.effort()
+
+    def _is_cut_short(self) -> bool:
+        """By the user's limits, or because nothing can beat an exact fit."""
+        used_the_limit = self.limit is not None and self.best.status is Status.ITERATION_LIMIT
+        return used_the_limit or self.best.status is Status.EXACT_FIT or watch.time_is_up()
+
+    def _may_go_on(self) -> bool:
+        spent = watch.effort() - self._effort
+        return not self._is_cut_short() and (spent < IN_PASSING or (spent < IN_DOUBT and self._climbs_wanted() > 2))
+
+    def _agreeing(self) -> int:
+        return 0 if self.best.failure else sum(self.rise(point) > -SAME for point in self.summits)
+
+    def _climbs_wanted(self) -> int:
+        """How many climbs must reach the best before it is believed."""
+        point = self.best.point
+        if self.best.failure or misfit.is_suspect(point):
+            return 4
+        if self._agreeing() < len(self.summits):
+            return 3
+        is_hidden = not self.problem.system.output.state_pattern.any(axis=0).all()
+        return 2 if is_undisturbed(point) or is_hidden or self._is_weak(starts.free_variances(point)) else 1
+
+    def _standard_errors(self) -> Floats:
+        """Of the best values, by the information; infinite where that has none."""
+        free = self.problem.free
+        information = self.likelihood.information(self.best.point, free)
+        errors = np.full(len(self.problem.names), np.inf)
+        if np.isfinite(information).all():
+            size = np.sqrt(information.diagonal().clip(1e-300))
+            scaled = information / size / size[:, None] + 1e-12 * np.eye(len(free))
+            errors[free] = np.sqrt(np.abs(np.linalg.inv(scaled).diagonal())) / size
+        return errors
+
+    def _is_weak(self, variances: Ints) -> bool:
+        if not len(variances) or not len(self.problem.indices("Q")):
+            return False
+        return bool(np.any(self.best.point.values[variances] < WEAK * self._standard_errors()[variances]))
+
+    # What to tell.
+
+    def findings(self) -> list[Finding]:
+        if self.best.failure or len(self.summits) < 2:
+            return []
+        lower = [point for point in self.summits if self.rise(point) < -RIVAL]
+        if len(lower) > 1 and self._agreeing() < 2:
+            return [*self._rival(), finding(Caution.SEARCH_UNSETTLED, climbs=self.climbs)]
+        return self._rival()
+
+    def _rival(self) -> list[Finding]:
+        """Another optimum that fits about as well, with some parameter far outside the best one's interval."""
+        best = self.best.point
+        parameters = self.problem.indices("parameter")
+        rivals = [point for point in self.summits if point is not best and self.rise(point) > -RIVAL]
+        if not rivals or not len(parameters):
+            return []
+        errors = self._standard_errors()[parameters]
+        for point in sorted(rivals, key=self.rise, reverse=True):
+            apart = np.abs(point.values - best.values)[parameters] / errors
+            if apart.max() > APART:
+                i = parameters[apart.argmax()]
+                heights = {"rival": self.likelihood.loglik(point), "best": self.likelihood.loglik(best)}
+                return [finding(Caution.RIVAL_OPTIMUM, [self.problem.names[i]], value=point.values[i], **heights)]
+        return []

@@ -37,6 +37,11 @@ def looseness_for(gain: float) -> float:
     return max(LOOSE, 0.01 * gain / SEEN)
 
 
+def looseness_at(point: Iterate) -> float:
+    """That of meshes which suit a start. A poor one has much to gain, and its misfit would magnify their errors."""
+    return looseness_for(sum(np.sum(linear.chain.white**2 - 1) for linear in point.linear) / 2)
+
+
 class _Visit(NamedTuple):
     """The free values at some point, and the gradient there."""
 

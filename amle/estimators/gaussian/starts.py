@@ -1,0 +1,89 @@
+"""Solved points from which a likelihood can be climbed. One that could not be solved has its `failure` set."""
+
+import numpy as np
+
+from amle.arrays import Floats, Ints
+from amle.estimators.gaussian.likelihood import Likelihood
+from amle.estimators.gaussian.trust_region import looseness_at
+from amle.splines import shooting
+from amle.splines.iterate import Iterate
+from amle.splines.newton import NO_PARAMETERS
+from amle.splines.start import Beginning, eased, settle
+
+ROUGH = 1e-3  # of log-likelihood
+
+
+def by_smoothing(likelihood: Likelihood, beginning: Beginning, limit: int | None = None) -> Iterate:
+    """The parameters that match the slopes of paths which follow the data. This start has the widest basin."""
+    parameters = beginning.point.problem.indices("parameter")
+    if not shooting.is_undisturbed(beginning.point):
+        return likelihood.solve(settle(beginning, parameters, limit).changed(), ROUGH)
+    return _undisturbed(likelihood, eased(beginning, parameters, limit))
+
+
+def as_guessed(likelihood: Likelihood, beginning: Beginning) -> Iterate:
+    """The values of `beginning` as they are."""
+    if not shooting.is_undisturbed(beginning.point):
+        return likelihood.solve(settle(beginning, NO_PARAMETERS).changed(), ROUGH)
+    return _undisturbed(likelihood, beginning.point)
+
+
+def moved_to(likelihood: Likelihood, point: Iterate, values: Floats) -> Iterate:
+    """Other values, which may be far from those of `point`, with paths that set out from its own."""
+    moved = point.changed(values=values)
+    if shooting.is_undisturbed(moved):
+        return _undisturbed(likelihood, moved)
+    return likelihood.solve(moved, ROUGH)
+
+
+def variance_edges(point: Iterate, fresh: Floats) -> list[tuple[Ints, Floats]]:
+    """Sets of variances to hold on their lower bounds, each with values to start from.
+
+    On few data the likelihood can have a mode where all is measurement error, one where all is disturbance, and
+    others that mix the two by state. What is not held takes its `fresh` value if that is larger, since it has more
+    to explain.
+    """
+    problem = point.problem
+    variances = free_variances(point)
+    kinds = np.array([problem.quantities[i].kind for i in variances])
+    groups = {tuple(variances[kinds == kind]): None for kind in ("Q", "R")} | {(i,): None for i in variances}
+    edges = []
+    for held in (np.array(group, dtype=np.int64) for group in groups):
+        if np.any(point.values[held] > problem.lower[held]):
+            values = point.values.copy()
+            values[variances] = np.maximum(values, fresh)[variances]
+            values[held] = problem.lower[held]
+            edges.append((held, values))
+    return edges
+
+
+def free_variances(point: Iterate) -> Ints:
+    problem = point.problem
+    return np.array([i for i in problem.free if problem.quantities[i].is_variance], dtype=np.int64)
+
+
+def _undisturbed(likelihood: Likelihood, point: Iterate) -> Iterate:
+    solved = likelihood.solve(point.changed(), ROUGH)
+    if likelihood.objective(solved) == -np.inf:
+        shot = shooting.shoot(point, afresh=True)
+        solved = shot if shot.failure else likelihood.solve(shot, ROUGH)
+    if solved.failure:
+        return solved
+    solved = _with_residual_variances(likelihood, solved)
+    return likelihood.adapt(solved, looseness_at(solved))
+
+
+def _with_residual_variances(likelihood: Likelihood, point: Iterate) -> Iterate:
+    """Without disturbances, the best measurement variance is the mean squared residual."""
+    problem = point.problem
+    errors = [point.errors(run) for run in range(len(problem.runs))]
+    values = point.values.copy()
+    for i in np.intersect1d(problem.indices("R"), free_variances(point)):
+        item = problem.quantities[i]
+        runs = range(len(errors)) if item.run is None else [item.run]
+        own = np.concatenate([errors[k][problem.runs[k].observation.output == item.place[0]] for k in runs])
+        if own.any() and not problem.runs[0].observation.non_gaussian[item.place[0]]:
+            values[i] = np.clip(np.mean(own**2), item.lower, item.upper)
+    if np.array_equal(values, point.values):
+        return point
+    return max(point, likelihood.at(values, point, ROUGH), key=likelihood.objective)
