@@ -16,6 +16,8 @@ from amle.errors import ModelError
 from amle.estimators.gaussian.amle_errors import conclude_search
 from amle.estimators.gaussian.inner import InnerProblem
 from amle.estimators.gaussian.intensities import COARSE_ACCURACY, IntensitySearch
+from amle.estimators.gaussian.likelihood import Laplace
+from amle.estimators.gaussian.search import find_optimum
 from amle.estimators.solution import Controls, History, Solution
 from amle.findings import Finding, Obstacle, finding
 from amle.problem.problem import Problem
@@ -65,7 +67,7 @@ def estimate(
     backend = solvers.load(solver, solver_options)
     inner = InnerProblem(backend, problem.indices("parameter"), trace == "per-state", inner_limit)
 
-    point, generous = generous_start(problem, controls.max_iterations)
+    point, generous, doubts = _start(problem, controls)
     point = _by_the_papers_recipe(point, given_knots, inner.per_state)
     search = IntensitySearch(
         inner, point, History(problem, controls), generous, intensities, problem.measured_outputs()
@@ -75,7 +77,22 @@ def estimate(
         _refine(search)
     if parts > 1 and not search.failure and not problem.system.discrete:
         search.resume_from(inner.solve(subdivided(search.point, parts)))
-    return conclude_search(search)
+    solution = conclude_search(search)
+    solution.findings += doubts if solution.converged else []
+    return solution
+
+
+def _start(problem: Problem, controls: Controls) -> tuple[Iterate, Floats, list[Finding]]:
+    """A point, the generous intensities, and any doubts of whether it lies by the best optimum.
+
+    Without disturbances the inner objective is the likelihood, so the search for its optimum serves here too.
+    """
+    if problem.is_disturbed or controls.max_iterations is not None or not len(problem.free):
+        return *generous_start(problem, controls.max_iterations), []
+    ascent, doubts = find_optimum(Laplace(), problem, History(problem, controls))
+    if ascent.point.failure:
+        return *generous_start(problem), []
+    return ascent.point, np.ones(len(problem.names)), doubts
 
 
 def _check_suits(problem: Problem, knots: Any, trace: str) -> None:

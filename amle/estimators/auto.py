@@ -1,4 +1,7 @@
-"""AMLE where it applies and passes its own check; the full Laplace likelihood otherwise."""
+"""AMLE where it applies and passes its own check; the full Laplace likelihood otherwise.
+
+Both expand about the most likely path, which a kink can catch. There the extended Kalman filter takes over.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,10 +9,17 @@ from typing import Any
 import numpy as np
 
 from amle.errors import ModelError
-from amle.estimators import amle, laplace
-from amle.estimators.solution import Controls, Solution
-from amle.findings import Caution, Finding, Obstacle, finding
+from amle.estimators import amle, ekf, laplace
+from amle.estimators.gaussian.amle_errors import self_check
+from amle.estimators.gaussian.likelihood import Laplace
+from amle.estimators.gaussian.search import is_challenged
+from amle.estimators.solution import Controls, Preliminary, Solution
+from amle.findings import Caution, Finding, Obstacle, Status, finding
 from amle.problem.problem import Problem
+from amle.splines.kinks import meets_a_kink
+from amle.splines.start import generous_start
+
+PUBLISHABLE_BIAS = 0.3  # standard errors; it costs a 95% interval one point of coverage
 
 _FAILED_CHECKS: dict[str, Obstacle] = {
     Caution.AMLE_BIASED: Obstacle.FAILED_SELF_CHECK,
@@ -30,22 +40,63 @@ def estimate(
     options: dict[str, Any] = {"solver_options": solver_options, "subdivide": subdivide}
     if solver:
         options["solver"] = solver
-    obstacle = _foreseen_obstacle(problem)
     if knots is not None or trace != "joint":
-        if obstacle:
+        if obstacle := _foreseen_obstacle(problem):
             raise ModelError(f"knots= and trace= are options of amle, which does not suit here: {obstacle}. Drop them.")
         solution = amle.estimate(problem, controls, knots=knots, trace=trace, **options)
         solution.reason = "knots= or trace= asks for it"
         return solution
+    asks_for_splines = bool(solver or solver_options) or subdivide != 1
+    if asks_for_splines or not _may_catch_on_a_kink(problem):
+        return _by_splines(problem, controls, options)
+    return _minding_kinks(problem, controls, options)
+
+
+def _by_splines(problem: Problem, controls: Controls, options: dict[str, Any]) -> Solution:
+    obstacle = _foreseen_obstacle(problem)
+    first = None
     if obstacle is None:
-        solution = amle.estimate(problem, controls, **options)
-        obstacle = _found_obstacle(solution)
-        if obstacle is None:
-            solution.reason = "the variances are known, the noisy states are measured, and its self-check passed"
-            return solution
-    solution = laplace.estimate(problem, controls, **options)
+        first = amle.estimate(problem, controls, **options)
+        obstacle = _found_obstacle(first)
+        if obstacle is None or _ran_out_of_time(first):
+            passed = "" if obstacle else ", and its self-check passed"
+            first.reason = f"the variances are known, the noisy states are measured{passed}"
+            return first
+    solution = laplace.from_point(problem, controls, None if first is None else first.point, **options)
     solution.reason = obstacle.text
+    if first is not None and first.converged:
+        solution.preliminary = Preliminary.of(first)
     return solution
+
+
+def _may_catch_on_a_kink(problem: Problem) -> bool:
+    """Only a disturbed path is free to do so. The filter is no alternative under another noise law."""
+    system = problem.system
+    return problem.is_disturbed and system.has_gaussian_noise and system.kinks.expressions.numel() > 0
+
+
+def _minding_kinks(problem: Problem, controls: Controls, options: dict[str, Any]) -> Solution:
+    """The first path shows which method to try first. The other is tried if that was the wrong one."""
+    splined = None
+    if not meets_a_kink(generous_start(problem)[0]):
+        splined = _by_splines(problem, controls, options)
+        if _ran_out_of_time(splined) or (splined.converged and not _is_kinked(splined)):
+            return splined
+    filtered = ekf.estimate(problem, controls)
+    filtered.reason = finding(Obstacle.MEETS_A_KINK).text
+    is_in_bounds = not any(found.code == Caution.STATE_OUT_OF_BOUNDS for found in filtered.findings)
+    if _ran_out_of_time(filtered) or (filtered.converged and _is_kinked(filtered) and is_in_bounds):
+        return filtered
+    splined = splined or _by_splines(problem, controls, options)
+    return filtered if filtered.converged and not splined.converged else splined
+
+
+def _is_kinked(solution: Solution) -> bool:
+    return solution.point is not None and meets_a_kink(solution.point)
+
+
+def _ran_out_of_time(solution: Solution) -> bool:
+    return any(found.code == Status.TIME_LIMIT for found in solution.findings)
 
 
 def _foreseen_obstacle(problem: Problem) -> Finding | None:
@@ -63,7 +114,13 @@ def _foreseen_obstacle(problem: Problem) -> Finding | None:
 
 
 def _found_obstacle(solution: Solution) -> Finding | None:
-    for found in solution.findings:
+    point = solution.point
+    if point is None:
+        return finding(Obstacle.AMLE_NOT_CONVERGED)
+    for found in [*solution.findings, *self_check(point, PUBLISHABLE_BIAS)]:
         if found.code in _FAILED_CHECKS:
             return finding(_FAILED_CHECKS[found.code], found.names, **found.figures)
-    return None if solution.converged else finding(Obstacle.AMLE_NOT_CONVERGED)
+    # Without disturbances, amle has begun with the whole search.
+    if solution.problem.is_disturbed and is_challenged(Laplace(), point):
+        return finding(Obstacle.CHALLENGED)
+    return None

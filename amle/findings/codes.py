@@ -125,7 +125,7 @@ class Obstacle(Code):
     FAILED_SELF_CHECK = auto()
     FAILED_SELF_CHECK_AT_BOUND = auto()
     CHALLENGED = auto()
-    CROSSES_A_KINK = auto()
+    MEETS_A_KINK = auto()
 
 
 class Note(Code):

@@ -39,6 +39,14 @@ def _in_words(number: int) -> str:
     return words[number] if 0 <= number < len(words) else str(number)
 
 
+def _rival_optimum(names: Sequence[str], *, rival: float, best: float, value: float = 0.0) -> str:
+    remedy = f"There {names[0]} is {value:.4g}. Bound the parameters." if names else "See `optima`, and bound the parameters."
+    return (
+        f"Another optimum fits almost as well (log-likelihood {rival:.6g} against {best:.6g}), and the intervals do "
+        f"not cover it. {remedy}"
+    )
+
+
 def _not_identifiable(names: Sequence[str], *, among: int, lost: int, only_parameters: bool) -> str:
     noun = "parameters" if only_parameters else "unknowns"
     left = among - lost
@@ -197,9 +205,10 @@ _CAUTIONS: dict[Code, Entry] = {
         "Few measurements lie behind {names}, so the parameters' Wald and profile intervals may be too narrow, by "
         "a factor of up to {factor:.2f}. State the variances if you know them."
     ),
-    Caution.RIVAL_OPTIMUM: (
-        "Another optimum fits almost as well (log-likelihood {rival:.6g} against {best:.6g}), and the intervals do "
-        "not cover it. See `optima`, and bound the parameters."
+    Caution.RIVAL_OPTIMUM: _rival_optimum,
+    Caution.SEARCH_UNSETTLED: (
+        "The likelihood has several optima, and only one of {climbs} starts reached this one, so there may be a "
+        "better. Give guesses nearer the answer, or search further with starts=."
     ),
     Caution.PROFILE_FOUND_BETTER: _profile_found_better,
     Caution.AT_ZERO: _at_zero,
@@ -222,6 +231,10 @@ _CAUTIONS: dict[Code, Entry] = {
     Caution.VARIANCE_UNMET: (
         "Even with {name} at zero, the residuals of {output} are smaller than its stated variance, which is "
         "probably too large. Let it be estimated."
+    ),
+    Caution.LACK_OF_FIT: (
+        "The fit does not follow {name}: each error is much like the last (correlation {correlation:.2f}), so the "
+        "intervals are too narrow. The model may lack a term or a disturbance, or this may not be the best optimum."
     ),
     Caution.WILD_POINT: (
         "In {place}: {name} = {value:g} misses the fit by {ratio:.0f} times as much as the other values do. Check "
@@ -304,6 +317,8 @@ _OBSTACLES: dict[Code, Entry] = {
     Obstacle.HIDDEN_DISTURBANCE: "{names} has an unknown intensity but is not measured",
     Obstacle.NOISE_NOT_GAUSSIAN: "the noise is {law}",
     Obstacle.AMLE_NOT_CONVERGED: "amle did not converge",
+    Obstacle.CHALLENGED: "amle's answer fits poorly, or less well than the guesses or a variance of zero",
+    Obstacle.MEETS_A_KINK: "a disturbed path meets a kink of the equations, where the spline methods are unreliable",
     Obstacle.FAILED_SELF_CHECK: f"amle failed its self-check: {_DETERMINANT}",
     Obstacle.FAILED_SELF_CHECK_AT_BOUND: f"amle failed its self-check: {_STEEP}",
 }

@@ -41,7 +41,7 @@ def conclude_search(search: IntensitySearch) -> Solution:
     _check_unmet_variances(search, point, uncertainty)
     _add_intensities(search, point, uncertainty)
     solution = conclude("amle", point, uncertainty, likelihood.loglik(point), search.history)
-    solution.findings = _self_check(point, information, slope) + solution.findings
+    solution.findings = _bias(point, information, slope, TOLERABLE_BIAS) + solution.findings
     if search.point.smooth is None:
         solution.findings += mesh_findings(point)
     return solution
@@ -105,7 +105,13 @@ def _information_in_log_R(point: Iterate) -> Floats:
     return information
 
 
-def _self_check(point: Iterate, information: Floats, slope: Floats) -> list[Finding]:
+def self_check(point: Iterate, tolerable: float) -> list[Finding]:
+    """A finding if amle's answer is biased by more than `tolerable` standard errors."""
+    information = point.information(point.problem.indices("parameter"), variances=False)[0]
+    return _bias(point, information, Laplace().gradient(point), tolerable)
+
+
+def _bias(point: Iterate, information: Floats, slope: Floats, tolerable: float) -> list[Finding]:
     """How far would one Newton step on the full likelihood move each parameter?"""
     problem = point.problem
     free = problem.indices("parameter")
@@ -118,6 +124,6 @@ def _self_check(point: Iterate, information: Floats, slope: Floats) -> list[Find
         information, -slope[free], (problem.lower - point.values)[free], (problem.upper - point.values)[free]
     )
     shift = np.nan_to_num(np.abs(step) / stderr)
-    if shift.max() <= TOLERABLE_BIAS:
+    if shift.max() <= tolerable:
         return []
     return [finding(Caution.AMLE_BIASED, [problem.names[free[shift.argmax()]]], shift=shift.max())]

@@ -9,6 +9,7 @@ from amle.estimators.solution import History
 from amle.estimators.uncertainty import AtValues, Uncertainty, assess
 from amle.findings import Status, finding
 from amle.splines.iterate import Iterate
+from amle.splines.kinks import meets_a_kink
 
 # In standard errors: how far from the maximum a climb may end before it is made to go on, and after that.
 SHORT_OF_MAXIMUM = 0.05
@@ -34,7 +35,9 @@ def curvature_at(likelihood: Likelihood, point: Iterate, free: Ints) -> Uncertai
     information = likelihood.information(point, free)
     gradient = likelihood.gradient(point)[free]
     information_at = information_near(likelihood, point, free)
-    return assess(point.problem, point.values, free, information, gradient, gradient_at, information_at)
+    # Differences of the gradient would measure a kink, not the data, so there the information must serve.
+    observed = None if meets_a_kink(point) else gradient_at
+    return assess(point.problem, point.values, free, information, gradient, observed, information_at)
 
 
 def confirmed(likelihood: Likelihood, ascent: Ascent, history: History) -> tuple[Ascent, Uncertainty | None]:
