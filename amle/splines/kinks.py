@@ -12,7 +12,7 @@ def meets_a_kink(point: Iterate) -> bool:
     if not kinks.expressions.numel():
         return False
     for mesh, path, settings in zip(point.meshes, point.paths, point.settings):
-        sides = kinks.values(mesh.stage_points(path), settings.theta)
+        sides = kinks(mesh.stage_points(path), settings.theta)
         margin = TOUCHING * np.abs(sides).max(axis=0)
         if np.any((sides.min(axis=0) < margin) & (sides.max(axis=0) > -margin) & (margin > 0)):
             return True
