@@ -31,6 +31,7 @@ ROUGHLY = 2e-3  # the promise at which a rough climb ends
 HIGHER = 1e-3
 SAME = 0.1  # climbs that end this close agree
 RIVAL = 2.0  # an optimum this close lies inside the best one's 95% interval
+CONVERGENCE = 1.0  # what it is worth to have converged
 FAR_BELOW = 5.0  # an edge this far down is not climbed on from
 # In standard errors.
 WEAK = 3.0  # a value this near zero is not well determined
@@ -38,6 +39,8 @@ APART = 4.0
 # In nominal seconds, beyond the first climb.
 IN_PASSING = 1.5  # when nothing seems amiss
 IN_DOUBT = 8.0
+
+NEARER = 0.3  # about what a factor of two in one parameter amounts to
 SCATTERED = 24
 ROUGH_PATIENCE = 8
 
@@ -66,6 +69,23 @@ def is_challenged(likelihood: Likelihood, point: Iterate) -> bool:
     if misfit.is_suspect(point) or search.rise_at_guesses() > HIGHER:
         return True
     return any(search.rise(edge) > HIGHER for edge, _ in search.edges())
+
+
+def _is_in_bounds(point: Iterate) -> bool:
+    return bool(point.clearance().min() >= 0)
+
+
+def _is_more_plausible(point: Iterate, other: Iterate) -> bool:
+    """Whether it alone keeps the states' bounds, or else lies clearly nearer the guesses."""
+    if _is_in_bounds(point) != _is_in_bounds(other):
+        return _is_in_bounds(point)
+    parameters = point.problem.indices("parameter")
+    guess = point.problem.guess[parameters]
+
+    def distance(values: Floats) -> float:
+        return float(np.nansum(np.abs(values - guess) / (np.abs(values) + np.abs(guess))))
+
+    return distance(point.values[parameters]) < distance(other.values[parameters]) - NEARER
 
 
 class _Search:
@@ -163,19 +183,20 @@ class _Search:
         # Some output's variances can always collapse on a few points. That is no optimum, if there is another.
         if ascent.status is Status.EXACT_FIT and not self.best.failure:
             return ascent
-        if self.rise(ascent.point) > (-1 if self.best.failure and not ascent.failure else HIGHER):
+        if self.rise(ascent.point) > self._rise_needed(ascent._replace(failure=None), slack=SAME):
             ascent = self.climb(self.likelihood, ascent.point, self.problem.free, rows)
-            if self._beats_the_best(ascent):
+            if self.rise(ascent.point) > self._rise_needed(ascent, slack=HIGHER):
                 self.best = ascent
                 self.history[:] = rows
         return ascent
 
-    def _beats_the_best(self, ascent: Ascent) -> bool:
-        """Convergence is worth one unit of log-likelihood."""
+    def _rise_needed(self, ascent: Ascent, slack: float) -> float:
+        """For `ascent` to replace the best. A tie, to within `slack`, goes to the more plausible of the two."""
         if ascent.status is Status.EXACT_FIT:
-            return self.best.failure is not None
-        handicap = bool(ascent.failure) - bool(self.best.failure)
-        return self.rise(ascent.point) > HIGHER + handicap
+            return -np.inf if self.best.failure else np.inf
+        if bool(ascent.failure) != bool(self.best.failure):
+            return CONVERGENCE if ascent.failure else -CONVERGENCE
+        return -slack if _is_more_plausible(ascent.point, self.best.point) else HIGHER
 
     def rise(self, point: Iterate) -> float:
         """How much better `point` is than the best so far."""
@@ -216,7 +237,7 @@ class _Search:
     def _climbs_wanted(self) -> int:
         """How many climbs must reach the best before it is believed."""
         point = self.best.point
-        if self.best.failure or misfit.is_suspect(point):
+        if self.best.failure or misfit.is_suspect(point) or not _is_in_bounds(point):
             return 4
         if self._agreeing() < len(self.summits):
             return 3
