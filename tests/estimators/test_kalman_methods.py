@@ -102,7 +102,7 @@ def test_covariances_stay_sound_at_the_extremes(method):
 def test_a_filter_that_diverges_gives_the_time():
     m = amle.Model(dt=1)
     x = m.state("x", initial=amle.Normal(1, 0.1))
-    m.step(x, amle.sqrt(x), variance=amle.Unknown(0.01))
+    m.step(x, 1 + amle.log(x) / 2, variance=amle.Unknown(0.01))
     m.measure("y", x, variance=1e-4)
     data = amle.simulate(m, np.arange(60), seed=0)
     fit = amle.fit(m, data, "ekf")

@@ -18,7 +18,7 @@ def distances(fit, row):
     ("method", "row", "within", "errors", "intensities"),
     [
         ("amle", "amle", 0.1, 0.05, 0.03),
-        ("auto", "amle", 0.1, 0.05, 0.03),
+        ("auto", "laplace", 0.05, 0.03, 0.03),
         ("laplace", "laplace", 0.05, 0.03, 0.03),
         ("ekf", "ekf", 0.15, 0.05, 0.05),
         ("extended-em", "ekf", 0.5, 0.05, 0.15),

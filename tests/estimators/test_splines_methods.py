@@ -66,12 +66,12 @@ def test_a_state_bound_holds_the_path(method):
 def test_starts_find_the_distinct_optima():
     m = amle.Model()
     x = m.state("x", initial=0)
-    m.ode(x, amle.cos(m.parameter("w", 0.6, lower=0.3, upper=3) * m.time), intensity=0)
+    m.ode(x, amle.cos(m.parameter("w", 0.6, lower=-3, upper=3) * m.time), intensity=0)
     m.measure("y", x, variance=0.01)
     data = amle.simulate(m, np.linspace(0, 12, 80), {"w": 2.0}, seed=0)
-    assert abs(amle.fit(m, data).estimates["w"] - 2) > 0.5
-    fit = amle.fit(m, data, starts=12, solver="gauss-newton")
-    assert abs(fit.estimates["w"] - 2) < 3 * fit.stderr["w"]
+    fit = amle.fit(m, data, starts=[{"w": w} for w in np.linspace(2.5, -2.5, 12)], solver="gauss-newton")
+    assert abs(abs(fit.estimates["w"]) - 2) < 3 * fit.stderr["w"]
+    assert "Another optimum fits almost as well" in " ".join(fit.warnings)
     assert len(fit.optima) > 1 and fit.optima["starts"].sum() == 12 and "Of 12 starts" in fit.summary()
 
 

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from amle import watch
-from amle.arrays import Floats, Ints
+from amle.arrays import Ints
 from amle.errors import ModelError
-from amle.estimators.gaussian import misfit, starts
+from amle.estimators.gaussian import starts
 from amle.estimators.gaussian.ascent import Ascent, Climb, maximise
 from amle.estimators.gaussian.likelihood import Likelihood
+from amle.estimators.gaussian.summit import Summit, is_more_plausible
 from amle.estimators.solution import History
 from amle.findings import Caution, Finding, Status, finding
 from amle.problem.problem import Problem
@@ -33,14 +34,11 @@ SAME = 0.1  # climbs that end this close agree
 RIVAL = 2.0  # an optimum this close lies inside the best one's 95% interval
 CONVERGENCE = 1.0  # what it is worth to have converged
 FAR_BELOW = 5.0  # an edge this far down is not climbed on from
-# In standard errors.
-WEAK = 3.0  # a value this near zero is not well determined
-APART = 4.0
 # In nominal seconds, beyond the first climb.
 IN_PASSING = 1.5  # when nothing seems amiss
 IN_DOUBT = 8.0
 
-NEARER = 0.3  # about what a factor of two in one parameter amounts to
+APART = 4.0  # standard errors, between an optimum and a rival that is worth a warning
 SCATTERED = 24
 ROUGH_PATIENCE = 8
 
@@ -58,38 +56,21 @@ def find_optimum(
     search.open(near)
     search.try_edges()
     search.try_scattered()
-    return Found(search.best, search.findings())
+    return Found(search.best.ascent, search.findings())
 
 
 def is_challenged(likelihood: Likelihood, point: Iterate) -> bool:
     """Whether `point`, which another method reached, fits badly or lies below the guesses or a variance's edge."""
     search = _Search(likelihood, point.problem, History(point.problem), maximise)
-    search.best = Ascent(point)
+    search.adopt(Ascent(point))
     search.budget_from_here()
-    if misfit.is_suspect(point) or search.rise_at_guesses() > HIGHER:
+    if search.best.is_suspect or search.rise_at_guesses() > HIGHER:
         return True
     return any(search.rise(edge) > HIGHER for edge, _ in search.edges())
 
 
-def _is_in_bounds(point: Iterate) -> bool:
-    return bool(point.clearance().min() >= 0)
-
-
-def _is_more_plausible(point: Iterate, other: Iterate) -> bool:
-    """Whether it alone keeps the states' bounds, or else lies clearly nearer the guesses."""
-    if _is_in_bounds(point) != _is_in_bounds(other):
-        return _is_in_bounds(point)
-    parameters = point.problem.indices("parameter")
-    guess = point.problem.guess[parameters]
-
-    def distance(values: Floats) -> float:
-        return float(np.nansum(np.abs(values - guess) / (np.abs(values) + np.abs(guess))))
-
-    return distance(point.values[parameters]) < distance(other.values[parameters]) - NEARER
-
-
 class _Search:
-    best: Ascent
+    best: Summit
 
     def __init__(self, likelihood: Likelihood, problem: Problem, history: History, climb: Climb) -> None:
         self.likelihood = likelihood
@@ -97,7 +78,7 @@ class _Search:
         self.history = history
         self.climb = climb
         self.limit = history.controls.max_iterations
-        self.summits: list[Iterate] = []  # where the climbs from independent starts converged
+        self.ends: list[Iterate] = []  # where the climbs from independent starts converged
         self.climbs = 0
         self._effort = 0.0
 
@@ -107,10 +88,10 @@ class _Search:
         """Climb from the more promising of the two standard starts, and from the other unless all is well."""
         openings = self._openings(near)
         watch.doing("climbing from the start")
-        self.best = self.climb(self.likelihood, next(openings), self.problem.free, self.history)
-        self._count(self.best)
+        self.adopt(self.climb(self.likelihood, next(openings), self.problem.free, self.history))
+        self._count(self.best.ascent)
         self.budget_from_here()
-        if self._is_cut_short() or (not self._climbs_wanted() > 1 and self.rise_at_guesses() < HIGHER):
+        if self._is_cut_short() or (self._climbs_wanted() == 1 and self.rise_at_guesses() < HIGHER):
             return
         watch.doing("climbing from a second start")
         for point in openings:
@@ -137,7 +118,7 @@ class _Search:
     def edges(self) -> Iterator[tuple[Iterate, History]]:
         """The best point on each edge, if some variance is so poorly known that another mode may lie there."""
         point = self.best.point
-        if self._is_cut_short() or point.failure or not self._is_weak(starts.free_variances(point)):
+        if self._is_cut_short() or point.failure or not self.best.has_weak_variance:
             return
         for held, values in starts.variance_edges(point, begin(self.problem).point.values):
             if not self._may_go_on():
@@ -186,7 +167,7 @@ class _Search:
         if self.rise(ascent.point) > self._rise_needed(ascent._replace(failure=None), slack=SAME):
             ascent = self.climb(self.likelihood, ascent.point, self.problem.free, rows)
             if self.rise(ascent.point) > self._rise_needed(ascent, slack=HIGHER):
-                self.best = ascent
+                self.adopt(ascent)
                 self.history[:] = rows
         return ascent
 
@@ -196,7 +177,7 @@ class _Search:
             return -np.inf if self.best.failure else np.inf
         if bool(ascent.failure) != bool(self.best.failure):
             return CONVERGENCE if ascent.failure else -CONVERGENCE
-        return -slack if _is_more_plausible(ascent.point, self.best.point) else HIGHER
+        return -slack if is_more_plausible(ascent.point, self.best.point) else HIGHER
 
     def rise(self, point: Iterate) -> float:
         """How much better `point` is than the best so far."""
@@ -207,15 +188,21 @@ class _Search:
         return self.likelihood.gain(self.best.point, point)
 
     def rise_at_guesses(self) -> float:
-        """A variance without a guess keeps its estimate."""
+        """By one pass about the best paths, which will do where those follow the data.
+
+        A variance without a guess keeps its estimate.
+        """
         point = self.best.point
         values = np.where(np.isnan(self.problem.guess), point.values, self.problem.guess)
-        return self.rise(starts.moved_to(self.likelihood, point, values))
+        return self.rise(self.likelihood.at(values, point, tolerance=np.inf))
+
+    def adopt(self, ascent: Ascent) -> None:
+        self.best = Summit(self.likelihood, ascent)
 
     def _count(self, ascent: Ascent) -> None:
         self.climbs += 1
         if not ascent.failure:
-            self.summits.append(ascent.point)
+            self.ends.append(ascent.point)
 
     # When to stop.
 
@@ -224,48 +211,30 @@ class _Search:
 
     def _is_cut_short(self) -> bool:
         """By the user's limits, or because nothing can beat an exact fit."""
-        used_the_limit = self.limit is not None and self.best.status is Status.ITERATION_LIMIT
-        return used_the_limit or self.best.status is Status.EXACT_FIT or watch.time_is_up()
+        used_the_limit = self.limit is not None and self.best.ascent.status is Status.ITERATION_LIMIT
+        return used_the_limit or self.best.ascent.status is Status.EXACT_FIT or watch.time_is_up()
 
     def _may_go_on(self) -> bool:
         spent = watch.effort() - self._effort
         return not self._is_cut_short() and (spent < IN_PASSING or (spent < IN_DOUBT and self._climbs_wanted() > 2))
 
     def _agreeing(self) -> int:
-        return 0 if self.best.failure else sum(self.rise(point) > -SAME for point in self.summits)
+        return 0 if self.best.failure else sum(self.rise(point) > -SAME for point in self.ends)
 
     def _climbs_wanted(self) -> int:
         """How many climbs must reach the best before it is believed."""
-        point = self.best.point
-        if self.best.failure or misfit.is_suspect(point) or not _is_in_bounds(point):
+        if self.best.failure or self.best.is_suspect:
             return 4
-        if self._agreeing() < len(self.summits):
+        if self._agreeing() < len(self.ends):
             return 3
-        is_hidden = not self.problem.system.output.state_pattern.any(axis=0).all()
-        return 2 if is_undisturbed(point) or is_hidden or self._is_weak(starts.free_variances(point)) else 1
-
-    def _standard_errors(self) -> Floats:
-        """Of the best values, by the information; infinite where that has none."""
-        free = self.problem.free
-        information = self.likelihood.information(self.best.point, free)
-        errors = np.full(len(self.problem.names), np.inf)
-        if np.isfinite(information).all():
-            size = np.sqrt(information.diagonal().clip(1e-300))
-            scaled = information / size / size[:, None] + 1e-12 * np.eye(len(free))
-            errors[free] = np.sqrt(np.abs(np.linalg.inv(scaled).diagonal())) / size
-        return errors
-
-    def _is_weak(self, variances: Ints) -> bool:
-        if not len(variances) or not len(self.problem.indices("Q")):
-            return False
-        return bool(np.any(self.best.point.values[variances] < WEAK * self._standard_errors()[variances]))
+        return 1 if self.best.is_plain else 2
 
     # What to tell.
 
     def findings(self) -> list[Finding]:
-        if self.best.failure or len(self.summits) < 2:
+        if self.best.failure or len(self.ends) < 2:
             return []
-        lower = [point for point in self.summits if self.rise(point) < -RIVAL]
+        lower = [point for point in self.ends if self.rise(point) < -RIVAL]
         if len(lower) > 1 and self._agreeing() < 2:
             return [*self._rival(), finding(Caution.SEARCH_UNSETTLED, climbs=self.climbs)]
         return self._rival()
@@ -274,10 +243,10 @@ class _Search:
         """Another optimum that fits about as well, with some parameter far outside the best one's interval."""
         best = self.best.point
         parameters = self.problem.indices("parameter")
-        rivals = [point for point in self.summits if point is not best and self.rise(point) > -RIVAL]
+        rivals = [point for point in self.ends if point is not best and self.rise(point) > -RIVAL]
         if not rivals or not len(parameters):
             return []
-        errors = self._standard_errors()[parameters]
+        errors = self.best.standard_errors[parameters]
         for point in sorted(rivals, key=self.rise, reverse=True):
             apart = np.abs(point.values - best.values)[parameters] / errors
             if apart.max() > APART:

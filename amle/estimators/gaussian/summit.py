@@ -1,0 +1,80 @@
+"""The end of one climb, and how far it can be believed on its own."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from amle.arrays import Floats
+from amle.estimators.gaussian import misfit
+from amle.estimators.gaussian.ascent import Ascent
+from amle.estimators.gaussian.likelihood import Likelihood
+from amle.estimators.gaussian.starts import free_variances
+from amle.findings import Finding
+from amle.splines.iterate import Iterate
+from amle.splines.shooting import is_undisturbed
+
+WEAK = 3.0  # standard errors: a variance this near zero is not well determined
+NEARER = 0.3  # about what a factor of two in one parameter adds to the distance from the guesses
+
+
+@dataclass(frozen=True)
+class Summit:
+    likelihood: Likelihood
+    ascent: Ascent
+
+    @property
+    def point(self) -> Iterate:
+        return self.ascent.point
+
+    @property
+    def failure(self) -> Finding | None:
+        return self.ascent.failure
+
+    @cached_property
+    def is_suspect(self) -> bool:
+        return misfit.is_suspect(self.point) or not _is_in_bounds(self.point)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every state is measured and its path free to follow the data. Other optima are then rare."""
+        all_measured = self.point.problem.system.output.state_pattern.any(axis=0).all()
+        return bool(all_measured) and not is_undisturbed(self.point) and not self.has_weak_variance
+
+    @cached_property
+    def has_weak_variance(self) -> bool:
+        """Whether the split between disturbances and measurement errors is in doubt."""
+        if not self.point.problem.is_disturbed:
+            return False
+        variances = free_variances(self.point)
+        return bool(np.any(self.point.values[variances] < WEAK * self.standard_errors[variances]))
+
+    @cached_property
+    def standard_errors(self) -> Floats:
+        """By the information. They are huge or infinite where that is singular."""
+        free = self.point.problem.free
+        information = self.likelihood.information(self.point, free)
+        errors = np.full(len(self.point.values), np.inf)
+        if np.isfinite(information).all():
+            size = np.sqrt(information.diagonal().clip(1e-300))
+            scaled = information / size / size[:, None] + 1e-12 * np.eye(len(free))
+            errors[free] = np.sqrt(np.abs(np.linalg.inv(scaled).diagonal())) / size
+        return errors
+
+
+def is_more_plausible(point: Iterate, other: Iterate) -> bool:
+    """Whether it alone keeps the states' bounds, or else lies clearly nearer the guesses."""
+    if _is_in_bounds(point) != _is_in_bounds(other):
+        return _is_in_bounds(point)
+    return _distance_from_guesses(point) < _distance_from_guesses(other) - NEARER
+
+
+def _is_in_bounds(point: Iterate) -> bool:
+    return bool(point.clearance().min() >= 0)
+
+
+def _distance_from_guesses(point: Iterate) -> float:
+    parameters = point.problem.indices("parameter")
+    values = point.values[parameters]
+    guess = point.problem.guess[parameters]
+    return float(np.nansum(np.abs(values - guess) / (np.abs(values) + np.abs(guess))))
