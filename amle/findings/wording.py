@@ -40,7 +40,11 @@ def _in_words(number: int) -> str:
 
 
 def _rival_optimum(names: Sequence[str], *, rival: float, best: float, value: float = 0.0) -> str:
-    remedy = f"There {names[0]} is {value:.4g}. Bound the parameters." if names else "See `optima`, and bound the parameters."
+    remedy = (
+        f"There {names[0]} is {value:.4g}. Bound the parameters."
+        if names
+        else "See `optima`, and bound the parameters."
+    )
     return (
         f"Another optimum fits almost as well (log-likelihood {rival:.6g} against {best:.6g}), and the intervals do "
         f"not cover it. {remedy}"

@@ -275,5 +275,5 @@ def test_a_gain_times_an_unknown_initial_state_is_not_identifiable():
     m.ode(c, -m.parameter("k", 1, lower=0) * c, intensity=0)
     m.measure("y", m.parameter("gain", 2, lower=0) * c)
     fit = amle.fit(m, {"time": times, "y": y})
-    assert fit.converged and np.isnan(fit.stderr["gain"]) and np.isnan(fit.stderr["c(0)"])
+    assert fit.converged and np.isnan(fit.stderr["gain"]) and np.isnan(fit.stderr["x0[c]"])
     assert np.isfinite(fit.stderr["k"]) and "not_identifiable" in codes(fit)

@@ -154,7 +154,14 @@ class _Search:
             return not self._may_go_on()
 
         return maximise(
-            self.likelihood, point, free, rows, tolerance=ROUGHLY, adaptations=0, patience=ROUGH_PATIENCE, give_up=give_up
+            self.likelihood,
+            point,
+            free,
+            rows,
+            tolerance=ROUGHLY,
+            adaptations=0,
+            patience=ROUGH_PATIENCE,
+            give_up=give_up,
         )
 
     def _challenge(self, point: Iterate, rows: History | None = None) -> Ascent:
