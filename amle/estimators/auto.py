@@ -72,7 +72,7 @@ def _by_splines(problem: Problem, controls: Controls, options: dict[str, Any]) -
 def _may_catch_on_a_kink(problem: Problem) -> bool:
     """Only a disturbed path is free to do so. The filter is no alternative under another noise law."""
     system = problem.system
-    return problem.is_disturbed and system.has_gaussian_noise and system.kinks.expressions.numel() > 0
+    return problem.is_disturbed and system.has_gaussian_noise and system.kinks.size > 0
 
 
 def _minding_kinks(problem: Problem, controls: Controls, options: dict[str, Any]) -> Solution:

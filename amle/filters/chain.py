@@ -154,7 +154,7 @@ class Chain:
 
     @cached_property
     def pinning_mix(self) -> Floats:
-        """Columns like those of `mix`, whose responses are what P0 adds to the moments, and knowing the shifts removes."""
+        """Columns like those of `mix`. Their responses are what P0 adds to the moments, and known shifts remove."""
         shares, axes = self._pinning
         return np.vstack([np.zeros((1, len(shares))), self._flat_sd[:, None] * axes / np.sqrt(shares)])
 

@@ -88,6 +88,7 @@ class Caution(Code):
     AMLE_BIASED_AT_BOUND = auto()
     NOT_SMOOTH = auto()
     PATH_ON_KINK = auto()
+    ROOT_OF_NEGATIVE = auto()
     MESH_TOO_COARSE = auto()
     FILTER_LOST_TRACK = auto()
     BOOTSTRAP_FAILURES = auto()

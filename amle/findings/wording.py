@@ -118,8 +118,8 @@ _STATUSES: dict[Code, Entry] = {
         "or go on from here with guess=fit.estimates."
     ),
     Status.NOT_FINITE: (
-        "The model or its derivatives became NaN or infinite during the solve. Bound the parameters, guard roots "
-        "and logarithms with amle.fmax, or give guesses nearer the answer."
+        "The model or its derivatives became NaN or infinite during the solve. Bound the parameters, guard "
+        "logarithms and divisions with amle.fmax, or give guesses nearer the answer."
     ),
     Status.INNER_ITERATION_LIMIT: (
         "The inner problem reached its limit of {limit} iterations. Raise {setting}, or give guesses nearer the answer."
@@ -134,14 +134,14 @@ _STATUSES: dict[Code, Entry] = {
     Status.IPOPT_FAILED: "IPOPT stopped with the status {status}. " + _NO_PROGRESS,
     Status.FILTER_DIVERGED: (
         "The filter diverged at time {time:.6g}: its state became NaN or infinite. Check the data and the inputs "
-        "there, guard roots and logarithms with amle.fmax, and start the parameters and the initial states nearer "
+        "there, guard logarithms and divisions with amle.fmax, and start the parameters and the initial states nearer "
         "the truth."
     ),
     Status.ITERATION_LIMIT: "It reached its limit of {limit} iterations. Raise max_iterations, or give better guesses.",
     Status.IMPOSSIBLE_DATA: "The data are impossible at the guesses. Give larger variances.",
     Status.SLOPE_NOT_FINITE: "The likelihood's slope is not finite. Bound the parameters, or try other guesses.",
     Status.UNSOLVABLE_NEARBY: (
-        "The model cannot be solved at many values near these. Guard roots and logarithms with amle.fmax, bound "
+        "The model cannot be solved at many values near these. Guard logarithms and divisions with amle.fmax, bound "
         "the parameters, or try other guesses."
     ),
     Status.STUCK: "No step improves the likelihood, yet its slope is not zero. Try other guesses, or starts=.",
@@ -161,7 +161,7 @@ _STATUSES: dict[Code, Entry] = {
     Status.TOO_FEW_DATA: "The data are too few to tell disturbances from noise. Fix the intensities.",
     Status.PARTICLES_LOST: (
         "The particle filter collapsed at time {time:.6g}: every particle was out of bounds, or the model was not "
-        "finite there. Change the guesses, widen the states' bounds, or guard roots and logarithms with amle.fmax."
+        "finite there. Change the guesses, widen the states' bounds, or guard logarithms and divisions with amle.fmax."
     ),
     Status.PARTICLES_COLLAPSED: _particles_collapsed,
     Status.UNSETTLED: (
@@ -258,6 +258,10 @@ _CAUTIONS: dict[Code, Entry] = {
         "The most likely path lies on a kink of the equations, where Laplace's approximation is poor. Smooth any "
         "sharp switch or root, or compare with method='ekf'."
     ),
+    Caution.ROOT_OF_NEGATIVE: (
+        "Near time {time:.6g} the model takes a root or a fractional power of a negative quantity, and counts it as "
+        "zero. If the flow or the rate should reverse there, write that out with amle.where."
+    ),
     Caution.MESH_TOO_COARSE: (
         "The knots could not be made fine enough near time {time:.6g}: the spline's error may be {error:.2g} "
         "standard deviations or more. Smooth any sharp switch or root in the equations."
@@ -304,7 +308,7 @@ _CAUTIONS: dict[Code, Entry] = {
 
 _ADVICE: dict[Code, Entry] = {
     Advice.BESIDE_NAN: (
-        "It stopped beside states at which the model is NaN or infinite, so guard roots and logarithms with "
+        "It stopped beside states at which the model is NaN or infinite, so guard logarithms and divisions with "
         "amle.fmax, or bound the states."
     ),
     Advice.BOUNDS_ARE_HARD: (

@@ -68,8 +68,8 @@ def with_volume(linear: Linearised, gradient: Settings) -> Settings:
     # Each response adds half the square of its multipliers, just as the data's own do.
     r = np.concatenate([chain.shifts.r, chain.pinned.r], axis=2)
     u = np.concatenate([chain.shifts.u, chain.pinned.u], axis=1)
-    mu = product(linear.steps.G.transpose(0, 2, 1), r[1:, :n]).reshape(mesh.K * mesh.d, n, -1)
-    mu = (mu * np.sqrt(mesh.share).reshape(-1, 1, 1)).transpose(1, 0, 2).reshape(n, -1)
+    at_stages = product(linear.steps.G.transpose(0, 2, 1), r[1:, :n]).reshape(mesh.K * mesh.d, n, -1)
+    mu = (at_stages * np.sqrt(mesh.share).reshape(-1, 1, 1)).transpose(1, 0, 2).reshape(n, -1)
     if linear.error_states:
         R_bar = np.einsum("kac,kbc->ab", r[:, n:], r[:, n:])
     else:

@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from amle.findings import Caution, Finding, finding
 from amle.splines.iterate import Iterate
 
 TOUCHING = 1e-6  # of the furthest that the path gets from the kink
+CLEARLY = 0.05  # likewise; a disturbance alone seldom carries a path this far beyond zero
 
 
 def meets_a_kink(point: Iterate) -> bool:
     kinks = point.problem.system.kinks
-    if not kinks.expressions.numel():
+    if not kinks.size:
         return False
     for mesh, path, settings in zip(point.meshes, point.paths, point.settings):
         sides = kinks(mesh.stage_points(path), settings.theta)
@@ -17,3 +19,15 @@ def meets_a_kink(point: Iterate) -> bool:
         if np.any((sides.min(axis=0) < margin) & (sides.max(axis=0) > -margin) & (margin > 0)):
             return True
     return False
+
+
+def negative_roots(point: Iterate) -> list[Finding]:
+    """That a lone state has run out is plain. But in sqrt(h1 - h2), a negative base may mean a flow that reverses."""
+    radicands = point.problem.system.radicands
+    for run, (mesh, path, settings) in enumerate(zip(point.meshes, point.paths, point.settings)):
+        points = mesh.stage_points(path)
+        bases = radicands(points, settings.theta) if radicands.size else np.zeros((1, 0))
+        is_negative = (bases < -CLEARLY * np.abs(bases).max(axis=0)).any(axis=1)
+        if is_negative.any():
+            return [point.problem.locate(finding(Caution.ROOT_OF_NEGATIVE, time=points[is_negative.argmax(), -1]), run)]
+    return []

@@ -173,7 +173,7 @@ class Observation:
         if len(broken):
             raise ModelError(
                 f"Output {names[self.output[broken[0]]]!r} is not finite at time {self.times[broken[0]]:g} "
-                "of the simulation. Guard roots and logarithms with amle.fmax."
+                "of the simulation. Guard logarithms and divisions with amle.fmax."
             )
         # Whole rows are drawn, since the errors within one may be correlated.
         noise = rng.standard_normal((len(self._table.time), len(names))) @ root_of(settings.R).T

@@ -1,7 +1,7 @@
 """Kernels for paths of the model itself, with or without disturbances.
 
-In `draw_path`, a continuous model is stepped by Radau collocation, which suits stiff equations. A step is tried whole and in
-two halves without noise, and is shortened until they agree in the state and in the variance that the step
+In `draw_path`, a continuous model is stepped by Radau collocation, which suits stiff equations. A step is tried whole
+and in two halves without noise, and is shortened until they agree in the state and in the variance that the step
 adds. Only then is its noise drawn, so that no draw is ever rejected for its size.
 """
 

@@ -37,7 +37,7 @@ def with_depletion(expressions: ca.SX, states: ca.SX) -> ca.SX:
 
 def _depleting_power(base: ca.SX, exponent: ca.SX | None = None) -> ca.SX:
     is_known = exponent is None or exponent.is_constant()
-    is_spent = base <= 0 if is_known else ca.logic_and(base <= 0, exponent >= 0)
+    is_spent = base <= 0 if exponent is None or is_known else ca.logic_and(base <= 0, exponent >= 0)
     # The branch that is not taken must be finite too, or its NaN would leak into the derivatives.
     safe_base = ca.if_else(is_spent, 1, base)
     power = ca.sqrt(safe_base) if exponent is None else safe_base**exponent

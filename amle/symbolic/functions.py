@@ -38,7 +38,7 @@ def sqrt(x: Operand) -> Expression:
 
     Returns an expression if `x` is one, and otherwise a number or an array.
 
-    A disturbance can push a state below zero, so guard it, as in `amle.sqrt(amle.fmax(h, 0))`.
+    In a model, the root of something that holds a state is zero once that has run out.
     """
     return ca.sqrt(x) if _has_symbol(x) else np.sqrt(x)
 

@@ -277,3 +277,14 @@ def test_a_gain_times_an_unknown_initial_state_is_not_identifiable():
     fit = amle.fit(m, {"time": times, "y": y})
     assert fit.converged and np.isnan(fit.stderr["gain"]) and np.isnan(fit.stderr["x0[c]"])
     assert np.isfinite(fit.stderr["k"]) and "not_identifiable" in codes(fit)
+
+
+def test_a_root_of_a_difference_that_turns_negative_is_not_silent():
+    m = amle.Model()
+    level = m.state("level", initial=2)
+    m.ode(level, -m.parameter("k", 0.5, lower=0) * amle.sqrt(level - m.input("outside")), intensity=0)
+    m.measure("level", level, variance=1e-4)
+    times = np.linspace(0, 4, 21)
+    for tide, is_named in ((0.0, False), (3.0, True)):
+        data = amle.simulate(m, {"time": times, "outside": tide * (times > 2)}, seed=0)
+        assert ("root_of_negative" in codes(amle.fit(m, data))) == is_named

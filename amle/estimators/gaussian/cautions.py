@@ -7,6 +7,7 @@ from amle.estimators.gaussian.misfit import lack_of_fit
 from amle.estimators.uncertainty import Uncertainty
 from amle.findings import Caution, Finding, finding
 from amle.splines.iterate import BOUND_SLACK, Iterate
+from amle.splines.kinks import negative_roots
 
 # How improbable a sum of squares must be before the stated variance is doubted. Intervals that are too narrow
 # mislead more than ones that are too wide.
@@ -22,6 +23,7 @@ def cautions(point: Iterate, uncertainty: Uncertainty) -> list[Finding]:
     return [
         *_held_states(point),
         *_misstated_variances(point, parameters),
+        *negative_roots(point),
         *lack_of_fit(point),
         *_wild_points(point),
         *_few_measurements(point, uncertainty, parameters),

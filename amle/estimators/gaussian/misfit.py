@@ -19,7 +19,7 @@ UNEXPLAINED = 0.2  # the share of an output's variation that a good ODE fit seld
 class _Errors(NamedTuple):
     """One output's prediction errors, each over its standard deviation, in all experiments."""
 
-    count: int
+    size: int
     squares: float
     correlation: float  # of each with the next, from von Neumann's ratio
     chance: float  # of so high a correlation among independent errors
@@ -28,7 +28,7 @@ class _Errors(NamedTuple):
 def is_suspect(point: Iterate) -> bool:
     """Whether a better optimum is worth looking for."""
     for errors in _errors_by_output(point).values():
-        too_large = errors.squares > 2 * errors.count and chdtrc(errors.count, errors.squares) < SUSPECT
+        too_large = errors.squares > 2 * errors.size and chdtrc(errors.size, errors.squares) < SUSPECT
         if too_large or (errors.chance < SUSPECT and errors.correlation > SMOOTH):
             return True
     return bool(np.any(_unexplained(point) > UNEXPLAINED))

@@ -142,7 +142,7 @@ class _Search:
             return
         smoothed = starts.by_smoothing(likelihood, beginning, self.limit)
         noisy = point.settings[0].Q.diagonal() > 0
-        # Smoothing can rescale a noisy state that is not measured at will. Nor is it sure to beat a plain ODE's guesses.
+        # Smoothing can rescale a noisy state that is not measured at will. Nor need it beat an ODE's guesses.
         if is_undisturbed(point) or np.any(noisy & ~beginning.anchored):
             yield from sorted([smoothed, starts.as_guessed(likelihood, beginning)], key=likelihood.objective)[::-1]
         else:
