@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from amle.data import Table
-from amle.errors import AmleError, DataError
+from amle.errors import DataError
 from amle.estimators.methods import attach_engine
 from amle.estimators.solution import Solution, StatePath
 from amle.findings import Caution, Finding, Status, finding
@@ -21,6 +21,7 @@ from amle.hints import FilePath
 from amle.inference.intervals import intervals
 from amle.inference.tables import information_criteria
 from amle.problem.problem import Problem
+from amle.report import integrity
 from amle.report.provenance import checksum, source_of, versions
 from amle.report.strict_json import floats, plain, restored_row
 from amle.symbolic import storing
@@ -157,6 +158,7 @@ def _decode_table(stored: Stored) -> Table:
 def to_json(solution: Solution, table: pd.DataFrame) -> str:
     """Readable at the top, and compact in the long arrays below."""
     stored = encode(solution, table)
+    stored["fit_sha256"] = integrity.content_checksum(stored)
     compact = json.dumps(stored.pop("fit"), allow_nan=False)
     readable = json.dumps(stored, indent=2, allow_nan=False)
     return readable.removesuffix("\n}") + f',\n  "fit": {compact}\n}}\n'
@@ -169,13 +171,16 @@ def read(path: FilePath) -> Solution:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
     except (ValueError, RecursionError) as error:
         raise DataError(f"{path} is not JSON, or is cut short. Only a fit saved as .json can be loaded.") from error
-    if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
+    if not isinstance(stored, dict) or type(stored.get("format")) is not int or stored["format"] < 1:
         raise DataError(f"{path} is not a fit that amle saved.")
     if stored["format"] > FORMAT:
         raise DataError(f"{path} is in format {stored['format']}, from a later amle than this. Upgrade amle.")
     try:
+        integrity.check_content(stored)
         solution = decode(stored)
+        integrity.check_solution(solution, stored)
         intervals(solution)  # fails now, and not at some later use, if the parts do not fit together
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RuntimeError, AmleError) as error:
-        raise DataError(f"{path} is damaged or incomplete ({error!r}). Save the fit again.") from error
+    except Exception as error:  # anything may stand anywhere in a damaged file, so any error may come of it
+        cause = str(error).rstrip(".") if isinstance(error, DataError) else repr(error)
+        raise DataError(f"{path} is damaged or incomplete: {cause}. Restore it, or save the fit again.") from error
     return solution
