@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from amle.findings import Caution
     from amle.fitting import bind
     from amle.report.terminal import columns, figure, wrapped
     from amle.symbolic.model import system_of
@@ -34,5 +35,6 @@ def run(args: argparse.Namespace) -> int:
     print(*columns(["", "start", "lower", "upper", ""], rows, range(1, 4)), sep="\n")
     for experiment_run in problem.runs:
         for found in experiment_run.findings:
-            print(*wrapped(found.text, "Warning: "), sep="\n")
+            if found.code != Caution.DATA_READING:  # `describe` has given these.
+                print(*wrapped(found.text, "Warning: "), sep="\n")
     return 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.data import serials, stamps, timecolumn, zones
-from amle.data.names import names_elapsed_time
+from amle.data.names import names_elapsed_time, names_time_of_day
 from amle.data.options import Options, is_number, option
 from amle.data.serials import Serial
 from amle.data.sheet import Failure, Sheet, first_true, quoted
@@ -16,6 +16,8 @@ from amle.data.units import DAY, HOUR, microseconds_in
 from amle.errors import DataError
 
 _KIND_NAMES = {"number": "numbers", "duration": "durations", "clock": "clock times", "date": "dates"}
+# Clock times that begin later than this are times of day beyond reasonable doubt.
+_DAWN = 6 * HOUR
 
 
 @dataclass
@@ -28,6 +30,8 @@ class Clock:
     unit: str | None = None
     # Whether dates are in UTC, rather than in some unknown zone.
     zoned: bool = False
+    # Whether clock times could as well be a stopwatch's, which `stopwatch` settles.
+    may_be_elapsed: bool = False
     # The user's start: on the scale of `values`; or, for dates and durations, as a number in the model's unit.
     start: float | None = None
     start_in_model_unit: float | None = None
@@ -44,6 +48,10 @@ class Clock:
     def is_elapsed(self) -> bool:
         """Whether the times have a zero of their own, which dates and times of day lack."""
         return self.kind in ("number", "duration")
+
+    def as_elapsed(self) -> "Clock":
+        """Clock times taken as a stopwatch's."""
+        return replace(self, kind="duration", description=f"{self.description} taken as elapsed")
 
 
 @dataclass(frozen=True)
@@ -83,6 +91,8 @@ def from_column(sheet: Sheet, rows: Ints, columns: TimeColumns, parsed: Stamps, 
         clock = _from_dates(cells, values, offsets, options)
     elif parsed.kind == "clock" and not names_elapsed_time(sheet.headers[columns.main]):
         clock = _from_times_of_day(cells, values)
+        of_day = parsed.surely_of_day or names_time_of_day(sheet.headers[columns.main])
+        clock.may_be_elapsed = not of_day and bool(0 <= clock.values.min() < _DAWN)
     else:
         clock = Clock("duration", values)
     if clock.kind != "number" and microseconds_in(options.time_unit):
@@ -116,7 +126,7 @@ def _check_first_column(cells: _TimeCells, values: Floats) -> list[str]:
     if rises and (steps < 0).any():
         problem = "is below the value before it, so this first column does not seem to be time."
         raise cells.fail(first_true(steps < 0) + 1, f"{problem} {remedy}")
-    if timecolumn.is_doubtful(sheet, column) or (steps.size and not rises):
+    if timecolumn.is_doubtful(sheet, cells.columns, cells.rows, values) or (steps.size and not rises):
         return [f"{sheet.source}: {sheet.label(column)} was taken for time because it comes first. {remedy}"]
     return []
 
@@ -219,6 +229,8 @@ def _with_start(clock: Clock, sheet: Sheet, options: Options, day_first: bool | 
         return DataError(f"{sheet.source}: {option('start')} {quoted(start)} {problem}")
 
     if is_number(start):
+        if clock.may_be_elapsed:  # Only elapsed time has a number for its start.
+            clock = clock.as_elapsed()
         if clock.kind == "clock":
             raise fail(0, "is a number, but the rows have clock times. Write it as one, such as '00:00:00'.")
         if clock.kind == "number":

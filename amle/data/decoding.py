@@ -63,9 +63,9 @@ def decode(raw: bytes, source: str, encoding: str | None) -> Text:
     limits.check_limit(source, line_ends - 1, limits.MAX_ROWS, "rows")
 
     encoding = _marked_encoding(raw) or encoding or _unmarked_utf16(raw)
-    text = _as_utf8(raw.removeprefix(codecs.BOM_UTF8), source, encoding)
+    text = _as_utf8(raw.removeprefix(codecs.BOM_UTF8) if encoding else _without_marks(raw), source, encoding)
     # Loggers pad their files with zero bytes, and DOS ended them with Ctrl-Z.
-    content = _with_line_feeds(text.content).removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
+    content = _with_line_feeds(_without_marks(text.content)).rstrip(b"\0\x1a")
     if (zero := content.find(b"\0")) >= 0:
         row = content.count(b"\n", 0, zero) + 1
         raise DataError(f"{source}, row {row}: the file is damaged or is not text. Save it as CSV or xlsx.")
@@ -127,6 +127,12 @@ def _as_utf8(raw: bytes, source: str, encoding: str | None) -> Text:
         # Digits are alike in all code pages, so assuming one risks only the names.
         return Text(as_if_western(raw).encode(), "cp1252", assumed=True)
     return Text(raw, "utf-8")
+
+
+def _without_marks(content: bytes) -> bytes:
+    """A logger that appends to its file may write a byte-order mark before every row."""
+    # One byte is sought many times faster than three.
+    return content.replace(codecs.BOM_UTF8, b"") if codecs.BOM_UTF8[:1] in content else content
 
 
 def _with_line_feeds(content: bytes) -> bytes:

@@ -1,19 +1,20 @@
 """One run of the process, kept as it was given until a model says which columns matter."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
 
-from amle.data import description, merging
+from amle.data import description, merging, stopwatch
 from amle.data.alignment import align
 from amle.data.frames import from_memory
 from amle.data.names import lookup, no_column, require
 from amle.data.options import Missing, Options, Start, checked_conditions, option
 from amle.data.source import Part, Source
 from amle.data.table import Table
-from amle.errors import suggest
+from amle.errors import FitWarning, suggest
 
 
 class Experiment:
@@ -190,7 +191,8 @@ class Experiment:
         Returns
         -------
         list of str
-            Lines to print: each file's form, time and columns, the names with no column, and the start.
+            Lines to print: each file's form, time and columns, the names with no column, the start, and the
+            warnings from reading.
 
         Raises
         ------
@@ -210,7 +212,9 @@ class Experiment:
         """
         names = _once_each(names)
         parts = self._parts(names)
-        return description.describe(parts, align(parts, time_unit), names, self._conditions)
+        alignment = align(parts, time_unit)
+        notes = merging.notes(parts, alignment) + self._unused_option_notes(names)
+        return description.describe(parts, alignment, names, self._conditions) + [f"Warning: {note}" for note in notes]
 
     def to_frame(self, names: str | Sequence[str] | None = None, time_unit: str | None = None) -> pd.DataFrame:
         """What was read, as a DataFrame indexed by time.
@@ -233,6 +237,11 @@ class Experiment:
         DataError
             If a name has no column, or the columns or the times cannot be read, as for `table`.
 
+        Warns
+        -----
+        FitWarning
+            For each doubt about how the data were read, as a fit does.
+
         Examples
         --------
         >>> import amle
@@ -254,6 +263,8 @@ class Experiment:
         for name in names:
             if name not in table.columns:
                 raise no_column([part.sheet for part in parts], name, "the frame")
+        for note in table.notes:
+            warnings.warn(note, FitWarning, stacklevel=2)
         label = f"time [{alignment.unit}]" if alignment.unit else "time"
         return pd.DataFrame(table.columns, index=pd.Index(table.time, name=label))
 
@@ -261,12 +272,12 @@ class Experiment:
         """Each source read. Files are merged on their dates if all of them have dates."""
         self._check_renaming(names)
         if len(self._sources) == 1:
-            return [self._sources[0].read(names)]
+            return stopwatch.settled([self._sources[0].read(names)])
         # Each file's elapsed time may have a zero of its own, whereas dates are common to all.
         parts = [source.read(names, merging=True, prefer_dates=True) for source in self._sources]
         if all(part.clock.kind == "date" for part in parts):
             return parts
-        return [source.read(names, merging=True) for source in self._sources]
+        return stopwatch.settled([source.read(names, merging=True) for source in self._sources])
 
     def _check_renaming(self, names: Sequence[str]) -> None:
         """A header that the user gave for one of these names must be in at least one of the files."""

@@ -4,22 +4,26 @@ Each row is either a *heading* (it holds no value) or data. A block of headings 
 one of its headings is the *header*, which names the columns.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, takewhile
+from operator import itemgetter
 from typing import NamedTuple
 
-from amle.data.cells import MISSING, is_comment, is_value, single_spaced
-from amle.data.names import Timelike, timelike
+from amle.data.cells import MISSING, is_comment, is_time, is_value, is_words, single_spaced
+from amle.data.names import Timelike, timelike, unit_in_time_header
 from amle.data.options import option
 from amle.data.sheet import Sheet
-from amle.data.units import bare_unit, is_unit, split_unit, time_unit_in
+from amle.data.units import bare_unit, is_unit, microseconds_in, split_unit, time_unit_in
 from amle.errors import DataError
 
 # The header is sought this far down; instruments' preambles run to a hundred lines or so.
 HEAD_ROWS = 400
-# A row of units stands no further than this below its names.
-_UNITS_WITHIN_ROWS = 3
+# A row of units stands no further than this from its names.
+UNITS_WITHIN_ROWS = 3
+# A setting such as `Time unit: min` or `X units;s`, with its cells joined by spaces.
+_TIME_UNIT_SETTING = re.compile(r"\W*(?:time|zeit|x)[ _]?(?:units?|einheit)(?:_label)?\W+(\w+)\b.*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -54,23 +58,54 @@ class Layout:
             unnamed = any(not names[column] or names.count(names[column]) > 1 for column in lower)
             if unnamed and len(set(lower.values())) == len(lower):
                 names = [lower.get(column, name) for column, name in enumerate(names)]
-        if self.above and self.above[-1].number == self.header.number - 1 and _is_heading(self.above[-1]):
+        if self.above and self.above[-1].number == self.header.number - 1 and is_heading(self.above[-1]):
             upper = _names_in(self.above[-1], len(names))
             names = [name or upper.get(column, "") for column, name in enumerate(names)]
         return names
 
     def units(self) -> list[str | None]:
-        """Each column's unit, from its header or else from the first row below that gives one."""
+        """Each column's unit: from its name, else from the first row below that gives one, else from above."""
         names = self.names()
         units = [split_unit(name)[1] for name in names]
         for row in self.below:
             for column, cell in enumerate(row.cells[: len(units)]):
                 if units[column] is None:
                     units[column] = _unit_below(names[column], cell.lstrip("# "))
+        for row in self._upper_rows():
+            # A title may end in anything, and a setting has its label before its unit.
+            if len(row.filled) > 1:
+                only_units = all(map(is_unit, row.filled))
+                for column, cell in enumerate(row.cells[: len(units)]):
+                    unit = bare_unit(cell) if only_units else split_unit(cell)[1]
+                    if units[column] is None and unit and is_unit(unit) and not _may_be_name(cell):
+                        units[column] = unit
         return units
+
+    def _time_units_above(self) -> dict[int, str]:
+        """For each column, the unit of time that stands above its name, else the one in the file's settings."""
+        columns = range(len(self.header.cells))
+        units: dict[int, str] = {}
+        for row in self.above:
+            setting = _TIME_UNIT_SETTING.fullmatch(" ".join(row.filled))
+            if setting and microseconds_in(setting[1]):
+                units = dict.fromkeys(columns, setting[1])
+        for row in reversed(self._upper_rows()):
+            for column, cell in zip(columns, row.cells):
+                # A title such as "Decay over 24 h" gives no unit.
+                is_title = len(row.filled) == 1 and timelike(cell) is None
+                unit = bare_unit(cell) if is_unit(cell) else None if is_title else unit_in_time_header(cell)
+                if unit and microseconds_in(unit):
+                    units[column] = unit
+        return units
+
+    def _upper_rows(self) -> list[Row]:
+        """The headings that may stand over the names, nearest first. The names may be in a row below the header."""
+        near = [row for row in self.above if row.number >= self.header.number - UNITS_WITHIN_ROWS]
+        return [self.header, *takewhile(is_heading, reversed(near))]
 
     def annotate(self, sheet: Sheet) -> None:
         """Record on the sheet what was skipped, with a warning where that may have been data."""
+        sheet.time_units_above = self._time_units_above()
         sheet.facts.append(f"header in row {self.header.number}")
         for row in self.below:
             if _is_units(row):
@@ -112,7 +147,7 @@ def no_table(source: str, rows: Sequence[Row], header_row: int | None) -> DataEr
         )
     if not filled:
         return DataError(f"{source} is empty. Export or save it again.")
-    if all(map(_is_heading, filled)):
+    if all(map(is_heading, filled)):
         return DataError(
             f"{source} has no rows of numbers in its first {HEAD_ROWS} rows. Check that it is the right "
             f"file; if the table lies further down, give {option('header_row')}."
@@ -125,18 +160,46 @@ def no_table(source: str, rows: Sequence[Row], header_row: int | None) -> DataEr
 
 def _table_under(rows: list[Row], header_row: int) -> Layout | None:
     """The table whose header the user has pointed to."""
-    header = next((row for row in rows if row.number == header_row), None)
-    after = [row for row in rows if row.number > header_row]
-    first_data = next((index for index, row in enumerate(after) if not _is_heading(row)), None)
-    if header is None or first_data is None:
+    at = next((index for index, row in enumerate(rows) if row.number == header_row), None)
+    if at is None:
         return None
-    return Layout(header, above=[], below=after[:first_data], data=after[first_data:])
+    after = rows[at + 1 :]
+    are_headings = _which_are_headings(rows[at:], first_is_header=True)[1:]
+    if all(are_headings):
+        return None
+    first_data = are_headings.index(False)
+    above = [row for row in rows[:at] if is_heading(row)]
+    return Layout(rows[at], above, below=after[:first_data], data=after[first_data:])
 
 
 def _tables(rows: list[Row]) -> list[Layout]:
     """A table for each block of headings that has data below it."""
-    blocks = [list(block) for _, block in groupby(rows, _is_heading)]
-    return [_table(rows, headings, data) for headings, data in pairwise(blocks) if _is_heading(headings[0])]
+    marked = zip(_which_are_headings(rows), rows)
+    blocks = [(heads, [row for _, row in block]) for heads, block in groupby(marked, key=itemgetter(0))]
+    return [_table(rows, headings, data) for (heads, headings), (_, data) in pairwise(blocks) if heads]
+
+
+def _which_are_headings(rows: list[Row], first_is_header: bool = False) -> list[bool]:
+    """For each row, whether it is a heading by its own cells or by its place."""
+    headings = list(map(is_heading, rows))
+    if first_is_header:
+        headings[0] = True
+    for index in range(1, len(rows) - 1):
+        if headings[index - 1] and not headings[index]:
+            headings[index] = _is_dated_heading(*rows[index - 1 : index + 2])
+    return headings
+
+
+def _is_dated_heading(above: Row, row: Row, below: Row) -> bool:
+    """Whether a row under a heading is another, though it holds a date, such as that of the batch's start."""
+    dated = [column for column, cell in enumerate(row.cells) if is_value(cell)]
+    only_dates = all(is_time(row.cells[column]) for column in dated)
+    if not (dated and only_dates and any(map(is_words, row.cells)) and len(above.filled) >= len(row.filled)):
+        return False
+    if is_heading(below):
+        return _is_units(below) and set(below.filled) != {"-"}
+    # A sample with no numbers, such as `10:00;off;off`, has its time where the next one has.
+    return not any(is_time(cell) for column in dated for cell in below.cells[column : column + 1])
 
 
 def _table(rows: list[Row], headings: list[Row], data: list[Row]) -> Layout:
@@ -161,10 +224,9 @@ class _Merit(NamedTuple):
 
 def _merit(headings: list[Row], index: int, first_data: Row, width: int) -> _Merit:
     row = headings[index]
-    just_above = headings[max(index - _UNITS_WITHIN_ROWS, 0) : index]
+    just_above = headings[max(index - UNITS_WITHIN_ROWS, 0) : index]
     under_names = any(len(other.filled) >= len(row.filled) for other in just_above)
-    # V and F are volts and Fahrenheit, but more often a volume and a flow.
-    only_capitals = all(len(cell) == 1 and cell.isupper() for cell in row.filled if is_unit(cell))
+    only_capitals = all(_may_be_name(cell) for cell in row.filled if is_unit(cell))
     is_units = under_names and _is_units(row) and not only_capitals
 
     names_time = any(timelike(cell.lstrip("# ")) is not None for cell in row.filled)
@@ -187,7 +249,7 @@ def _resembles(table: Layout, largest: Layout) -> bool:
     return opens_alike and len(table.header.filled) >= len(largest.header.filled)
 
 
-def _is_heading(row: Row) -> bool:
+def is_heading(row: Row) -> bool:
     """Whether a row that is not empty is something other than data."""
     filled = row.filled
     # A row that opens with a name for time is a header even if other names are numbers, such as wavelengths.
@@ -210,6 +272,11 @@ def _is_units(row: Row) -> bool:
         return False
     units = [cell for cell in cells if is_unit(cell) and not split_unit(cell)[1]]
     return 2 * len(units) >= len(cells)
+
+
+def _may_be_name(cell: str) -> bool:
+    """V and F are volts and Fahrenheit, but more often a volume and a flow."""
+    return len(cell) == 1 and cell.isupper()
 
 
 def _names_in(row: Row, width: int) -> dict[int, str]:

@@ -33,13 +33,7 @@ def join(
     name: str, parts: Sequence[Part], alignment: Alignment, names: Sequence[str], conditions: Mapping[str, float]
 ) -> Table:
     """The rows in order of time, under the model's `names`, with a constant column for each condition."""
-    notes = [note for part in parts for note in part.notes + part.clock.notes]
-    if len(parts) == 1:
-        table = _sorted(name, parts[0], alignment)
-    else:
-        table = _interleaved(name, parts, alignment)
-        notes += _doubts(parts, alignment.times)
-
+    table = _sorted(name, parts[0], alignment) if len(parts) == 1 else _interleaved(name, parts, alignment)
     columns = {}
     for key in names:
         if key in conditions and key in table.columns:
@@ -48,7 +42,15 @@ def join(
             columns[key] = np.full(len(table.time), conditions[key])
         elif key in table.columns:
             columns[key] = table.columns[key]
-    return replace(table, columns=columns, notes=list(dict.fromkeys(notes)))
+    return replace(table, columns=columns, notes=notes(parts, alignment))
+
+
+def notes(parts: Sequence[Part], alignment: Alignment) -> list[str]:
+    """The warnings about each part and about their union, each said once."""
+    found = [note for part in parts for note in part.notes + part.clock.notes]
+    if len(parts) > 1:
+        found += _doubts(parts, alignment.times)
+    return list(dict.fromkeys(found))
 
 
 def _sorted(name: str, part: Part, alignment: Alignment) -> Table:

@@ -26,11 +26,14 @@ class Timelike(IntEnum):
 
 _TIME = "time|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間"
 _ELAPSED = re.compile(rf"(?:elapsed|run|process|batch|reaction|rel|relative)(?:{_TIME})|timeelapsed|elapsed|laufzeit")
+_OF_DAY = re.compile(r"uhrzeit|clock(?:time)?|timeofday|(?:local|utc)time|time(?:local|utc)|heure|hora")
 _STAMP = re.compile(
     rf".*(?:date?time|timedate|timestamp)(?:utc|local)?|(?:date|datum)(?:and|und)?(?:{_TIME}|uhrzeit)?|ts|fecha"
-    rf"|zeitstempel|zeitpunkt|uhrzeit|clock|clocktime|timeofday|(?:local|utc)time|time(?:local|utc)|heure|hora"
+    rf"|zeitstempel|zeitpunkt|{_OF_DAY.pattern}"
 )
 _OTHER = re.compile(r"age|duration|dauer|times|sampletime|samplingtime|jahr")
+# Headers whose unit is fixed by the program that writes them: LabVIEW's is in seconds.
+_IMPLIED_UNITS = {"X_Value": "s"}
 _SUFFIXED = re.compile(r"(.+?)[ _.]+(?:in[ _])?(\w+)\.?")  # time_min, time in h
 # No name for time is longer, and `_SUFFIXED` is slow on pages of text.
 _LONGEST = 100
@@ -60,9 +63,16 @@ def names_elapsed_time(header: str) -> bool:
     return bool(_ELAPSED.fullmatch(word)) or word in ("age", "duration", "dauer")
 
 
+def names_time_of_day(header: str) -> bool:
+    """Whether a header says that `01:30:00` is the time of day and not a duration."""
+    return bool(_OF_DAY.fullmatch(fold(bare_name(header))))
+
+
 @lru_cache(maxsize=4096)
 def _time_header(header: str) -> tuple[Timelike | None, str | None]:
     name, unit = split_unit(header)
+    if name in _IMPLIED_UNITS:
+        return Timelike.OTHER, unit or _IMPLIED_UNITS[name]
     suffixed = _SUFFIXED.fullmatch(name) if unit is None and len(name) < _LONGEST else None
     if suffixed and microseconds_in(suffixed[2]) and timelike(suffixed[1]) is not None:
         name, unit = suffixed.groups()

@@ -22,7 +22,7 @@ _FLAGS = {"columns": "--column", "conditions": "--condition"}
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-def option(name: str, value: str | None = None) -> str:
+def option(name: str, value: str | int | None = None) -> str:
     """An option as a message offers it, spelt for both Python and the command line."""
     flag = _FLAGS.get(name, "--" + name.replace("_", "-"))
     return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {value})"

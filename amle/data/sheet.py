@@ -30,6 +30,8 @@ class Sheet:
     units: list[str | None]
     cells: list[Any]
     rows: Ints
+    # By column, a unit of time that the rows above the header give, which holds if that column is the time.
+    time_units_above: dict[int, str] = field(default_factory=dict)
     # How the file was read, for `describe`, and warnings that hold whichever columns are used.
     facts: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

@@ -56,6 +56,8 @@ class Stamps:
     day_first: bool | None = None
     # Whether clock times had only two fields, and were taken for hours and minutes.
     hours_assumed: bool = False
+    # Whether AM, PM or a zone shows that clock times are times of day.
+    surely_of_day: bool = False
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,11 @@ def as_text(cell: Any) -> str:
     return clean(str(cell))
 
 
+def written_clock(microseconds: float) -> str:
+    """A time since midnight, such as 0:10:00."""
+    return str(datetime.timedelta(microseconds=float(microseconds)))
+
+
 def cut(text: str) -> tuple[str, str]:
     """The date and the clock in a text; either may be empty. The clock begins with the digits before a colon."""
     start = text.find(":")
@@ -144,7 +151,9 @@ def from_texts(
         values[empty] = np.nan
         of_day = dates.each(lambda text: not text) & (time < DAY) & (form != _MINUTES_FIRST)
         kind: Kind = "clock" if (of_day | empty).all() else "duration"
-        return Stamps(kind, values, offsets, hours_assumed=bool((form == _HOURS_ASSUMED).any()))
+        hours_assumed = bool((form == _HOURS_ASSUMED).any())
+        surely_of_day = any(text[-1:].isalpha() or text.endswith(".") for text in clocks.texts)
+        return Stamps(kind, values, offsets, hours_assumed=hours_assumed, surely_of_day=surely_of_day)
 
     if undated.any():
         raise fail(first_true(undated), "has no date, unlike the rest of the column. Add it.")

@@ -8,6 +8,7 @@ from enum import Enum, auto
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from amle.arrays import Floats, Ints
 from amle.data import serials, stamps
@@ -45,8 +46,9 @@ class TimeColumns:
 
     main: int
     dates: int | None = None
-    # Whether it was taken only because it comes first.
+    # Whether it was taken only because it comes first; and if so, the columns that the model has no use for.
     by_default: bool = False
+    spare: tuple[int, ...] = ()
 
     @property
     def used(self) -> list[int]:
@@ -69,19 +71,39 @@ def choose(sheet: Sheet, options: Options, taken: Collection[int], prefer_dates:
     if candidates:
         return _best_named(sheet, candidates)
     not_blank = (column for column, header in enumerate(sheet.headers) if header or _sample(sheet, column))
-    return TimeColumns(next(not_blank, 0), by_default=True)
+    return TimeColumns(next(not_blank, 0), by_default=True, spare=tuple(ranks))
 
 
-def is_doubtful(sheet: Sheet, column: int) -> bool:
-    """Whether a first column may be row numbers, or another column looks more like time."""
+def is_doubtful(sheet: Sheet, columns: TimeColumns, rows: Ints, values: Floats) -> bool:
+    """Whether a first column with these values in these rows may be a counter, or another looks more like time."""
+    column = columns.main
     if fold(sheet.headers[column]) in _COUNTER_HEADERS:
         return True
-    if _HINT_OF_TIME.search(sheet.headers[column]):
+    if microseconds_in(written_unit(sheet, column)):
         return False
-    if any(_HINT_OF_TIME.search(header) for header in sheet.headers):
+    is_whole = bool((values == np.round(values)).all())
+    has_rival = is_whole and any(_rises(sheet.cells[other], rows) for other in columns.spare if other != column)
+    steps = np.abs(np.diff(values))
+    counts = is_whole and steps.any() and np.median(steps[steps > 0]) == 1
+    if _HINT_OF_TIME.search(sheet.headers[column]):
+        return bool(counts and has_rival)
+    if counts or has_rival or any(_HINT_OF_TIME.search(header) for header in sheet.headers):
         return True
     others = (other for other in range(len(sheet.headers)) if other != column)
-    return any(_content(sheet, other) is _Content.DATES_WITH_TIMES for other in others)
+    return any(_content(sheet, other) is not _Content.NUMBERS and _has_times(sheet, other) for other in others)
+
+
+def _rises(cells: Any, rows: Ints) -> bool:
+    """Whether a column's first rows are numbers that rise and never fall."""
+    if cells.dtype.kind not in "fiuO":
+        return False
+    values = pd.to_numeric(pd.Series(cells[rows[:_SAMPLE_ROWS]]).astype(str).str.replace(",", "."), errors="coerce")
+    return values.is_monotonic_increasing and values.nunique() > 2
+
+
+def _has_times(sheet: Sheet, column: int) -> bool:
+    """Whether a column's first cells hold several dates or clock times."""
+    return sum(map(is_time, _sample(sheet, column))) > 1
 
 
 def parse(sheet: Sheet, columns: TimeColumns, options: Options, spans_only: bool) -> Stamps:
@@ -102,7 +124,8 @@ def parse(sheet: Sheet, columns: TimeColumns, options: Options, spans_only: bool
 def written_unit(sheet: Sheet, column: int) -> str | None:
     """The unit that the file gives for a time column."""
     header = sheet.headers[column]
-    return sheet.units[column] or unit_in_time_header(header) or time_unit_in(header)
+    own = sheet.units[column] or unit_in_time_header(header) or time_unit_in(header)
+    return own or sheet.time_units_above.get(column)
 
 
 def unit_length_by_dates(sheet: Sheet, rows: Ints, values: Floats, options: Options) -> float | None:
