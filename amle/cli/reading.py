@@ -1,6 +1,7 @@
 """The command line's flags for reading data."""
 
 import argparse
+import csv
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ _PER_FILE = [
     "dt",
     "start",
     "run",
+    "long",
     "timezone",
     "day_first",
     "decimal",
@@ -42,6 +44,7 @@ def _add_common_flags(parser: argparse.ArgumentParser) -> None:
         ("--column", "NAME=HEADER", "feed the model's NAME from the column HEADER"),
         ("--condition", "NAME=VALUE", "a constant input; NAME=V1,V2,... gives one for each experiment"),
         ("--missing", "TEXT", "a further mark for 'not measured', such as --missing=-999"),
+        ("--limit", "NAME=VALUE", "the limit of cells such as <LOQ and n.d.; NAME=LOWER:UPPER also gives >ULOQ one"),
         ("--sheet", "NAME", "a workbook's sheet (default: each that holds a table)"),
     ):
         group.add_argument(flag, metavar=metavar, action="append", default=[], help=f"{text}; repeatable")
@@ -58,6 +61,7 @@ def _add_flags_for_each_file(parser: argparse.ArgumentParser) -> None:
         ("--dt", "STEP", "the time between rows, for a file with no time column"),
         ("--start", "TIME", "when the experiment began (default: at the first row)"),
         ("--run", "HEADER", "the column whose labels split the rows into experiments"),
+        ("--long", "LABELS,VALUES", "for one row for each quantity: the headers of its name and of its value"),
         ("--timezone", "ZONE", "the zone of local dates, such as Europe/Berlin"),
         ("--decimal", "MARK", "the decimal mark, '.' or ','"),
         ("--separator", "MARK", "the mark between fields, or 'tab' or 'space'"),
@@ -75,11 +79,12 @@ def experiments(args: argparse.Namespace) -> "list[Experiment]":
     from amle.data.reading import as_experiments, merge, read
 
     columns = _pairs(args.column, "--column", "NAME=HEADER")
+    limits = {name: _limit(text) for name, text in _pairs(args.limit, "--limit", "NAME=VALUE").items()}
     found: list[Experiment] = []
     run_columns = []
     for position, path in enumerate(args.data):
         own = {name: _value_for_file(args, name, position) for name in _PER_FILE}
-        result = read(path, columns=columns, sheet=args.sheet or None, missing=args.missing, **own)
+        result = read(path, columns=columns, sheet=args.sheet or None, missing=args.missing, limits=limits, **own)
         found += result if isinstance(result, list) else [result]
         run_columns.append(own["run"])
     if args.merge:
@@ -108,6 +113,11 @@ def _value_for_file(args: argparse.Namespace, name: str, position: int) -> Any:
         return _number(float, value, flag, "number")
     if name == "header_row":
         return _number(int, value, flag, "whole number")
+    if name == "long":
+        headers = next(csv.reader([value], skipinitialspace=True), [])
+        if len(headers) != 2:
+            raise DataError(f"--long needs LABELS,VALUES, not {value!r}. Put quotes round a header with a comma.")
+        return tuple(headers)
     if name == "start":
         with suppress(ValueError):  # If it is no number, it is a date or a clock time, and stays text.
             return float(value)
@@ -124,6 +134,15 @@ def _number(convert: Callable[[str], float], text: str, flag: str, expected: str
         return convert(text)
     except ValueError:
         raise DataError(f"{flag} needs a {expected}, not {text!r}.") from None
+
+
+def _limit(text: str) -> tuple[float | None, float | None]:
+    """The limits in `0.01`, `0.01:100` or `:100`."""
+    lower, _, upper = text.partition(":")
+    return (
+        _number(float, lower, "--limit", "number") if lower else None,
+        _number(float, upper, "--limit", "number") if upper else None,
+    )
 
 
 def _pairs(items: list[str], flag: str, form: str) -> dict[str, str]:

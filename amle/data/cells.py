@@ -11,7 +11,9 @@ MISSING = frozenset(
     | {"bad", "bad input", "bad value", "no data", "i/o timeout", "comm fail", "scan off"}
 )
 
-_PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–’\u00a0\u202f\u2009", "0123456789.,+---'   ", "\ufeff\u200b")
+_PLAIN = str.maketrans(
+    "０１２３４５６７８９．，＋－＜＞−–’\u00a0\u202f\u2009", "0123456789.,+-<>--'   ", "\ufeff\u200b"
+)
 # Fortran writes the exponent with a D.
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 # The digits before the decimal mark are plain, in threes (1,234,567), or grouped as in India (12,34,567).
@@ -35,6 +37,17 @@ _TIME = re.compile(rf"(?:{_DATE}|{_NAMED_DATE})(?:[ T,_]+{_CLOCK})?|-?(?:\d+(?: 
 # No time stamp is longer.
 _LONGEST_TIME = 64
 
+_QUALIFIERS = "<>≤≥=~ "
+_SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}
+# What laboratories write for a result beyond a limit that they do not state, without points, spaces or capitals.
+_LIMIT = (
+    r"(?:the)?(?:[lu]?lo[dqr]|[mir]?[dqr]l|(?:detection|quantification|quantitation|reporting)?limit|range|[bn]w?g)"
+)
+_BELOW_LIMIT = re.compile(
+    rf"(?:<=?|≤|below|under){_LIMIT}|n/?d|nq|nn|not?n?-?detect(?:ed|able)?|b(?:lo?[qd]|[dq]l|lloq)"
+)
+_ABOVE_LIMIT = re.compile(rf"(?:>=?|≥|above|over){_LIMIT}|a(?:lo?q|ql)")
+
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # #DIV/0!, #NAME?
 _MARK_THEN_WORD = re.compile(r"\W+ [^\W\d]")  # "# pump failed"
 
@@ -56,12 +69,28 @@ def readings(text: str) -> tuple[float | None, float | None]:
     return by_point, by_comma
 
 
+def split_censored(text: str) -> tuple[int, str]:
+    """The side of its limit on which a cell lies (-1 below, 1 above, 0 if it has none), and the rest of its text.
+
+    `< 0,5` gives -1 and `0,5`. `<LOQ` and `n.d.` give -1 and no text, since they do not state their limit.
+    """
+    if text[:1].isdigit():
+        return 0, text
+    word = text.lower().replace(".", "").replace(" ", "")
+    if _BELOW_LIMIT.fullmatch(word):
+        return -1, ""
+    if _ABOVE_LIMIT.fullmatch(word):
+        return 1, ""
+    number = text[1:].removeprefix("=").lstrip()
+    return (_SIDES[text[0]], number) if number and text[0] in _SIDES else (0, text)
+
+
 def proven_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks that these cells prove to be in use. `1,234` proves nothing; `1,23` does."""
     marks = set()
     for cell in cells:
         if isinstance(cell, str):
-            by_point, by_comma = readings(clean(cell))
+            by_point, by_comma = readings(clean(cell).lstrip(_QUALIFIERS))
             if (by_point is None) != (by_comma is None):
                 marks.add("." if by_comma is None else ",")
     return marks
@@ -74,7 +103,7 @@ def is_time(text: str) -> bool:
 
 def is_value(text: str) -> bool:
     """Whether clean text belongs among the data rather than the headings. `<0.01` does."""
-    number = text.lstrip("<>≤≥~ ")
+    number = text.lstrip(_QUALIFIERS)
     return bool(_WITH_POINT.fullmatch(number) or _WITH_COMMA.fullmatch(number)) or is_time(text)
 
 

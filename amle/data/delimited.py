@@ -1,7 +1,10 @@
-"""A text file read into a Sheet."""
+"""A text file read into Sheets."""
 
 import io
-from typing import Any
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,13 +12,14 @@ import pandas as pd
 from amle.data import limits, ragged
 from amle.data.cells import proven_marks
 from amle.data.decoding import Text, decode
-from amle.data.dialect import ONE_COLUMN, SEPARATORS, find_dialect
+from amle.data.dialect import ONE_COLUMN, SEPARATORS, find_dialect, line_start, rows_of
 from amle.data.footer import drop_footer
-from amle.data.layout import Layout
+from amle.data.layout import Layout, Row
 from amle.data.names import run_column
 from amle.data.numerals import missing_texts
 from amle.data.options import Options
 from amle.data.records import Records, find_records
+from amle.data.sections import read_sections
 from amle.data.sheet import Sheet, distinct
 from amle.errors import DataError
 
@@ -28,15 +32,69 @@ _EVIDENCE_CELLS = 10_000
 _UNIT_SEPARATOR = "\x1f"
 
 
-def read_text(raw: bytes, source: str, options: Options) -> Sheet:
-    """The table in a CSV, TSV or space-separated file."""
-    text = decode(raw, source, options.encoding)
-    separator, layout = find_dialect(text.content, source, options)
-    _check_size(text.content, source, separator, layout)
-    records = find_records(text.content, source, separator, layout)
-    limits.check_shape(source, len(records.rows), int(records.field_counts.max()))
+def read_text(raw: bytes, source: str, options: Options) -> list[Sheet]:
+    """The tables in a CSV, TSV or space-separated file, the chief one first."""
+    return read_sections(_Lines(decode(raw, source, options.encoding), 1, source, options), options.header_row)
 
-    sheet = Sheet(source, layout.names(), layout.units(), cells=[], rows=records.rows)
+
+@dataclass(frozen=True)
+class _Lines:
+    """A `sections.Page` of text."""
+
+    text: Text
+    first_row: int
+    source: str
+    options: Options
+
+    def layout(self) -> Layout:
+        layout = find_dialect(self.text.content, self.first_row, self.source, self.options)
+        _check_size(self.text.content, self.source, layout.separator, layout)
+        return layout
+
+    def suspects(self, layout: Layout, key: int) -> Iterator[Iterator[Row]]:
+        content = self.text.content
+        number = layout.data[0].number
+        position = line_start(content, number - self.first_row)
+        for match in _words_in_field(key, layout.separator).finditer(content, position):
+            above = content.rfind(b"\n", 0, match.start()) + 1
+            number += content.count(b"\n", position, above)
+            position = above
+            stream = io.BytesIO(content)  # It shares the bytes, and reads no further than it is asked to.
+            stream.seek(above)
+            # Line by line, since the one above may be the end of a quoted cell.
+            lines = enumerate((line.decode().rstrip("\n") for line in stream), number)
+            yield (row for at, line in lines for row in rows_of([line], at, layout.separator))
+
+    def before(self, row: int) -> Self:
+        content = self.text.content[: line_start(self.text.content, row - self.first_row)]
+        return replace(self, text=replace(self.text, content=content))
+
+    def onwards(self, row: int) -> Self:
+        content = self.text.content[line_start(self.text.content, row - self.first_row) :]
+        return replace(self, text=replace(self.text, content=content), first_row=row)
+
+    def empty_sheet(self, layout: Layout) -> Sheet:
+        return layout.empty_sheet(self.source)
+
+    def fill(self, sheet: Sheet, layout: Layout) -> None:
+        records = find_records(self.text.content, self.first_row, self.source, layout)
+        limits.check_shape(self.source, len(records.rows), int(records.field_counts.max()))
+        _fill(sheet, records, self.text, layout, self.options)
+
+
+def _words_in_field(field: int, separator: str) -> re.Pattern[bytes]:
+    """Matches the line end before a `[title]`, or before a row in which this field is filled and is no number."""
+    mark = " \t" if separator == " " else re.escape(separator)
+    skipped = r"[ \t]*+\S++" if separator == " " else f"[^{mark}\n]*+{mark}"
+    padding = r'[ \t"]*+' if separator == " " else '[ "]*+'
+    # `2) Second scan` is a title, though it opens with a digit.
+    not_number = r"(?![-+]?\.?\d++(?!\)))"
+    return re.compile(rf'\n(?=(?:{skipped}){{{field}}}{padding}{not_number}[^{mark}\n#]|"?\[)'.encode())
+
+
+def _fill(sheet: Sheet, records: Records, text: Text, layout: Layout, options: Options) -> None:
+    separator = layout.separator
+    sheet.rows = records.rows
     sheet.separator = separator
     sheet.code_page_assumed = text.assumed
     sheet.decimal_marks = proven_marks({cell for row in layout.data for cell in row.cells})
@@ -48,7 +106,7 @@ def read_text(raw: bytes, source: str, options: Options) -> Sheet:
     layout.annotate(sheet)
     if records.blank_rows:
         sheet.counting_notes.append(
-            f"{source}: row {records.blank_rows[0]} is empty and was not counted as a sample. "
+            f"{sheet.source}: row {records.blank_rows[0]} is empty and was not counted as a sample. "
             "If it stands for a missed one, write NA in it."
         )
     # The footer goes first, since its rows may have any number of fields.
@@ -56,7 +114,6 @@ def read_text(raw: bytes, source: str, options: Options) -> Sheet:
     field_counts = records.field_counts[: len(sheet.rows)]
     ragged.place_extra_fields(sheet, field_counts)
     ragged.check_short_rows(sheet, field_counts)
-    return sheet
 
 
 def _check_size(content: bytes, source: str, separator: str, layout: Layout) -> None:

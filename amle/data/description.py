@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Ints
 from amle.data.alignment import Alignment
 from amle.data.clock import Clock
 from amle.data.sheet import Sheet
@@ -40,7 +40,8 @@ def _file_lines(part: Part, time: Floats, unit: str | None) -> list[str]:
         f"  time <- {part.clock.description}{_conversion(part.clock, unit)}: {span}",
     ]
     for name, column in part.columns.items():
-        lines.append(f"  {name} <- {_label_with_unit(sheet, column)}: {_summary(part.values[name], time, unit)}")
+        summary = _summary(part.values[name], time, unit) + _censored(part.censoring.get(name))
+        lines.append(f"  {name} <- {_label_with_unit(sheet, column)}: {summary}")
     if unused := _unused_headers(part):
         more = f" and {len(unused) - _MOST_LISTED} more" if len(unused) > _MOST_LISTED else ""
         lines.append(f"  not used: {', '.join(unused[:_MOST_LISTED])}{more}")
@@ -70,12 +71,19 @@ def _label_with_unit(sheet: Sheet, column: int) -> str:
 
 def _unused_headers(part: Part) -> list[str]:
     headers = part.sheet.headers
-    used = set(part.columns.values())
+    used = {*part.columns.values(), *part.sheet.long_columns}
     # By header, since some loggers repeat the time column beside each channel.
     time_headers = {headers[column] for column in part.clock.columns}
     return [
         header for column, header in enumerate(headers) if header and column not in used and header not in time_headers
     ]
+
+
+def _censored(sides: Ints | None) -> str:
+    if sides is None:
+        return ""
+    counts = {"below": (sides < 0).sum(), "above": (sides > 0).sum()}
+    return "".join(f", {count:,} {side} a limit" for side, count in counts.items() if count)
 
 
 def _summary(values: Floats, time: Floats, unit: str | None) -> str:

@@ -2,12 +2,12 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from amle.data import limits
 from amle.data.cells import clean, is_value
-from amle.data.layout import HEAD_ROWS, Layout, Row, find_layout, no_table
+from amle.data.layout import HEAD_ROWS, UNITS_WITHIN_ROWS, Layout, Row, find_layout, no_table
 from amle.data.options import Options
 from amle.errors import DataError
 
@@ -21,10 +21,17 @@ _HEAD_BYTES = 1_000_000
 _DECLARATION = re.compile(r'"?sep=([\t;,| ])"?[;,\t]*', re.IGNORECASE)
 
 
-def find_dialect(content: bytes, source: str, options: Options) -> tuple[str, Layout]:
-    """The separator that turns the most text into values under a header, and that layout."""
-    first_row = options.header_row or 1
+def find_dialect(content: bytes, first_row: int, source: str, options: Options) -> Layout:
+    """The layout under the separator that turns the most text into values. `content` begins in `first_row`."""
+    if options.header_row:
+        top = max(options.header_row - UNITS_WITHIN_ROWS, first_row)
+        content = content[line_start(content, top - first_row) :]
+        first_row = top
     lines = _head(content, source, first_row)
+    # What stands above a header that the user has pointed to must not swallow it.
+    for index in range(min((options.header_row or 0) - first_row, len(lines))):
+        if lines[index].count('"') % 2:
+            lines[index] = ""
     given = options.separator
     if lines and (declared := _DECLARATION.fullmatch(lines[0])):
         given = given or declared[1]
@@ -32,31 +39,36 @@ def find_dialect(content: bytes, source: str, options: Options) -> tuple[str, La
 
     if given:
         separator = given
-        layout = _layout(lines, given, options)
+        layout = _layout(lines, first_row, given, options)
     else:
-        separator, layout = _detected(lines, options)
+        separator, layout = _detected(lines, first_row, options)
     if layout is None:
-        raise no_table(source, list(_rows(lines, first_row, separator)), options.header_row)
+        raise no_table(source, list(rows_of(lines, first_row, separator)), options.header_row)
     limits.check_limit(source, len(layout.header.cells), limits.MAX_COLUMNS, "columns")
     if separator == " ":
         layout = _with_spaced_names(layout, lines[layout.header.number - first_row])
-    return separator, layout
+    return replace(layout, separator=separator)
+
+
+def line_start(content: bytes, count: int) -> int:
+    """Where the text after so many lines begins."""
+    start = 0
+    for _ in range(count):
+        start = content.find(b"\n", start) + 1
+        if start == 0:
+            return len(content)
+    return start
 
 
 def split(line: str, separator: str) -> list[str]:
     """The clean cells of one line."""
-    return next((row.cells for row in _rows([line], 1, separator)), [])
+    return next((row.cells for row in rows_of([line], 1, separator)), [])
 
 
 def _head(content: bytes, source: str, first_row: int) -> list[str]:
-    """The lines in which the header is sought, from `first_row` on."""
-    start = 0
-    for _ in range(first_row - 1):
-        start = content.find(b"\n", start) + 1
-        if start == 0:
-            return []
-    lines = content[start : start + _HEAD_BYTES].split(b"\n", HEAD_ROWS)
-    if len(lines) > HEAD_ROWS or len(content) > start + _HEAD_BYTES:
+    """The lines in which the header is sought."""
+    lines = content[:_HEAD_BYTES].split(b"\n", HEAD_ROWS)
+    if len(lines) > HEAD_ROWS or len(content) > _HEAD_BYTES:
         lines.pop()  # It is the unsplit rest, or a line cut short.
     if not lines:
         raise DataError(
@@ -69,24 +81,24 @@ def _head(content: bytes, source: str, first_row: int) -> list[str]:
     return [line.decode() for line in lines]
 
 
-def _layout(lines: list[str], separator: str, options: Options) -> Layout | None:
-    rows = list(_rows(lines, options.header_row or 1, separator))
+def _layout(lines: list[str], first_row: int, separator: str, options: Options) -> Layout | None:
+    rows = list(rows_of(lines, first_row, separator))
     return find_layout(rows, options.header_row)
 
 
-def _detected(lines: list[str], options: Options) -> tuple[str, Layout | None]:
+def _detected(lines: list[str], first_row: int, options: Options) -> tuple[str, Layout | None]:
     """The best separator and its layout. If none gives a table, the likeliest one, with which to say why."""
     present = [separator for separator in SEPARATORS if any(separator in line for line in lines)]
     layouts = {}
     for separator in present:
-        layout = _layout(lines, separator, options)
+        layout = _layout(lines, first_row, separator, options)
         if layout is not None and len(layout.header.cells) > 1:
             layouts[separator] = layout
     scores = {separator: _score(layout, separator) for separator, layout in layouts.items()}
     if any(scores.values()):
         best = max(scores, key=scores.__getitem__)
         return best, layouts[best]
-    if layout := _layout(lines, ONE_COLUMN, options):
+    if layout := _layout(lines, first_row, ONE_COLUMN, options):
         return ONE_COLUMN, layout
     last_lines = "".join(lines[-2:])
     return next((separator for separator in present if separator in last_lines), ONE_COLUMN), None
@@ -101,10 +113,10 @@ def _score(layout: Layout, separator: str) -> float:
     return characters / 2 if separator == " " else characters
 
 
-def _rows(lines: list[str], first_row: int, separator: str) -> Iterator[Row]:
+def rows_of(lines: Iterable[str], first_row: int, separator: str) -> Iterator[Row]:
     """The lines as rows of clean cells. A quoted cell may span lines."""
     if separator == " ":
-        lines = [" ".join(re.split(r"[ \t]+", line.strip())) for line in lines]
+        lines = (" ".join(re.split(r"[ \t]+", line.strip())) for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     number = first_row
     try:

@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import pandas as pd
 
-from amle.data import description, merging, stopwatch
+from amle.data import censoring, description, merging, stopwatch
 from amle.data.alignment import align
 from amle.data.frames import from_memory
 from amle.data.names import lookup, no_column, require
-from amle.data.options import Missing, Options, Start, checked_conditions, option
+from amle.data.options import Limits, Missing, Options, Start, checked_conditions, option
+from amle.data.selection import sections_for
 from amle.data.source import Part, Source
 from amle.data.table import Table
 from amle.errors import FitWarning, suggest
@@ -46,6 +47,12 @@ class Experiment:
         The time between rows, for a table with no time column.
     missing : str, number or list of these, optional
         Further marks that mean "not measured", such as -999.
+    limits : dict, optional
+        {model's name: number} gives cells such as "<LOQ", "BLQ" and "n.d." their limit. A pair (lower, upper) also
+        gives ">ULOQ" one. A cell such as "<0.01" needs none.
+    long : (str, str), optional
+        For a table with one row for each quantity: the column that names the quantity, and that of the values. By
+        default, such a table is recognised if a column's labels are the model's names.
     day_first : bool, optional
         Whether the text 01/02/2024 is in February, if the column does not show it.
     timezone : str, optional
@@ -90,6 +97,8 @@ class Experiment:
         time_unit: str | None = None,
         dt: float | None = None,
         missing: Missing | None = None,
+        limits: Limits | None = None,
+        long: tuple[str, str] | None = None,
         day_first: bool | None = None,
         timezone: str | None = None,
         decimal: str | None = None,
@@ -101,6 +110,8 @@ class Experiment:
             time_unit=time_unit,
             dt=dt,
             missing=missing,
+            limits=limits,
+            long=long,
             day_first=day_first,
             timezone=timezone,
             decimal=decimal,
@@ -118,10 +129,11 @@ class Experiment:
         self.name = None if name is None else str(name)
         self._sources = sources
         self._conditions = conditions
-        # This mistake needs no model to be seen, so it is reported at the line that made it.
+        # A wrong `time` or `long` needs no model to be seen, so it is reported at the line that gave it.
         for source in sources:
             if source.options.time is not None:
                 require(source.sheet, source.options.time, "time")
+            source.labels()
 
     def __repr__(self) -> str:
         sources = " + ".join(source.sheet.source for source in self._sources)
@@ -136,7 +148,7 @@ class Experiment:
         list of str
             Each name once, in the order of the files and their columns, with the conditions last.
         """
-        written = [header for source in self._sources for header in source.sheet.headers if header]
+        written = [header for source in self._sources for header in source.sheet.headers + source.labels() if header]
         return _once_each([*written, *self._conditions])
 
     def table(self, names: Sequence[str], time_unit: str | None) -> Table:
@@ -230,7 +242,8 @@ class Experiment:
         Returns
         -------
         DataFrame
-            A column of floats for each name, with NaN where nothing was measured, in order of time.
+            A column of floats for each name, with NaN where nothing was measured, in order of time. Censored cells
+            stay text, such as "<0.01".
 
         Raises
         ------
@@ -249,12 +262,13 @@ class Experiment:
         >>> run.to_frame(time_unit="min").to_dict()
         {'CA': {0.0: 2.5, 1.5: nan}}
         """
+        has_every_column = names is None
         if names is None:
             names = [name for source in self._sources for name in source.numeric_names()] + list(self._conditions)
         elif isinstance(names, str):
             names = [names]
         names = _once_each(names)
-        parts = self._parts(names)
+        parts = self._parts(names, any_may_label=has_every_column)
         clocks = [part.clock for part in parts]
         if not any(clock.unit for clock in clocks) and any(clock.kind != "number" for clock in clocks):
             time_unit = time_unit or "s"
@@ -266,34 +280,47 @@ class Experiment:
         for note in table.notes:
             warnings.warn(note, FitWarning, stacklevel=2)
         label = f"time [{alignment.unit}]" if alignment.unit else "time"
-        return pd.DataFrame(table.columns, index=pd.Index(table.time, name=label))
+        censored = {name: censoring.as_cells(table.columns[name], sides) for name, sides in table.censoring.items()}
+        return pd.DataFrame(table.columns | censored, index=pd.Index(table.time, name=label))
 
-    def _parts(self, names: Sequence[str]) -> list[Part]:
-        """Each source read. Files are merged on their dates if all of them have dates."""
-        self._check_renaming(names)
-        if len(self._sources) == 1:
-            return stopwatch.settled([self._sources[0].read(names)])
-        # Each file's elapsed time may have a zero of its own, whereas dates are common to all.
-        parts = [source.read(names, merging=True, prefer_dates=True) for source in self._sources]
-        if all(part.clock.kind == "date" for part in parts):
-            return parts
-        return stopwatch.settled([source.read(names, merging=True) for source in self._sources])
-
-    def _check_renaming(self, names: Sequence[str]) -> None:
-        """A header that the user gave for one of these names must be in at least one of the files."""
-        for name in names:
-            sources = [source for source in self._sources if name in source.options.columns]
-            if sources and all(lookup(source.sheet, source.options.columns[name]) is None for source in sources):
-                raise no_column([source.sheet for source in sources], sources[0].options.columns[name], repr(name))
+    def _parts(self, names: Sequence[str], any_may_label: bool = False) -> list[Part]:
+        """Each table that holds some of the names, read. `any_may_label` is for `Source.finished`."""
+        sought = [name for name in names if name not in self._conditions]
+        sources = [section for source in self._sources for section in sections_for(source, sought)]
+        held = {*self._conditions, *(name for source in sources for name in source.names_in_header(names))}
+        sources = [source.spread(names, held) for source in sources]
+        _check_renaming(sources, names)
+        parts = stopwatch.settled(_read_together(sources, names))
+        return [source.finished(part, any_may_label) for source, part in zip(sources, parts)]
 
     def _unused_option_notes(self, names: Sequence[str]) -> list[str]:
-        """A name in `columns` or `conditions` that the model lacks is probably misspelt."""
+        """A name in `columns`, `conditions` or `limits` that the model lacks is probably misspelt."""
         renamed = {name for source in self._sources for name in source.options.columns} - {"time"}
+        limited = {name for source in self._sources for name in source.options.limits or ()}
         return [
             f"{name!r} in {option(argument)} is not used by the model. {suggest(name, names)}"
-            for argument, given in (("columns", renamed), ("conditions", set(self._conditions)))
+            for argument, given in (("columns", renamed), ("conditions", set(self._conditions)), ("limits", limited))
             for name in sorted(given - set(names))
         ]
+
+
+def _read_together(sources: Sequence[Source], names: Sequence[str]) -> list[Part]:
+    """Files are merged on their dates if all of them have dates."""
+    if len(sources) == 1:
+        return [sources[0].read(names)]
+    # Each file's elapsed time may have a zero of its own, whereas dates are common to all.
+    parts = [source.read(names, merging=True, prefer_dates=True) for source in sources]
+    if all(part.clock.kind == "date" for part in parts):
+        return parts
+    return [source.read(names, merging=True) for source in sources]
+
+
+def _check_renaming(sources: Sequence[Source], names: Sequence[str]) -> None:
+    """A header that the user gave for one of these names must be in at least one of the files."""
+    for name in names:
+        renaming = [source for source in sources if name in source.options.columns]
+        if renaming and all(lookup(source.sheet, source.options.columns[name]) is None for source in renaming):
+            raise no_column([source.sheet for source in renaming], renaming[0].options.columns[name], repr(name))
 
 
 def _once_each(names: Iterable[str]) -> list[str]:

@@ -25,7 +25,7 @@ def drop_footer(sheet: Sheet) -> None:
         label = _opening_words(sheet, last, filled)
         if label is None:
             break
-        if label.lower().rstrip(":.") in _SUMMARIES:
+        if _is_summary(label):
             # A word that also stands further up, such as "std" for a standard, labels a sample.
             labels = sheet.cells[filled[0]]
             if np.any(labels[:last] == labels[last]):
@@ -37,6 +37,15 @@ def drop_footer(sheet: Sheet) -> None:
         end = last
     sheet.rows = sheet.rows[:end]
     sheet.cells = [cells[:end] for cells in sheet.cells]
+
+
+def is_footer(rows: list[list[str]]) -> bool:
+    """Whether a file's last rows, each given as its filled cells, are for `drop_footer` to deal with."""
+    return len(rows) <= _MOST_ROWS and all(len(cells) == 1 or _is_summary(cells[0]) for cells in rows)
+
+
+def _is_summary(label: str) -> bool:
+    return label.lower().rstrip(":.") in _SUMMARIES
 
 
 def _is_filled(cell: Any) -> bool:

@@ -37,6 +37,10 @@ class Row:
     def filled(self) -> list[str]:
         return [cell for cell in self.cells if cell]
 
+    def cell(self, column: int) -> str:
+        """The cell in a column, which is empty if the row ends before it."""
+        return self.cells[column] if column < len(self.cells) else ""
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -46,6 +50,14 @@ class Layout:
     above: list[Row]
     below: list[Row]
     data: list[Row]
+    # That of a text file, whose sections need not share one.
+    separator: str = ""
+
+    def empty_sheet(self, source: str) -> Sheet:
+        """A sheet with all that the headings say, and no rows yet."""
+        sheet = Sheet(source, self.names(), self.units(), header_row=self.header.number)
+        sheet.time_units_above = self._time_units_above()
+        return sheet
 
     def names(self) -> list[str]:
         """The headers. Where one is blank, a second row of headings may have it."""
@@ -105,7 +117,6 @@ class Layout:
 
     def annotate(self, sheet: Sheet) -> None:
         """Record on the sheet what was skipped, with a warning where that may have been data."""
-        sheet.time_units_above = self._time_units_above()
         sheet.facts.append(f"header in row {self.header.number}")
         for row in self.below:
             if _is_units(row):
@@ -115,13 +126,6 @@ class Layout:
                 sheet.counting_notes.append(
                     f"{sheet.source}: row {row.number} has no numbers and was not counted as a sample."
                 )
-        # A setting opens with its label, whereas a row of data opens with a value.
-        like_data = [row for row in self.above if len(row.filled) > 1 and is_value(row.filled[0])]
-        if len(like_data) > 1:
-            sheet.notes.append(
-                f"{sheet.source}: the numbers above the header in row {self.header.number} were left out. "
-                f"If the table begins earlier, give {option('header_row')}."
-            )
 
 
 def find_layout(rows: Sequence[Row], header_row: int | None) -> Layout | None:
@@ -199,7 +203,7 @@ def _is_dated_heading(above: Row, row: Row, below: Row) -> bool:
     if is_heading(below):
         return _is_units(below) and set(below.filled) != {"-"}
     # A sample with no numbers, such as `10:00;off;off`, has its time where the next one has.
-    return not any(is_time(cell) for column in dated for cell in below.cells[column : column + 1])
+    return not any(is_time(below.cell(column)) for column in dated)
 
 
 def _table(rows: list[Row], headings: list[Row], data: list[Row]) -> Layout:

@@ -7,6 +7,7 @@ MAX_UNPACKED_BYTES = 200_000_000
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 5_000
 MAX_CELLS = 50_000_000
+MAX_SECTIONS = 1_000
 
 
 def check_limit(source: str, count: int, limit: int, what: str) -> None:

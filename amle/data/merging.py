@@ -9,6 +9,7 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.data.alignment import Alignment
 from amle.data.options import option
+from amle.data.sheet import replicate_numbers
 from amle.data.source import Part
 from amle.data.table import Table
 from amle.errors import DataError
@@ -58,7 +59,9 @@ def _sorted(name: str, part: Part, alignment: Alignment) -> Table:
     time = alignment.times[0]
     order = np.argsort(time, kind="stable")
     columns = {key: values[order] for key, values in part.values.items()}
-    return Table(name, time[order], alignment.start, columns, part.sheet.source, part.row_numbers[order])
+    censoring = {key: sides[order] for key, sides in part.censoring.items()}
+    rows = part.row_numbers[order]
+    return Table(name, time[order], alignment.start, columns, part.sheet.source, rows, censoring=censoring)
 
 
 def _interleaved(name: str, parts: Sequence[Part], alignment: Alignment) -> MergedTable:
@@ -72,14 +75,25 @@ def _interleaved(name: str, parts: Sequence[Part], alignment: Alignment) -> Merg
     # The table has a row for each pair of a moment and a slot. `first` is the first of the files' rows to go into it.
     _, first, table_row = np.unique(moment * len(moment) + slot, return_index=True, return_inverse=True)
     columns = {key: np.full(len(first), np.nan) for part in parts for key in part.values}
+    censoring = {key: np.zeros(len(first), np.int8) for part in parts for key in part.censoring}
     for index, part in enumerate(parts):
         for key, values in part.values.items():
             columns[key][table_row[file == index]] = values
+        for key, sides in part.censoring.items():
+            censoring[key][table_row[file == index]] = sides
     sources = [part.sheet.source for part in parts]
     time = distinct_times[moment[first]]
-    source = " + ".join(sources)
+    source = " + ".join(dict.fromkeys(sources))
     return MergedTable(
-        name, time, alignment.start, columns, source, row_number[first], sources=sources, files=file[first]
+        name,
+        time,
+        alignment.start,
+        columns,
+        source,
+        row_number[first],
+        sources=sources,
+        files=file[first],
+        censoring=censoring,
     )
 
 
@@ -103,17 +117,9 @@ def _slots(parts: Sequence[Part], moments: list[Ints], moment_count: int) -> Int
         first_free = np.zeros_like(counts)
         for key in part.values.keys() & filled.keys():
             first_free = np.maximum(first_free, filled[key])
-        slots.append(first_free[moment] + _replicate_numbers(moment, counts))
+        slots.append(first_free[moment] + replicate_numbers(moment))
         filled |= dict.fromkeys(part.values, first_free + counts)
     return np.concatenate(slots)
-
-
-def _replicate_numbers(moment: Ints, counts: Ints) -> Ints:
-    """For each row of one file, how many rows above it have its moment. `counts` has the rows at each moment."""
-    rows_at_earlier_moments = np.cumsum(counts) - counts
-    rank = np.empty(len(moment), int)
-    rank[np.argsort(moment, kind="stable")] = np.arange(len(moment))
-    return rank - rows_at_earlier_moments[moment]
 
 
 def _doubts(parts: Sequence[Part], times: list[Floats]) -> list[str]:

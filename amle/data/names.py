@@ -47,6 +47,11 @@ def fold(name: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
+def spellings(header: str) -> set[str]:
+    """A header with and without its unit, folded. Two that share neither cannot name the same thing."""
+    return {fold(header), fold(bare_name(header))}
+
+
 def timelike(header: str) -> Timelike | None:
     """How a header names time, or None if it does not."""
     return _time_header(header)[0]
@@ -171,14 +176,14 @@ def _but_for_unit(sheet: Sheet, name: str, columns: Sequence[int]) -> list[int]:
 
 def _alike(sheet: Sheet, name: str, columns: Sequence[int]) -> list[int]:
     """The columns whose header is the name but for case, spacing and a unit."""
-    spellings = {fold(name)}
+    forms = {fold(name)}
     if sheet.code_page_assumed and not name.isascii():
         # The header may be garbled by the assumed code page, so the name is garbled in each way that it could be.
         for code_page in _CODE_PAGES:
             with suppress(UnicodeError):
-                spellings.add(fold(as_if_western(name.encode(code_page))))
+                forms.add(fold(as_if_western(name.encode(code_page))))
     headers = {column: sheet.headers[column] for column in columns if sheet.headers[column]}
-    return [column for column, header in headers.items() if spellings & {fold(header), fold(bare_name(header))}]
+    return [column for column, header in headers.items() if forms & spellings(header)]
 
 
 def _only(sheet: Sheet, name: str, columns: list[int]) -> int | None:

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from amle.arrays import Floats, Mask
-from amle.data.cells import MISSING, clean, readings
+from amle.arrays import Floats, Ints, Mask
+from amle.data.cells import MISSING, clean, readings, split_censored
 from amle.data.options import Options, option
 from amle.data.sheet import Failure, Sheet, distinct, first_true, quoted
 from amle.errors import DataError
@@ -25,10 +25,15 @@ _IMPLAUSIBLE_RATIO = 100
 
 @dataclass(frozen=True)
 class Numbers:
-    """A parsed column, NaN where it is empty, and any warning about how it was read."""
+    """A parsed column, NaN where it is empty, and any warning about how it was read.
+
+    If any cell is censored, `censoring` has each row's side of its limit. The value of such a cell is the limit, or
+    NaN if the cell does not state it.
+    """
 
     values: Floats
     note: str | None = None
+    censoring: Ints | None = None
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class _Readings:
 
     by_point: Floats
     by_comma: Floats
+    sides: Ints
 
     def under(self, mark: str) -> Floats:
         return self.by_comma if mark == "," else self.by_point
@@ -105,7 +111,8 @@ def _without_infinities(parsed: Numbers, sheet: Sheet, column: int, options: Opt
         if text not in declared:
             problem = f"the value is infinite. Correct it, or give {option('missing', text)}."
             raise sheet.error(int(index), column, problem)
-    return replace(parsed, values=np.where(infinite, np.nan, parsed.values))
+    censoring = None if parsed.censoring is None else parsed.censoring * ~infinite
+    return replace(parsed, values=np.where(infinite, np.nan, parsed.values), censoring=censoring)
 
 
 def _from_cells(sheet: Sheet, column: int, options: Options) -> Numbers:
@@ -128,7 +135,7 @@ def _from_cells(sheet: Sheet, column: int, options: Options) -> Numbers:
     if misfits.any():
         problem = f"does not fit the decimal mark {mark!r}. Write the whole column with one decimal mark."
         raise fail(first_true(misfits), problem)
-    return Numbers(both.under(mark)[codes], note)
+    return Numbers(both.under(mark)[codes], note, both.sides[codes] if both.sides.any() else None)
 
 
 def _is_switch(cells: list[Any], absent: frozenset[str]) -> bool:
@@ -140,14 +147,18 @@ def _is_switch(cells: list[Any], absent: frozenset[str]) -> bool:
 
 def _read_both_ways(cells: list[Any], absent: frozenset[str], fail: Failure) -> _Readings:
     pairs = []
+    sides = np.zeros(len(cells) + 1, np.int8)
     for code, cell in enumerate(cells):
         pair = _cell_readings(cell, absent)
+        if pair == (None, None) and isinstance(cell, str):
+            sides[code], limit = split_censored(clean(cell))
+            pair = readings(limit) if limit else (np.nan, np.nan)
         if pair == (None, None):
             raise fail(code, _not_a_number(cell))
         pairs.append(pair)
     pairs.append((np.nan, np.nan))  # For the empty cells' code, -1.
     by_point, by_comma = np.array(pairs, float).T
-    return _Readings(by_point, by_comma)
+    return _Readings(by_point, by_comma, sides)
 
 
 def _cell_readings(cell: Any, absent: frozenset[str]) -> tuple[float | None, float | None]:
@@ -188,7 +199,7 @@ def _mark_from_column(both: _Readings, fail: Failure) -> str | None:
 
 def _mark_from_file(sheet: Sheet, column: int, cells: list[Any], code: int, fail: Failure) -> tuple[str, str | None]:
     """The decimal mark, and any warning, for a column whose own cells allow either. `cells[code]` is such a cell."""
-    text = clean(cells[code])
+    _, text = split_censored(clean(cells[code]))
     written = "." if "." in text else ","
     as_thousands = text.replace(written, "")
     was_read_as = f"{sheet.source}, {sheet.label(column)}: {text} was read as"

@@ -16,9 +16,10 @@ from amle.errors import DataError
 _Moment = str | datetime.date | datetime.time | datetime.timedelta | np.datetime64
 Start = float | _Moment
 Missing = str | float | Iterable[str | float]
+Limits = Mapping[str, float | tuple[float | None, float | None]]
 
 # The flags that are not spelt as their arguments are.
-_FLAGS = {"columns": "--column", "conditions": "--condition"}
+_FLAGS = {"columns": "--column", "conditions": "--condition", "limits": "--limit"}
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -42,6 +43,8 @@ class Options:
     start: Any = None  # a `Start` or None
     time_unit: str | None = None
     missing: Any = None  # given as `Missing` or None, and kept as a tuple
+    limits: Any = None  # given as `Limits` or None, and kept as {name: (lower, upper)} or None
+    long: tuple[str, str] | None = None
     dt: float | None = None
     run: str | None = None
     day_first: bool | None = None
@@ -55,6 +58,7 @@ class Options:
         self._check_names()
         self._check_time()
         self._check_missing()
+        self._check_limits()
         self._check_dialect()
 
     def _check_names(self) -> None:
@@ -66,6 +70,10 @@ class Options:
             self.time = str(self.time)
         if self.run is not None:
             self.run = str(self.run)
+        if self.long is not None:
+            if not (isinstance(self.long, tuple | list) and len(self.long) == 2 and self.long[0] != self.long[1]):
+                raise _wrong("long", "two headers, that of the labels and that of the values", self.long)
+            self.long = (str(self.long[0]), str(self.long[1]))
 
     def _check_time(self) -> None:
         if self.dt is not None:
@@ -91,6 +99,22 @@ class Options:
         self.missing = tuple(given) if several else (given,)
         if not all(isinstance(marker, str | Real) for marker in self.missing):
             raise _wrong("missing", "texts or numbers", given)
+
+    def _check_limits(self) -> None:
+        if self.limits is None:
+            return
+        expected = "a dict that gives each name a finite number, or a pair (lower, upper)"
+        if not isinstance(self.limits, Mapping):
+            raise _wrong("limits", expected, self.limits)
+        pairs = {
+            str(name): tuple(limit) if isinstance(limit, tuple | list) else (limit, None)
+            for name, limit in self.limits.items()
+        }
+        for pair in pairs.values():
+            given = [limit for limit in pair if limit is not None]
+            if not (len(pair) == 2 and given and all(map(is_number, given)) and given == sorted(set(given))):
+                raise _wrong("limits", expected, self.limits)
+        self.limits = pairs or None
 
     def _check_dialect(self) -> None:
         if self.decimal not in (None, ".", ","):

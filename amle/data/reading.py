@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeAlias, TypedDict, Unpack, overload
 
@@ -13,7 +13,8 @@ from amle.data.decoding import load
 from amle.data.delimited import read_text
 from amle.data.experiment import Experiment
 from amle.data.frames import from_memory
-from amle.data.options import Missing, Options, Start, checked_conditions, option
+from amle.data.options import Limits, Missing, Options, Start, checked_conditions, option
+from amle.data.selection import source_of
 from amle.data.source import Source
 from amle.data.workbook import is_workbook, read_workbook
 from amle.errors import DataError
@@ -27,6 +28,8 @@ class _Keywords(TypedDict, total=False):
     name: str | None
     conditions: Mapping[str, float] | None
     missing: Missing | None
+    limits: Limits | None
+    long: tuple[str, str] | None
     dt: float | None
     day_first: bool | None
     timezone: str | None
@@ -91,6 +94,8 @@ def read(
     name: str | None = None,
     conditions: Mapping[str, float] | None = None,
     missing: Missing | None = None,
+    limits: Limits | None = None,
+    long: tuple[str, str] | None = None,
     dt: float | None = None,
     run: str | None = None,
     day_first: bool | None = None,
@@ -129,6 +134,12 @@ def read(
         {model's name: number} for inputs that are constant and have no column.
     missing : str, number or list of these, optional
         Further marks that mean "not measured", such as -999.
+    limits : dict, optional
+        {model's name: number} gives cells such as "<LOQ", "BLQ" and "n.d." their limit. A pair (lower, upper) also
+        gives ">ULOQ" one. A cell such as "<0.01" needs none.
+    long : (str, str), optional
+        For a table with one row for each quantity: the column that names the quantity, and that of the values. By
+        default, such a table is recognised if a column's labels are the model's names.
     dt : float, optional
         The time between rows, for a file with no time column.
     run : str, optional
@@ -173,6 +184,8 @@ def read(
         start=start,
         time_unit=time_unit,
         missing=missing,
+        limits=limits,
+        long=long,
         dt=dt,
         run=run,
         day_first=day_first,
@@ -282,21 +295,16 @@ def _sources(item: Any, sheets: list[str] | None, options: Options) -> dict[str 
     raw = load(path)
     file_name = Path(path).stem
     if not is_workbook(raw):
-        return {file_name: Source(read_text(raw, path, options), options)}
+        return {file_name: source_of(read_text(raw, path, options), options)}
     pages = read_workbook(raw, path, sheets, options)
     # A workbook's only table is usually called Sheet1, which says less than the file's name.
     by_title = sheets is not None or len(pages) > 1
-    return {title if by_title else file_name: Source(page, options) for title, page in pages.items()}
+    return {title if by_title else file_name: source_of(page, options) for title, page in pages.items()}
 
 
 def _adjusted(experiment: Experiment, options: Options) -> Experiment:
     """An experiment already read keeps its options, but takes a start and further renamings."""
-    sources = []
-    for source in experiment._sources:
-        own = source.options
-        start = own.start if options.start is None else options.start
-        adjusted = replace(own, start=start, columns={**own.columns, **options.columns})
-        sources.append(replace(source, options=adjusted))
+    sources = [source.adjusted(options.start, options.columns) for source in experiment._sources]
     return Experiment._from_sources(sources, experiment.name, experiment._conditions)
 
 

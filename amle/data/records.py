@@ -38,12 +38,13 @@ class _Found(NamedTuple):
     field_counts: list[int]
 
 
-def find_records(content: bytes, source: str, separator: str, layout: Layout) -> Records:
-    """The records from the layout's first row of data to the end of the file."""
+def find_records(content: bytes, top_row: int, source: str, layout: Layout) -> Records:
+    """The records from the layout's first row of data to the end of `content`, which begins in `top_row`."""
+    separator = layout.separator
     first_row = layout.data[0].number
     lines = content.split(b"\n")
-    headings = _heading_lines(lines, layout)
-    del lines[: first_row - 1]
+    headings = _heading_lines(lines, top_row, layout)
+    del lines[: first_row - top_row]
     erased, empty = _erase_headings_and_comments(lines, headings, separator)
     if separator == " ":
         lines = _with_single_spaces(lines, layout)
@@ -66,10 +67,10 @@ def find_records(content: bytes, source: str, separator: str, layout: Layout) ->
     return Records(b"\n".join(found.texts), rows, np.array(found.field_counts), blank_rows)
 
 
-def _heading_lines(lines: list[bytes], layout: Layout) -> set[bytes]:
+def _heading_lines(lines: list[bytes], top_row: int, layout: Layout) -> set[bytes]:
     """The lines that a logger writes again when it restarts."""
     # Further down, a row of dashes is a sample with nothing measured.
-    headings = {lines[row.number - 1] for row in (layout.header, *layout.below) if set(row.filled) != {"-"}}
+    headings = {lines[row.number - top_row] for row in (layout.header, *layout.below) if set(row.filled) != {"-"}}
     # A line with an open quote is only part of a heading, and erasing it would unpair the quotes.
     return {line for line in headings if line.count(b'"') % 2 == 0}
 

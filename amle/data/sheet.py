@@ -28,8 +28,11 @@ class Sheet:
     source: str
     headers: list[str]
     units: list[str | None]
-    cells: list[Any]
-    rows: Ints
+    cells: list[Any] = field(default_factory=list)
+    rows: Ints = field(default_factory=lambda: np.zeros(0, int))
+    header_row: int = 0
+    # Why the rows could not be read, for a section of a file that has others.
+    fault: str | None = None
     # By column, a unit of time that the rows above the header give, which holds if that column is the time.
     time_units_above: dict[int, str] = field(default_factory=dict)
     # How the file was read, for `describe`, and warnings that hold whichever columns are used.
@@ -45,11 +48,16 @@ class Sheet:
     code_page_assumed: bool = False
     # The column that was a DataFrame's time index.
     time_index: int | None = None
+    # For a long table: the columns of labels and of values, and the first of those that `long` has made from them.
+    long_columns: tuple[int, ...] = ()
+    first_spread: int | None = None
     # Columns already parsed, shared by the runs of one file.
     parsed: dict[tuple[Any, ...], Any] = field(default_factory=dict)
 
     def label(self, column: int) -> str:
         """A column's name for a message."""
+        if self.first_spread is not None and column >= self.first_spread:
+            return f"{self.label(self.long_columns[1])} of {self.headers[column]!r}"
         return f"column {self.headers[column]!r}" if self.headers[column] else f"column {column + 1} (unnamed)"
 
     def where(self, index: int) -> str:
@@ -87,6 +95,20 @@ def filled_down(values: NDArray[Any], empty: Mask) -> NDArray[Any]:
     """The values, each empty one replaced by the last above it: people write a label only where it changes."""
     own_index = np.where(empty, 0, np.arange(len(values)))
     return values[np.maximum.accumulate(own_index)]
+
+
+def replicate_numbers(codes: Ints) -> Ints:
+    """For each row, how many rows above it have its code. The codes count from 0."""
+    counts = np.bincount(codes)
+    rows_with_lower_codes = np.cumsum(counts) - counts
+    rank = np.empty(len(codes), int)
+    rank[np.argsort(codes, kind="stable")] = np.arange(len(codes))
+    return rank - rows_with_lower_codes[codes]
+
+
+def rows_by_code(codes: Ints) -> list[Ints]:
+    """The indices of the rows with each code from 0 on. One sort serves all, where thousands of searches are slow."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
 def quoted(cell: Any) -> str:

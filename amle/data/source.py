@@ -1,20 +1,21 @@
 """One file's share of an experiment: its rows, its clock, and the columns that a model uses."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
-from amle.data import clock, timecolumn
-from amle.data.cells import MISSING
+from amle.data import censoring, clock, long, timecolumn
 from amle.data.clock import Clock
-from amle.data.names import assigned_columns, match_exactly, match_loosely, run_column, timelike
-from amle.data.numerals import numbers, without_sentinels
-from amle.data.options import Options, option
-from amle.data.sheet import Sheet, distinct, filled_down, first_true
-from amle.data.stamps import as_text
+from amle.data.labels import RunRows, runs_in
+from amle.data.names import assigned_columns, fold, match_exactly, match_loosely, run_column, spellings, timelike
+from amle.data.numerals import numbers
+from amle.data.options import Options, Start, option
+from amle.data.pooling import pooling_note
+from amle.data.sheet import Sheet, distinct, first_true, rows_by_code
+from amle.data.stamps import Stamps
 from amle.data.timecolumn import TimeColumns
 from amle.data.units import bare_name
 from amle.errors import DataError
@@ -25,6 +26,7 @@ class Part:
     """A source read for one model. `rows` are indices in the sheet, and every array follows them.
 
     `values` and `columns` give the numbers and the sheet's column for each of the model's names that was found.
+    `censoring` is as in `Table`.
     """
 
     sheet: Sheet
@@ -33,6 +35,7 @@ class Part:
     values: dict[str, Floats]
     columns: dict[str, int]
     notes: list[str]
+    censoring: dict[str, Ints] = field(default_factory=dict)
 
     @property
     def row_numbers(self) -> Ints:
@@ -46,36 +49,73 @@ class Part:
 
 @dataclass(frozen=True)
 class Source:
-    """A sheet with the user's options. For one run in it, `selection` has the indices of that run's rows."""
+    """A sheet with the user's options, and the `others` that its file holds. `run` is given for one run in it."""
 
     sheet: Sheet
     options: Options
-    selection: Ints | None = None
+    run: RunRows | None = None
+    others: tuple["Source", ...] = ()
 
     def split(self) -> dict[str, "Source"]:
         """A source for each label in the run column, in order of appearance."""
-        sheet = self.sheet
-        column = run_column(sheet, self.options)
-        assert column is not None
-        runs, labels = _run_labels(sheet.cells[column])
-        unlabelled = runs < 0
-        if unlabelled[0]:
-            raise sheet.error(0, column, "the run has no label. Fill it in.")
-        if unlabelled.any():
-            row = sheet.rows[first_true(unlabelled)]
-            sheet.notes.append(f"{sheet.source}: rows with no run label, such as row {row}, joined the run above.")
-            runs = filled_down(runs, unlabelled)
-        # One sort serves all the runs, where a search for each would be slow in a file of thousands.
-        by_run = np.argsort(runs, kind="stable")
-        ends = np.cumsum(np.bincount(runs))
-        return {label: replace(self, selection=rows) for label, rows in zip(labels, np.split(by_run, ends[:-1]))}
+        sections: dict[str, list[Source]] = {}
+        for section in (self, *self.others):
+            if section.sheet.fault:
+                raise DataError(section.sheet.fault)
+            column = run_column(section.sheet, self.options)
+            assert column is not None
+            for label, run in runs_in(section.sheet, column).items():
+                sections.setdefault(label, []).append(Source(section.sheet, self.options, run))
+        return {label: replace(first, others=tuple(others)) for label, (first, *others) in sections.items()}
+
+    def adjusted(self, start: Start | None, columns: Mapping[str, str]) -> "Source":
+        """The same with another start, if one is given, and with further renamings."""
+        own = self.options
+        options = replace(own, start=own.start if start is None else start, columns={**own.columns, **columns})
+        return replace(self, options=options, others=tuple(other.adjusted(start, columns) for other in self.others))
+
+    def names_in_header(self, names: Sequence[str]) -> dict[str, list[int]]:
+        """The names that may have a column, each with its candidates. Unlike `read`, this refuses nothing."""
+        columns: dict[str, list[int]] = {}
+        for column, header in enumerate(self.sheet.headers):
+            for form in spellings(header):
+                columns.setdefault(form, []).append(column)
+        forms = {name: fold(self.options.columns.get(name, name)) for name in names}
+        return {name: columns[form] for name, form in forms.items() if form in columns}
+
+    def names_held(self, names: Sequence[str]) -> set[str]:
+        """The names that have a column, or rows of their own in a long table."""
+        with suppress(DataError):  # It is raised again if this source is read.
+            return set(self.spread(names, held_elsewhere=()).names_in_header(names))
+        return set(names)
+
+    def spread(self, names: Sequence[str], held_elsewhere: Collection[str]) -> "Source":
+        """If this is a long table, the same with a column for each of the names that is among its labels."""
+        if self.sheet.fault:
+            return self
+        held = self.names_in_header(names)
+        wanted = {name: self.options.columns.get(name, name) for name in names}
+        lacking = [wanted[name] for name in names if name not in held and name not in held_elsewhere]
+        taken = {column for columns in held.values() for column in columns}
+        columns = long.find_columns(self.sheet, self.options, lacking, taken)
+        if columns is None:
+            return self
+        headers = list(wanted.values()) if self.options.long else lacking
+        return replace(self, sheet=long.spread(self.sheet, columns, headers))
+
+    def labels(self) -> list[str]:
+        """The quantities of a table that the user has declared long."""
+        columns = long.find_columns(self.sheet, self.options, lacking=(), taken=())
+        return [] if columns is None else long.sheet_labels(self.sheet, columns[0])[1]
 
     def numeric_names(self) -> list[str]:
         """The names, after renaming, of the columns that are wholly numbers and are not the time."""
+        if self.options.long and not self.sheet.long_columns:
+            return self.spread(self.labels(), held_elsewhere=()).numeric_names()
         sheet = self.sheet
         options = self._options_for(names=())
         assigned = assigned_columns(sheet, options.columns)
-        taken = set(assigned.values())
+        taken = {*assigned.values(), *sheet.long_columns}
         if options.dt is None:
             taken.update(timecolumn.choose(sheet, options, taken, prefer_dates=False).used)
         runs = run_column(sheet, options)
@@ -99,27 +139,63 @@ class Source:
         sheet = self.sheet
         options = self._options_for(names)
         columns, time = _assign_columns(sheet, names, options, prefer_dates)
-        rows = np.arange(len(sheet.rows)) if self.selection is None else self.selection
-        values = {}
-        notes = list(sheet.notes)
-        for name, column in columns.items():
-            values[name] = without_sentinels(numbers(sheet, column, options).values[rows], options)
-            notes += self._column_notes(name, column, values[name], options)
-        if time is None:
-            return Part(sheet, rows, clock.counted(sheet, len(rows), options), values, columns, notes)
-
         # The very date matters only if it is compared with another file's, a zone's rules or a start.
         spans_only = not (merging or options.timezone or options.start)
-        stamps = timecolumn.parse(sheet, time, options, spans_only)
-        untimed = np.isnan(stamps.values[rows])
-        if untimed.any():
-            _check_nothing_lost(sheet, rows, untimed, values, time)
-            rows = rows[~untimed]
-            values = {name: measured[~untimed] for name, measured in values.items()}
-        notes += [sheet.column_notes[column] for column in time.used if column in sheet.column_notes]
-        if stamps.kind == "number" and (note := numbers(sheet, time.main, options).note):
-            notes.append(note)
-        return Part(sheet, rows, clock.from_column(sheet, rows, time, stamps, options), values, columns, notes)
+        rows = np.arange(len(sheet.rows)) if self.run is None else self.run.rows
+        cells = {name: censoring.measured(sheet, column, rows, name, options) for name, column in columns.items()}
+        values = {name: measured for name, (measured, _) in cells.items()}
+        stamps = None if time is None else timecolumn.parse(sheet, time, options, spans_only)
+
+        notes = list(sheet.notes)
+        for name, column in columns.items():
+            notes += self._column_notes(name, column, values[name], options)
+        kept, remarks = self._samples(rows, values, time, stamps)
+        rows = rows[kept]
+        values = {name: measured[kept] for name, measured in values.items()}
+        sides = {name: sides[kept] for name, (_, sides) in cells.items() if sides is not None}
+        if time and stamps:
+            remarks += [sheet.column_notes[column] for column in time.used if column in sheet.column_notes]
+            if stamps.kind == "number" and (note := numbers(sheet, time.main, options).note):
+                remarks.append(note)
+        return Part(sheet, rows, _clock(sheet, rows, time, stamps, options), values, columns, notes + remarks, sides)
+
+    def finished(self, part: Part, any_may_label: bool) -> Part:
+        """The part that `read` gave, with a warning if it pools several series, and a long table's rows gathered.
+
+        With `any_may_label`, the labels of those series are also sought among the columns that were read.
+        """
+        sheet = part.sheet
+        used = {*part.clock.columns, *sheet.long_columns, run_column(sheet, self.options)}
+        if not any_may_label:
+            used.update(part.columns.values())
+        spare = [column for column in range(sheet.first_spread or len(sheet.headers)) if column not in used]
+        by_column = {part.columns[name]: values for name, values in part.values.items()}
+        if note := pooling_note(sheet, part.rows, part.clock.values, by_column, spare):
+            part = replace(part, notes=[*part.notes, note])
+        return _gathered(part) if sheet.long_columns else part
+
+    def _samples(
+        self, rows: Ints, values: dict[str, Floats], time: TimeColumns | None, stamps: Stamps | None
+    ) -> tuple[Mask | slice, list[str]]:
+        """Which rows to keep, and any warning. One with no time or no run may go if it has none of the values."""
+        sheet = self.sheet
+        untimed = np.zeros(len(rows), bool) if stamps is None else np.isnan(stamps.values[rows])
+        has_unlabelled = self.run is not None and self.run.unlabelled.size > 0
+        if not (untimed.any() or has_unlabelled):
+            return slice(None), []
+        has_value = np.zeros(len(rows), bool)
+        for measured in values.values():
+            has_value |= ~np.isnan(measured)
+        kept = ~untimed
+        notes: list[str] = []
+        if self.run and (column := run_column(sheet, self.options)) is not None:
+            # A plan has no values at all, so none of its rows shows itself to be a comment.
+            in_run, notes = self.run.without_comments(sheet, column, has_value | (not values))
+            kept &= in_run
+        lost = untimed & has_value
+        if time and (lost.any() or not kept.any()):
+            raise sheet.error(rows[first_true(lost)], time.main, "the row has no time. Fill it in or delete the row.")
+        return kept, notes
 
     def _options_for(self, names: Sequence[str]) -> Options:
         """Renaming a column to "time" is another way to name the time column, unless the model has that name."""
@@ -141,7 +217,7 @@ class Source:
         sheet = self.sheet
         notes = [note for note in (numbers(sheet, column, options).note, sheet.column_notes.get(column)) if note]
         # One run of several may well lack a measurement.
-        if self.selection is None and np.isnan(values).all():
+        if self.run is None and np.isnan(values).all():
             notes.append(f"{sheet.source}: {sheet.label(column)} has no values.")
         t_for_temperature = sheet.headers[column] == "t" and name == "T" and name not in options.columns
         if t_for_temperature and len(values) > 2 and (np.diff(values) > 0).all():
@@ -149,20 +225,46 @@ class Source:
         return notes
 
 
-def _run_labels(cells: Any) -> tuple[Ints, list[str]]:
-    """Each row's run as an index among the labels, or -1 if it has none, and the labels."""
-    codes, uniques = distinct(cells)
-    labels = np.array([*map(_run_label, uniques), None], object)
-    # Cells that differ may give one label, as 1 and "1" do.
-    return distinct(labels[codes])
+def _clock(sheet: Sheet, rows: Ints, time: TimeColumns | None, stamps: Stamps | None, options: Options) -> Clock:
+    """The rows' times. Where a long table is sorted by its labels, or rows are counted, each label is its own log."""
+
+    def of(rows: Ints) -> Clock:
+        if time and stamps:
+            return clock.from_column(sheet, rows, time, stamps, options)
+        return clock.counted(sheet, len(rows), options)
+
+    if not sheet.long_columns:
+        return of(rows)
+    labels = _long_labels(sheet, rows)
+    is_sorted_by_label = (np.diff(labels) >= 0).all()
+    if time and not is_sorted_by_label:
+        return of(rows)
+    groups = rows_by_code(labels)
+    clocks = [of(rows[group]) for group in groups]
+    values = np.empty(len(rows))
+    values[np.concatenate(groups)] = np.concatenate([own.values for own in clocks])
+    earliest = min(clocks, key=lambda own: own.values.min())
+    return replace(earliest, values=values, notes=[note for own in clocks for note in own.notes])
 
 
-def _run_label(cell: Any) -> str | None:
-    # A gap in a column of whole numbers makes pandas store them as floats, but run 1 is not called 1.0.
-    if isinstance(cell, float) and cell.is_integer():
-        cell = int(cell)
-    text = as_text(cell)
-    return None if text.lower() in MISSING else text
+def _long_labels(sheet: Sheet, rows: Ints) -> Ints:
+    """A code from 0 on for each row's label. The rows that have none share one."""
+    return distinct(long.sheet_labels(sheet, sheet.long_columns[0])[0][rows])[0]
+
+
+def _gathered(part: Part) -> Part:
+    """A long table's part with one row for each sample, under the number of the first row that went into it."""
+    sheet = part.sheet
+    assert sheet.first_spread is not None
+    repeated = [values for name, values in part.values.items() if part.columns[name] < sheet.first_spread]
+    target = long.gathered_rows(_long_labels(sheet, part.rows), part.clock.values, repeated)
+    _, first = np.unique(target, return_index=True)
+    values = {name: long.first_filled(values, target) for name, values in part.values.items()}
+    sides = {name: np.zeros(len(first), np.int8) for name in part.censoring}
+    for name, own in part.censoring.items():
+        sides[name][target[own != 0]] = own[own != 0]
+    time = replace(part.clock, values=part.clock.values[first])
+    return replace(part, rows=part.rows[first], clock=time, values=values, censoring=sides)
 
 
 def _assign_columns(
@@ -205,13 +307,3 @@ def _check_time_is_apart(sheet: Sheet, columns: dict[str, int], time: TimeColumn
                 f"{sheet.source}: {sheet.label(column)} {why}, but it is the model's {name!r}. "
                 f"Name the time column with {option('time')}, or give a step with {option('dt')}."
             )
-
-
-def _check_nothing_lost(sheet: Sheet, rows: Ints, untimed: Mask, values: dict[str, Floats], time: TimeColumns) -> None:
-    """Rows with no time may be dropped only if they hold none of the model's values, and other rows remain."""
-    has_value = np.zeros(len(rows), bool)
-    for measured in values.values():
-        has_value |= ~np.isnan(measured)
-    lost = untimed & has_value
-    if lost.any() or untimed.all():
-        raise sheet.error(rows[first_true(lost)], time.main, "the row has no time. Fill it in or delete the row.")

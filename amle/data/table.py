@@ -15,11 +15,12 @@ class Table:
     name : str
         The experiment's name in results.
     time : ndarray
-        Each row's time. Rows that share a time are replicates.
+        Each row's time. Rows that share a time are replicates, and keep the order of the file.
     start : float
         When the experiment began, which is no later than its first row.
     columns : dict of str to ndarray
-        The values under the model's names. Names that the experiment lacks are left out.
+        The values under the model's names. Names that the experiment lacks are left out. An input has each row's
+        own cell, so that an empty one differs from a zero and from the value above it.
     source : str
         The file or files, for messages.
     rows : ndarray or None
@@ -32,6 +33,9 @@ class Table:
         The columns' units, where the file states them.
     start_given : bool
         Whether the user gave the start, rather than the first row.
+    censoring : dict of str to ndarray of int8
+        For each column with a censored cell, each row's side of its limit: -1 below, 1 above, and 0 for a plain
+        number or an empty cell. A censored cell's value in `columns` is its limit.
     """
 
     name: str
@@ -44,6 +48,7 @@ class Table:
     findings: list[Finding] = field(default_factory=list, kw_only=True)
     units: dict[str, str] = field(default_factory=dict, kw_only=True)
     start_given: bool = field(default=False, kw_only=True)
+    censoring: dict[str, Ints] = field(default_factory=dict, kw_only=True)
 
     def where(self, index: int) -> str:
         """The file and the row's number for the row at this index, for a message."""

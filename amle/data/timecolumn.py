@@ -16,7 +16,7 @@ from amle.data.cells import is_time, is_value
 from amle.data.names import Timelike, both_columns, fold, names_elapsed_time, require, timelike, unit_in_time_header
 from amle.data.numerals import missing_texts, numbers
 from amle.data.options import Options, option
-from amle.data.sheet import Sheet, distinct, filled_down
+from amle.data.sheet import Sheet, distinct, filled_down, first_true
 from amle.data.stamps import Stamps, as_text, cut
 from amle.data.units import DAY, MINUTE, SECOND, microseconds_in, time_unit_in
 from amle.errors import DataError
@@ -260,7 +260,10 @@ def _as_texts(cells: Any) -> list[str]:
 
 def _parse_numbers(sheet: Sheet, column: int, unit: str | None, options: Options) -> Stamps:
     """Numbers are dates only under a header such as `Date`, and only if they have no unit of time."""
-    values = numbers(sheet, column, options).values
+    parsed = numbers(sheet, column, options)
+    if parsed.censoring is not None:
+        raise sheet.bad_cell(first_true(parsed.censoring != 0), column, "is not a time. Write the time itself.")
+    values = parsed.values
 
     def fail(index: int, problem: str) -> DataError:
         return sheet.error(index, column, f"{values[index]:.0f} {problem}")

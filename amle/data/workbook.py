@@ -5,16 +5,20 @@ import io
 import re
 import warnings
 import zipfile
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, Self
 
 import numpy as np
 
 from amle.data import limits
 from amle.data.cells import clean, is_comment, is_value, proven_marks
 from amle.data.footer import drop_footer
-from amle.data.layout import HEAD_ROWS, Layout, Row, find_layout, no_table
+from amle.data.layout import HEAD_ROWS, UNITS_WITHIN_ROWS, Layout, Row, find_layout, no_table
 from amle.data.options import Options, option
+from amle.data.sections import read_sections
 from amle.data.sheet import Sheet
 from amle.errors import DataError, suggest
 
@@ -31,26 +35,68 @@ def is_workbook(raw: bytes) -> bool:
     return raw.startswith(b"PK\x03\x04")
 
 
-def read_workbook(raw: bytes, source: str, wanted: Sequence[str] | None, options: Options) -> dict[str, Sheet]:
-    """The wanted sheets by title; by default, every visible one that holds a table."""
+def read_workbook(raw: bytes, source: str, wanted: Sequence[str] | None, options: Options) -> dict[str, list[Sheet]]:
+    """The tables of the wanted worksheets by title; by default, of every visible one that holds a table."""
     grids = _grids(raw, source, wanted)
+    pages = {title: _Cells(grid, f"{source}, sheet {title!r}", options.header_row) for title, grid in grids.items()}
     layouts = {}
-    for title, grid in grids.items():
-        head = _head(grid, options.header_row or 1)
-        if layout := find_layout(head, options.header_row):
-            layouts[title] = layout
-        elif wanted or len(grids) == 1:
-            raise no_table(f"{source}, sheet {title!r}", head, options.header_row)
+    for title, page in pages.items():
+        try:
+            layouts[title] = page.layout()
+        except DataError:
+            if wanted or len(pages) == 1:
+                raise
     if not layouts:
         raise DataError(f"No visible sheet of {source} has a row of names with numbers below. Check the file.")
     if not wanted:
         series = {title: layout for title, layout in layouts.items() if _holds_series(layout)}
         layouts = series or layouts
 
-    sheets = {title: _sheet(grids[title], layout, f"{source}, sheet {title!r}") for title, layout in layouts.items()}
-    for sheet in sheets.values():
+    sections = {title: read_sections(pages[title], options.header_row) for title in layouts}
+    for sheet in chain(*sections.values()):
         sheet.facts += [f"sheet {title!r} skipped as not a table" for title in grids if title not in layouts]
-    return sheets
+    return sections
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """A `sections.Page` of a worksheet."""
+
+    grid: Grid
+    source: str
+    header_row: int | None
+
+    def layout(self) -> Layout:
+        head = _head(self.onwards((self.header_row or 0) - UNITS_WITHIN_ROWS).grid)
+        if layout := find_layout(head, self.header_row):
+            return layout
+        raise no_table(self.source, head, self.header_row)
+
+    def suspects(self, layout: Layout, key: int) -> Iterator[Iterator[Row]]:
+        grid = self.grid
+        width = len(layout.header.cells)
+        for index in range(self._index_of(layout.data[0].number) + 1, len(grid)):
+            number, cells = grid[index]
+            has_text = key < len(cells) and isinstance(cells[key], str) and not cells[key][0].isdigit()
+            if has_text or (isinstance(cells[0], str) and cells[0].startswith("[")):
+                above = grid[index - 1] if grid[index - 1][0] == number - 1 else (number - 1, [])
+                rows = chain([above], map(grid.__getitem__, range(index, len(grid))))
+                yield (_as_text(*row, width) for row in rows)
+
+    def before(self, row: int) -> Self:
+        return replace(self, grid=self.grid[: self._index_of(row)])
+
+    def onwards(self, row: int) -> Self:
+        return replace(self, grid=self.grid[self._index_of(row) :])
+
+    def empty_sheet(self, layout: Layout) -> Sheet:
+        return layout.empty_sheet(self.source)
+
+    def fill(self, sheet: Sheet, layout: Layout) -> None:
+        _fill(sheet, self.grid, layout)
+
+    def _index_of(self, row: int) -> int:
+        return bisect_left(self.grid, row, key=lambda entry: entry[0])
 
 
 def _holds_series(layout: Layout) -> bool:
@@ -154,27 +200,30 @@ def _plain(value: Any) -> Any:
     return clean(str(value)) or None
 
 
-def _head(grid: Grid, first_row: int) -> list[Row]:
+def _head(grid: Grid) -> list[Row]:
     """The rows in which the header is sought, as text and all of one width, like those of a CSV file."""
-    rows = [(number, cells) for number, cells in grid if number >= first_row][:HEAD_ROWS]
-    width = max((len(cells) for _, cells in rows), default=0)
-    head = []
-    for number, cells in rows:
-        texts = ["" if cell is None else str(cell) for cell in cells]
-        head.append(Row(number, texts + [""] * (width - len(texts))))
-    return head
+    width = max((len(cells) for _, cells in grid[:HEAD_ROWS]), default=0)
+    return [_as_text(number, cells, width) for number, cells in grid[:HEAD_ROWS]]
 
 
-def _sheet(grid: Grid, layout: Layout, source: str) -> Sheet:
+def _as_text(number: int, cells: list[Any], width: int) -> Row:
+    texts = ["" if cell is None else str(cell) for cell in cells]
+    return Row(number, texts + [""] * (width - len(texts)))
+
+
+def _fill(sheet: Sheet, grid: Grid, layout: Layout) -> None:
+    source = sheet.source
+    headers = sheet.headers
     body = _data_rows(grid, layout)
     if not body:
         raise DataError(f"{source} has no rows of data below its header. Check the file.")
-    headers = layout.names()
     table = np.full((len(body), len(headers)), None, object)
     for index, (_, cells) in enumerate(body):
         table[index, : len(cells)] = cells[: len(headers)]
     rows = np.array([number for number, _ in body])
-    sheet = Sheet(source, headers, layout.units(), list(table.T), rows, facts=["xlsx workbook"])
+    sheet.rows = rows
+    sheet.cells = list(table.T)
+    sheet.facts.append("xlsx workbook")
     sheet.decimal_marks = proven_marks({cell for _, cells in body for cell in cells if isinstance(cell, str)})
     layout.annotate(sheet)
     drop_footer(sheet)
@@ -184,7 +233,6 @@ def _sheet(grid: Grid, layout: Layout, source: str) -> Sheet:
             f"{source}: row {rows[gaps[0]] + 1} has no data and was not counted as a sample. "
             "If it stands for a missed one, write NA in it."
         )
-    return sheet
 
 
 def _data_rows(grid: Grid, layout: Layout) -> Grid:

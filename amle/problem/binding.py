@@ -13,6 +13,11 @@ from amle.findings import Caution, Finding, finding
 from amle.statespace.timeline import Timeline
 from amle.symbolic.system import System
 
+_NO_CENSORED_MEASUREMENTS = (
+    "no method takes censored measurements. To leave such cells out, declare them with missing= (--missing); "
+    "that biases the estimates if there are many."
+)
+
 
 def read_tables(system: System, data: object, *, measured: bool = True) -> list[Table]:
     """The user's data as tables that hold every input and, if `measured`, every output somewhere."""
@@ -20,6 +25,8 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     names = [*system.input_names, *system.output_names]
     tables = [experiment.table(names, system.parts.time_unit) for experiment in experiments]
     _require_inputs(system, experiments, tables)
+    _refuse_censored(tables, system.input_names, "an input must be a number. Write the value that it had.")
+    _refuse_censored(tables, system.output_names, _NO_CENSORED_MEASUREMENTS)
     if measured:
         _require_outputs(system, experiments, tables)
     bound = []
@@ -45,6 +52,14 @@ def _require_outputs(system: System, experiments: Sequence[Experiment], tables: 
     for name in system.output_names:
         if not any(name in table.columns for table in tables):
             raise _no_column("output", name, experiments, tables)
+
+
+def _refuse_censored(tables: Sequence[Table], names: Sequence[str], reason: str) -> None:
+    for table in tables:
+        for name in names:
+            if name in table.censoring:
+                row = int(np.flatnonzero(table.censoring[name])[0])
+                raise DataError(f"{table.where(row)}: {name!r} is censored (given only as a limit), but {reason}")
 
 
 def _no_column(role: str, name: str, experiments: Sequence[Experiment], tables: Sequence[Table]) -> DataError:

@@ -18,7 +18,7 @@ DATES = [None, None, "%Y-%m-%dT%H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p",
 SPLINTERS = [*(bytes([byte]) for byte in b'"\n\r\t ,;.:-/#[(e9\0\xff'), b"\xff\xfe", b"1e999", b"9" * 30, b"NA"]
 
 # A warning from a library would reach the user as noise, so here it counts as a failure.
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::amle.errors.FitWarning")
 
 
 def random_file(rng):

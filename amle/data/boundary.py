@@ -1,0 +1,102 @@
+"""Where a table ends, if something else follows it in the file.
+
+Every row of a table has a number or a time in one column, its *key*. A row with words there is a *stray*: either a
+fault, which must be reported, or the top of another section. It is the second if it follows a break, and the table
+does not simply go on below it.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from amle.data.cells import is_comment, is_value, is_words
+from amle.data.footer import is_footer
+from amle.data.layout import UNITS_WITHIN_ROWS, Layout, Row, is_heading
+from amle.data.names import timelike
+
+# So many rows show what a table's rows are like, and whether those beyond a boundary resemble them.
+_SAMPLE_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The first row that is not the table's, and whether the rows from there on might be more of it after all."""
+
+    row: int
+    is_doubtful: bool
+
+
+class Shape:
+    """What the rows of one table have in common. `key` is None if no section can be told from the table."""
+
+    def __init__(self, layout: Layout) -> None:
+        sample = layout.data[:_SAMPLE_ROWS]
+        columns = range(len(layout.header.cells))
+        counts = [sum(is_value(row.cell(column)) for row in sample) for column in columns]
+        # A list of settings may follow a short table directly, so the first row decides and not the majority.
+        keys = [column for column in columns if _opens_with_digit(sample[0].cell(column))]
+        timed = [column for column in keys if timelike(layout.header.cells[column]) is not None]
+        # In a single column, a title cannot be told from a bad value.
+        self.key = next(iter(timed + keys), None) if len(layout.header.filled) > 1 else None
+        self._measured = [column for column in columns if counts[column] and column != self.key]
+        self._widths = range(min(len(row.cells) for row in sample[:2]), max(len(row.cells) for row in sample) + 1)
+        self._headings = [row.filled for row in (layout.header, *layout.below)]
+
+    def fits(self, row: Row) -> bool:
+        """Whether a row could be one of the table's."""
+        return len(row.cells) in self._widths and is_value(row.cell(self.key or 0))
+
+    def has_measurements(self, row: Row) -> bool:
+        """Whether a row is as wide as the table's, and has a value where they have."""
+        return len(row.cells) in self._widths and any(is_value(row.cell(column)) for column in self._measured)
+
+    def is_stray(self, row: Row) -> bool:
+        """Comments are no strays, nor are the headings that a logger writes again when it restarts."""
+        if not row.filled or is_comment(row.cells) or row.filled in self._headings:
+            return False
+        return is_words(row.cell(self.key or 0)) or row.cells[0].startswith("[")
+
+
+def find_boundary(shape: Shape, suspects: Iterable[Iterator[Row]]) -> Boundary | None:
+    """The end of a table. Each of `suspects` gives the row above a possible stray, that row, and all below it."""
+    resumed_at = 0
+    for rows in suspects:
+        above = next(rows)
+        first = next(rows, None)
+        if first is None or first.number < resumed_at or not shape.is_stray(first):
+            continue
+        after_break = len(above.filled) < 2 and not shape.fits(above) or is_comment(above.cells)
+        if not (after_break or len(first.filled) == 1 or _names_time(first)):
+            continue
+        below = (row for row in chain([first], rows) if row.filled and not is_comment(row.cells))
+        passed, resumed = _until_table_or_header(shape, below)
+        if resumed:
+            resumed_at = resumed.number
+        elif not is_footer([row.filled for row in passed]):
+            seen = passed + list(islice(below, _SAMPLE_ROWS))
+            is_announced = first.cells[0].startswith("[") or any(map(_names_time, passed))
+            return Boundary(first.number, not is_announced and any(map(shape.has_measurements, seen)))
+    return None
+
+
+def _until_table_or_header(shape: Shape, rows: Iterator[Row]) -> tuple[list[Row], Row | None]:
+    """The rows as far as the first with a header of its own; and the row at which the table resumes, if earlier."""
+    passed: list[Row] = []
+    for row in rows:
+        if not is_heading(row):
+            values = sum(map(is_value, row.cells))
+            headings = filter(is_heading, passed[-UNITS_WITHIN_ROWS - 1 :])
+            if any(len(heading.filled) >= max(values, 2) for heading in headings):
+                return [*passed, row], None
+            if shape.fits(row):
+                return passed, row
+        passed.append(row)
+    return passed, None
+
+
+def _names_time(row: Row) -> bool:
+    return len(row.filled) > 1 and is_heading(row) and any(timelike(cell) is not None for cell in row.filled)
+
+
+def _opens_with_digit(cell: str) -> bool:
+    return cell.lstrip("+-.")[:1].isdigit() and is_value(cell)
