@@ -8,7 +8,7 @@ import numpy as np
 from amle.arrays import Floats
 from amle.data.clock import Clock
 from amle.data.options import option
-from amle.data.source import Part
+from amle.data.part import Part
 from amle.data.units import microseconds_in
 from amle.errors import DataError
 

@@ -134,6 +134,7 @@ def _columns(sheet: Sheet, records: Records, separator: str, options: Options) -
     runs = run_column(sheet, options)
     as_text = {} if runs is None else {runs: object}
     absent = {form for text in missing_texts(options) for form in (text, text.upper(), text.title())}
+    absent.discard("Na")  # Among labels it is sodium. Among numbers, `numerals` still takes it for missing.
     width = int(records.field_counts.max())
     try:
         frame = pd.read_csv(

@@ -7,8 +7,8 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.data.alignment import Alignment
 from amle.data.clock import Clock
+from amle.data.part import Part
 from amle.data.sheet import Sheet
-from amle.data.source import Part
 
 # A historian's export has hundreds of columns; so many of the unused ones fit on a line.
 _MOST_LISTED = 8

@@ -12,8 +12,9 @@ from amle.data.alignment import align
 from amle.data.frames import from_memory
 from amle.data.names import lookup, no_column, require
 from amle.data.options import Limits, Missing, Options, Start, checked_conditions, option
+from amle.data.part import Part
 from amle.data.selection import sections_for
-from amle.data.source import Part, Source
+from amle.data.source import Source
 from amle.data.table import Table
 from amle.errors import FitWarning, suggest
 

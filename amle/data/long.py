@@ -1,7 +1,7 @@
 """Long tables, which have one row for each quantity: a column of labels names it, and another has its value.
 
 Such a table is *spread*: each wanted label gets a column of its own, filled in that label's rows. Names are then
-matched, and cells parsed, as in any table. Last, the rows of one sample are *gathered* into one.
+matched, and cells parsed, as in any table. Last, `gathering` joins the rows of each sample.
 """
 
 from collections.abc import Collection, Sequence
@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from amle.arrays import Floats, Ints
+from amle.arrays import Ints
 from amle.data import limits
 from amle.data.cells import is_value, split_censored
 from amle.data.labels import labels_of
 from amle.data.names import fold, lookup, require, run_column, spellings, timelike
 from amle.data.options import Options, option
-from amle.data.sheet import Sheet, distinct, first_true, replicate_numbers
+from amle.data.sheet import Sheet, first_true
 from amle.data.stamps import as_text
 from amle.data.units import bare_name, split_unit
 from amle.errors import DataError
@@ -64,35 +64,6 @@ def spread(sheet: Sheet, columns: tuple[int, int], wanted: Sequence[str]) -> She
     if key not in sheet.parsed:  # The runs of one file share it.
         sheet.parsed[key] = _spread(sheet, *columns, wanted)
     return sheet.parsed[key]
-
-
-def gathered_rows(labels: Ints, time: Floats, repeated: Sequence[Floats]) -> Ints:
-    """For each row of a spread table, the row of the wide table to which it belongs.
-
-    The rows of one time make one row, and a label's second row at that time begins a replicate. `repeated` are the
-    ordinary columns, such as a temperature written beside each result: a row that contradicts them stays apart.
-    """
-    sample = _combined(distinct(time)[0], labels)
-    rows = _combined(distinct(time)[0], replicate_numbers(sample))
-    for values in repeated:
-        usual = first_filled(values, rows)[rows]
-        differing = np.where(values == usual, np.nan, values)
-        rows = _combined(rows, distinct(differing)[0] + 1)
-    return rows
-
-
-def first_filled(values: Floats, rows: Ints) -> Floats:
-    """For each row of the wide table, the first of its values that is not empty."""
-    filled = np.flatnonzero(~np.isnan(values))
-    targets, first = np.unique(rows[filled], return_index=True)
-    result = np.full(rows.max() + 1, np.nan)
-    result[targets] = values[filled[first]]
-    return result
-
-
-def _combined(one: Ints, other: Ints) -> Ints:
-    """A code for each distinct pair of codes, in order of appearance."""
-    return distinct(one * (other.max() + 1) + other)[0]
 
 
 def _holds_numbers(sheet: Sheet, column: int) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.data.alignment import Alignment
 from amle.data.options import option
+from amle.data.part import Part
 from amle.data.sheet import replicate_numbers
-from amle.data.source import Part
 from amle.data.table import Table
 from amle.errors import DataError
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from amle.arrays import Floats, Ints
+from amle.data.cells import is_value
 from amle.data.options import option
 from amle.data.sheet import Sheet, distinct, quoted
 from amle.data.stamps import as_text
@@ -44,9 +45,19 @@ def pooling_note(sheet: Sheet, rows: Ints, time: Floats, values: dict[int, Float
 
 
 def _may_be_labels(sheet: Sheet, column: int, rows: Ints) -> bool:
-    """Whether a column has several values that each recur, and that return after others."""
+    """Whether a column has several values that recur. Numbers must do so evenly, as a coarse sensor's do not."""
     codes, uniques = distinct(sheet.cells[column][rows[:_SAMPLE_ROWS]])
-    return 1 < len(uniques) <= (codes >= 0).sum() / 2
+    codes = codes[codes >= 0]
+    if not 1 < len(uniques) <= len(codes) / 2:
+        return False
+    if not is_value(as_text(uniques[0])):
+        return True
+    counts = np.bincount(codes)
+    _, first_rows = np.unique(codes, return_index=True)
+    # Labels stand in blocks, or else all come up in the first rounds.
+    in_blocks = (np.diff(codes) >= 0).all()
+    in_rounds = np.median(first_rows) <= len(codes) / 4
+    return bool(np.median(counts) >= counts.max() / 2 and (in_blocks or in_rounds))
 
 
 def _evidence(time: Floats, values: Floats, labels: Ints) -> float:

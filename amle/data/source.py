@@ -2,49 +2,24 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
-from amle.data import censoring, clock, long, timecolumn
+from amle.data import censoring, clock, gathering, long, timecolumn
 from amle.data.clock import Clock
 from amle.data.labels import RunRows, runs_in
 from amle.data.names import assigned_columns, fold, match_exactly, match_loosely, run_column, spellings, timelike
 from amle.data.numerals import numbers
 from amle.data.options import Options, Start, option
+from amle.data.part import Part
 from amle.data.pooling import pooling_note
-from amle.data.sheet import Sheet, distinct, first_true, rows_by_code
+from amle.data.sheet import Sheet, first_true
 from amle.data.stamps import Stamps
 from amle.data.timecolumn import TimeColumns
 from amle.data.units import bare_name
 from amle.errors import DataError
-
-
-@dataclass(frozen=True)
-class Part:
-    """A source read for one model. `rows` are indices in the sheet, and every array follows them.
-
-    `values` and `columns` give the numbers and the sheet's column for each of the model's names that was found.
-    `censoring` is as in `Table`.
-    """
-
-    sheet: Sheet
-    rows: Ints
-    clock: Clock
-    values: dict[str, Floats]
-    columns: dict[str, int]
-    notes: list[str]
-    censoring: dict[str, Ints] = field(default_factory=dict)
-
-    @property
-    def row_numbers(self) -> Ints:
-        """The rows' numbers in the file."""
-        return self.sheet.rows[self.rows]
-
-    def where(self, index: int) -> str:
-        """The place of one of this part's rows, for a message."""
-        return self.sheet.where(self.rows[index])
 
 
 @dataclass(frozen=True)
@@ -172,7 +147,7 @@ class Source:
         by_column = {part.columns[name]: values for name, values in part.values.items()}
         if note := pooling_note(sheet, part.rows, part.clock.values, by_column, spare):
             part = replace(part, notes=[*part.notes, note])
-        return _gathered(part) if sheet.long_columns else part
+        return gathering.gathered(part) if sheet.long_columns else part
 
     def _samples(
         self, rows: Ints, values: dict[str, Floats], time: TimeColumns | None, stamps: Stamps | None
@@ -226,45 +201,14 @@ class Source:
 
 
 def _clock(sheet: Sheet, rows: Ints, time: TimeColumns | None, stamps: Stamps | None, options: Options) -> Clock:
-    """The rows' times. Where a long table is sorted by its labels, or rows are counted, each label is its own log."""
-
-    def of(rows: Ints) -> Clock:
+    def clock_of(rows: Ints) -> Clock:
         if time and stamps:
             return clock.from_column(sheet, rows, time, stamps, options)
         return clock.counted(sheet, len(rows), options)
 
-    if not sheet.long_columns:
-        return of(rows)
-    labels = _long_labels(sheet, rows)
-    is_sorted_by_label = (np.diff(labels) >= 0).all()
-    if time and not is_sorted_by_label:
-        return of(rows)
-    groups = rows_by_code(labels)
-    clocks = [of(rows[group]) for group in groups]
-    values = np.empty(len(rows))
-    values[np.concatenate(groups)] = np.concatenate([own.values for own in clocks])
-    earliest = min(clocks, key=lambda own: own.values.min())
-    return replace(earliest, values=values, notes=[note for own in clocks for note in own.notes])
-
-
-def _long_labels(sheet: Sheet, rows: Ints) -> Ints:
-    """A code from 0 on for each row's label. The rows that have none share one."""
-    return distinct(long.sheet_labels(sheet, sheet.long_columns[0])[0][rows])[0]
-
-
-def _gathered(part: Part) -> Part:
-    """A long table's part with one row for each sample, under the number of the first row that went into it."""
-    sheet = part.sheet
-    assert sheet.first_spread is not None
-    repeated = [values for name, values in part.values.items() if part.columns[name] < sheet.first_spread]
-    target = long.gathered_rows(_long_labels(sheet, part.rows), part.clock.values, repeated)
-    _, first = np.unique(target, return_index=True)
-    values = {name: long.first_filled(values, target) for name, values in part.values.items()}
-    sides = {name: np.zeros(len(first), np.int8) for name in part.censoring}
-    for name, own in part.censoring.items():
-        sides[name][target[own != 0]] = own[own != 0]
-    time = replace(part.clock, values=part.clock.values[first])
-    return replace(part, rows=part.rows[first], clock=time, values=values, censoring=sides)
+    if sheet.long_columns:
+        return gathering.clock_by_label(sheet, rows, clock_of, counted=time is None)
+    return clock_of(rows)
 
 
 def _assign_columns(

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from amle.data.options import option
-from amle.data.source import Part
+from amle.data.part import Part
 from amle.data.stamps import written_clock
 from amle.data.units import HOUR
 
