@@ -84,13 +84,8 @@ class Layout:
                 if units[column] is None:
                     units[column] = _unit_below(names[column], cell.lstrip("# "))
         for row in self._upper_rows():
-            # A title may end in anything, and a setting has its label before its unit.
-            if len(row.filled) > 1:
-                only_units = all(map(is_unit, row.filled))
-                for column, cell in enumerate(row.cells[: len(units)]):
-                    unit = bare_unit(cell) if only_units else split_unit(cell)[1]
-                    if units[column] is None and unit and is_unit(unit) and not _may_be_name(cell):
-                        units[column] = unit
+            for column, unit in enumerate(_units_above(row)[: len(units)]):
+                units[column] = units[column] or unit
         return units
 
     def _time_units_above(self) -> dict[int, str]:
@@ -103,11 +98,11 @@ class Layout:
                 units = dict.fromkeys(columns, setting[1])
         for row in reversed(self._upper_rows()):
             for column, cell in zip(columns, row.cells):
-                # A title such as "Decay over 24 h" gives no unit.
-                is_title = len(row.filled) == 1 and timelike(cell) is None
-                unit = bare_unit(cell) if is_unit(cell) else None if is_title else unit_in_time_header(cell)
-                if unit and microseconds_in(unit):
-                    units[column] = unit
+                # A title such as "Stirred tank (min)" gives no unit.
+                if len(row.filled) > 1 or is_unit(cell) or timelike(cell) is not None:
+                    unit = bare_unit(cell) if is_unit(cell) else unit_in_time_header(cell)
+                    if unit and microseconds_in(unit):
+                        units[column] = unit
         return units
 
     def _upper_rows(self) -> list[Row]:
@@ -189,21 +184,28 @@ def _which_are_headings(rows: list[Row], first_is_header: bool = False) -> list[
     if first_is_header:
         headings[0] = True
     for index in range(1, len(rows) - 1):
-        if headings[index - 1] and not headings[index]:
-            headings[index] = _is_dated_heading(*rows[index - 1 : index + 2])
+        if headings[index - 1] and not headings[index] and _holds_only_dates(rows[index], rows[index - 1]):
+            data = next((row for row, heads in zip(rows[index + 1 :], headings[index + 1 :]) if not heads), None)
+            headings[index] = data is not None and _is_dated_heading(rows[index], rows[index + 1], data)
     return headings
 
 
-def _is_dated_heading(above: Row, row: Row, below: Row) -> bool:
-    """Whether a row under a heading is another, though it holds a date, such as that of the batch's start."""
-    dated = [column for column, cell in enumerate(row.cells) if is_value(cell)]
-    only_dates = all(is_time(row.cells[column]) for column in dated)
-    if not (dated and only_dates and any(map(is_words, row.cells)) and len(above.filled) >= len(row.filled)):
-        return False
-    if is_heading(below):
-        return _is_units(below) and set(below.filled) != {"-"}
-    # A sample with no numbers, such as `10:00;off;off`, has its time where the next one has.
-    return not any(is_time(below.cell(column)) for column in dated)
+def _holds_only_dates(row: Row, header: Row) -> bool:
+    """Whether a row that fits under the header has words and dates, but no number."""
+    values = list(filter(is_value, row.cells))
+    fits = len(row.filled) <= len(header.filled)
+    return bool(values) and all(map(is_time, values)) and fits and any(map(is_words, row.cells))
+
+
+def _is_dated_heading(row: Row, below: Row, data: Row) -> bool:
+    """Whether a row of words and dates is a heading that gives the batch's start, and not a sample: `10:00;off;off`.
+
+    A sample has no row of units below it, and has its time where the next row of `data` has.
+    """
+    units = [cell for cell in below.filled if is_unit(cell) and bare_unit(cell)]
+    if below is not data and 2 * len(units) >= len(below.filled):
+        return True
+    return not any(is_time(cell) and is_time(data.cell(column)) for column, cell in enumerate(row.cells))
 
 
 def _table(rows: list[Row], headings: list[Row], data: list[Row]) -> Layout:
@@ -288,6 +290,16 @@ def _names_in(row: Row, width: int) -> dict[int, str]:
     if len(row.filled) < 2 or is_comment(row.cells) or _is_units(row):
         return {}
     return {column: single_spaced(cell) for column, cell in enumerate(row.cells[:width]) if cell}
+
+
+def _units_above(row: Row) -> list[str | None]:
+    """The unit in each cell of a heading above the names: `g/L` among other units, or `Outlet [g/L]`."""
+    if len(row.filled) < 2:  # A title may end in anything.
+        return []
+    if all(map(is_unit, row.filled)):
+        return [None if _may_be_name(cell) else bare_unit(cell) for cell in row.cells]
+    units = [None if is_unit(cell) else split_unit(cell)[1] for cell in row.cells]
+    return [unit if unit and is_unit(unit) else None for unit in units]
 
 
 def _unit_below(name: str, cell: str) -> str | None:

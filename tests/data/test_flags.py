@@ -49,6 +49,8 @@ def test_runs_merge_by_label(write):
     [
         ("--column y", "--column needs NAME=HEADER"),
         ("--column y=a --column y=b", "--column gives 'y' twice"),
+        ("--limit y=low", "--limit needs a number"),
+        ("--long y", "--long needs LABELS,VALUES"),
         ("--dt x", "--dt needs a number"),
         ("--header-row 1.5", "--header-row needs a whole number"),
         ("--dt 1 --dt 2", "--dt is given 2 times"),
@@ -58,3 +60,9 @@ def test_runs_merge_by_label(write):
 def test_a_wrong_flag_is_named(write, flags, message):
     with pytest.raises(DataError, match=message):
         experiments(write("time,y\n0,1\n"), *flags.split())
+
+
+def test_a_long_table_with_limits(write):
+    path = write('t;"what, in short";x\n0;y;<LOQ\n1;y;>ULOQ\n')
+    (experiment,) = experiments(path, "--long", '"what, in short",x', "--limit", "y=0.5:9")
+    assert experiment.to_frame()["y"].tolist() == ["<0.5", ">9.0"]

@@ -101,7 +101,9 @@ def test_declared_markers_empty_values_but_not_times(table):
     assert_array_equal(found.columns["y"], [np.nan] * 4 + [7])
 
 
-@pytest.mark.parametrize("cell", ["<", "<low", "~5", "inf", "-Infinity", "1e999", "n.d.", "#DIV/0!", "5%", "10²", "TRUE"])
+@pytest.mark.parametrize(
+    "cell", ["<", "<low", "~5", "inf", "-Infinity", "1e999", "n.d.", "#DIV/0!", "5%", "10²", "TRUE"]
+)
 def test_other_text_is_an_error_with_its_place(table, cell):
     with pytest.raises(DataError, match=r"run\.csv, row 5, column 'y'.*--missing"):
         table(f"Title\ntime,y\n0,1\n\n1,{cell}\n2,3\n")
