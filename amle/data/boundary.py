@@ -1,8 +1,8 @@
 """Where a table ends, if something else follows it in the file.
 
-Every row of a table has a number or a time in one column, its *key*. A row with words there is a *stray*: either a
-fault, which must be reported, or the top of another section. It is the second if it follows a break, and the table
-does not simply go on below it.
+Every row of a table has a number or a time in one column, its *key*. A row with words in its place is a *stray*: a
+remark, a fault that must be reported, or the top of another section. It is the last if it follows a break, and the
+table does not simply go on below it.
 """
 
 from collections.abc import Iterable, Iterator
@@ -54,7 +54,13 @@ class Shape:
         """Comments are no strays, nor are the headings that a logger writes again when it restarts."""
         if not row.filled or is_comment(row.cells) or row.filled in self._headings:
             return False
-        return is_words(row.cell(self.key or 0)) or row.cells[0].startswith("[")
+        key = row.cell(self.key or 0)
+        return is_words(key) if key else is_heading(row)
+
+    def is_header_of(self, heading: Row, row: Row) -> bool:
+        """Whether a heading could name a row's values. Over a row that fits the table, it must name the key too."""
+        names_all = len(heading.filled) >= max(sum(map(is_value, row.cells)), 2)
+        return names_all and is_heading(heading) and not (self.fits(row) and not heading.cell(self.key or 0))
 
 
 def find_boundary(shape: Shape, suspects: Iterable[Iterator[Row]]) -> Boundary | None:
@@ -65,7 +71,7 @@ def find_boundary(shape: Shape, suspects: Iterable[Iterator[Row]]) -> Boundary |
         first = next(rows, None)
         if first is None or first.number < resumed_at or not shape.is_stray(first):
             continue
-        after_break = len(above.filled) < 2 and not shape.fits(above) or is_comment(above.cells)
+        after_break = (len(above.filled) < 2 and not shape.fits(above)) or is_comment(above.cells)
         if not (after_break or len(first.filled) == 1 or _names_time(first)):
             continue
         below = (row for row in chain([first], rows) if row.filled and not is_comment(row.cells))
@@ -73,8 +79,10 @@ def find_boundary(shape: Shape, suspects: Iterable[Iterator[Row]]) -> Boundary |
         if resumed:
             resumed_at = resumed.number
         elif not is_footer([row.filled for row in passed]):
+            is_announced = first.filled[0].startswith("[") or any(map(_names_time, passed))
             seen = passed + list(islice(below, _SAMPLE_ROWS))
-            is_announced = first.cells[0].startswith("[") or any(map(_names_time, passed))
+            if any(len(row.filled) > 1 and is_heading(row) for row in passed):
+                seen = list(filter(shape.fits, seen))  # Under names of their own, only such rows are in doubt.
             return Boundary(first.number, not is_announced and any(map(shape.has_measurements, seen)))
     return None
 
@@ -84,9 +92,7 @@ def _until_table_or_header(shape: Shape, rows: Iterator[Row]) -> tuple[list[Row]
     passed: list[Row] = []
     for row in rows:
         if not is_heading(row):
-            values = sum(map(is_value, row.cells))
-            headings = filter(is_heading, passed[-UNITS_WITHIN_ROWS - 1 :])
-            if any(len(heading.filled) >= max(values, 2) for heading in headings):
+            if any(shape.is_header_of(heading, row) for heading in passed[-UNITS_WITHIN_ROWS - 1 :]):
                 return [*passed, row], None
             if shape.fits(row):
                 return passed, row

@@ -83,13 +83,16 @@ class _Lines:
 
 
 def _words_in_field(field: int, separator: str) -> re.Pattern[bytes]:
-    """Matches the line end before a `[title]`, or before a row in which this field is filled and is no number."""
+    """Matches the line end before a row that has no number in this field, but words there or in its first cell."""
     mark = " \t" if separator == " " else re.escape(separator)
-    skipped = r"[ \t]*+\S++" if separator == " " else f"[^{mark}\n]*+{mark}"
-    padding = r'[ \t"]*+' if separator == " " else '[ "]*+'
-    # `2) Second scan` is a title, though it opens with a digit.
-    not_number = r"(?![-+]?\.?\d++(?!\)))"
-    return re.compile(rf'\n(?=(?:{skipped}){{{field}}}{padding}{not_number}[^{mark}\n#]|"?\[)'.encode())
+    if separator == " ":
+        to_field = rf'(?:[ \t]*+\S++){{{field}}}[ \t"]*+'
+    else:
+        to_field = rf'(?:[^{mark}\n]*+{mark}){{{field}}}[ "]*+'
+    number = r"[-+]?\.?\d++(?!\))"  # `2) Second scan` is a title, though it opens with a digit.
+    words_in_field = rf"{to_field}[^{mark}\n#]"
+    words_first = rf'[{mark} "]*+[^\d\n#]'
+    return re.compile(rf"\n(?!{to_field}{number})(?={words_in_field}|{words_first})".encode())
 
 
 def _fill(sheet: Sheet, records: Records, text: Text, layout: Layout, options: Options) -> None:

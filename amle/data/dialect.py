@@ -90,11 +90,13 @@ def _detected(lines: list[str], first_row: int, options: Options) -> tuple[str, 
     """The best separator and its layout. If none gives a table, the likeliest one, with which to say why."""
     present = [separator for separator in SEPARATORS if any(separator in line for line in lines)]
     layouts = {}
+    scores = {}
     for separator in present:
-        layout = _layout(lines, first_row, separator, options)
+        rows = list(rows_of(lines, first_row, separator))
+        layout = find_layout(rows, options.header_row)
         if layout is not None and len(layout.header.cells) > 1:
             layouts[separator] = layout
-    scores = {separator: _score(layout, separator) for separator, layout in layouts.items()}
+            scores[separator] = _score(layout, rows, separator)
     if any(scores.values()):
         best = max(scores, key=scores.__getitem__)
         return best, layouts[best]
@@ -104,11 +106,13 @@ def _detected(lines: list[str], first_row: int, options: Options) -> tuple[str, 
     return next((separator for separator in present if separator in last_lines), ONE_COLUMN), None
 
 
-def _score(layout: Layout, separator: str) -> float:
+def _score(layout: Layout, rows: list[Row], separator: str) -> float:
     """How many characters of the data a separator turns into values; none if it splits no row."""
     if all(len(row.cells) < 2 for row in layout.data):
         return 0
-    characters = sum(len(cell) for row in layout.data for cell in row.cells if is_value(cell))
+    # The first table may be a small section above the measurements, so all the rows below it count too.
+    below = (row for row in rows if row.number >= layout.data[0].number and len(row.cells) > 1)
+    characters = sum(len(cell) for row in below for cell in row.cells if is_value(cell))
     # Spaces also occur inside dates and remarks, so they must win by a wide margin.
     return characters / 2 if separator == " " else characters
 

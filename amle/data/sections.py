@@ -91,13 +91,18 @@ def _first_table(page: Page) -> Layout | None:
 
 def _topmost(page: Page, layout: Layout) -> Layout:
     """The highest of the tables that stand above this one and end before it; or this one."""
-    while sum(_opens_with_value(row) or sum(map(is_value, row.cells)) > 1 for row in layout.above) > 1:
+    while sum(map(_may_be_data, layout.above)) > 1:
         upper = _any_table(page.before(layout.header.number))
         end = upper and _end_of(page, upper)
         if not (upper and end and end.row <= layout.header.number):
             break
         layout = upper
     return layout
+
+
+def _may_be_data(row: Row) -> bool:
+    """It goes by the first character, since the row may have been cut at another section's separator."""
+    return row.filled[0][0].isdigit() or sum(map(is_value, row.cells)) > 1
 
 
 def _opens_with_value(row: Row) -> bool:

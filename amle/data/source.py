@@ -102,7 +102,7 @@ class Source:
                 continue
             # `T [K]` and `T [C]` keep their units, which alone tell them apart.
             name = header if bare_names.count(bare_names[column]) > 1 else bare_names[column]
-            if name not in options.columns and timelike(header) is None and self._is_numeric(column):
+            if name not in options.columns and timelike(header) is None and self._is_numeric(name, column):
                 names.append(name)
         return names
 
@@ -181,11 +181,14 @@ class Source:
         header = columns.pop("time")
         return replace(options, columns=columns, time=options.time or header)
 
-    def _is_numeric(self, column: int) -> bool:
+    def _is_numeric(self, name: str, column: int) -> bool:
         try:
-            return not np.isnan(numbers(self.sheet, column, self.options).values).all()
+            parsed = numbers(self.sheet, column, self.options)
+            if parsed.censoring is not None:  # This raises unless every limit is known.
+                censoring.measured(self.sheet, column, np.arange(len(parsed.values)), name, self.options)
         except DataError:
             return False
+        return parsed.censoring is not None or not np.isnan(parsed.values).all()
 
     def _column_notes(self, name: str, column: int, values: Floats, options: Options) -> list[str]:
         """The warnings about a column that the model uses."""

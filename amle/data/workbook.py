@@ -77,8 +77,8 @@ class _Cells:
         width = len(layout.header.cells)
         for index in range(self._index_of(layout.data[0].number) + 1, len(grid)):
             number, cells = grid[index]
-            has_text = key < len(cells) and isinstance(cells[key], str) and not cells[key][0].isdigit()
-            if has_text or (isinstance(cells[0], str) and cells[0].startswith("[")):
+            cell = cells[key] if key < len(cells) else None
+            if cell is None or (isinstance(cell, str) and not cell[0].isdigit()):
                 above = grid[index - 1] if grid[index - 1][0] == number - 1 else (number - 1, [])
                 rows = chain([above], map(grid.__getitem__, range(index, len(grid))))
                 yield (_as_text(*row, width) for row in rows)
