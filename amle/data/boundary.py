@@ -79,12 +79,19 @@ def find_boundary(shape: Shape, suspects: Iterable[Iterator[Row]]) -> Boundary |
         if resumed:
             resumed_at = resumed.number
         elif not is_footer([row.filled for row in passed]):
-            is_announced = first.filled[0].startswith("[") or any(map(_names_time, passed))
-            seen = passed + list(islice(below, _SAMPLE_ROWS))
-            if any(len(row.filled) > 1 and is_heading(row) for row in passed):
-                seen = list(filter(shape.fits, seen))  # Under names of their own, only such rows are in doubt.
-            return Boundary(first.number, not is_announced and any(map(shape.has_measurements, seen)))
+            return Boundary(first.number, _is_doubtful(shape, passed, list(islice(below, _SAMPLE_ROWS))))
     return None
+
+
+def _is_doubtful(shape: Shape, opening: list[Row], further: list[Row]) -> bool:
+    """Whether what was taken for another section, with these `opening` and `further` rows, may be the table's."""
+    first = opening[0]
+    if first.filled[0].startswith("[") or any(map(_names_time, opening)):
+        return False
+    if any(len(row.filled) > 1 and is_heading(row) for row in opening[:-1]):  # It has names of its own.
+        return any(shape.fits(row) and shape.has_measurements(row) for row in opening + further)
+    has_title = len(first.filled) == 1
+    return not has_title or any(map(shape.has_measurements, opening + further))
 
 
 def _until_table_or_header(shape: Shape, rows: Iterator[Row]) -> tuple[list[Row], Row | None]:

@@ -17,11 +17,14 @@ from amle.data.stamps import as_text
 
 # So many rows at the top show whether a column holds labels: ten rounds of a plate of 384 wells.
 _SAMPLE_ROWS = 4000
-# Each row is predicted from its two neighbours, so a series needs three.
-_FEWEST_ROWS = 3
+# Two series of two rows are the least that can differ.
+_FEWEST_ROWS = 4
+# So many rows, each between two of its own label, are enough to show a pattern.
+_ENOUGH_ROWS = 6
 # Where labels change at fewer of the steps than this, they mark the stages of one run.
 _INTERLEAVED = 0.2
-# The ratios below are 1 where the labels mean nothing, and scatter by about one over the root of the count of rows.
+# The ratios below are near 1 where the labels mean nothing, and their logarithms scatter by about one over the root
+# of the count of rows. A ratio must exceed that so many times, and must also be large enough to matter.
 _SIGNIFICANT = 5.0
 _SMALLEST_RATIO = 1.5
 
@@ -62,15 +65,19 @@ def _may_be_labels(sheet: Sheet, column: int, rows: Ints) -> bool:
 
 def _evidence(time: Floats, values: Floats, labels: Ints) -> float:
     """Above 1 if these rows, in order of time, are several series."""
-    if len(time) < 2 * _FEWEST_ROWS - 2 or (np.diff(labels) != 0).mean() < _INTERLEAVED:
+    if len(time) < _FEWEST_ROWS or (np.diff(labels) != 0).mean() < _INTERLEAVED:
         return 0.0
     by_label = np.argsort(labels, kind="stable")
     follows = np.diff(labels[by_label]) == 0
     # A setting that is constant for each label is only another name for it.
     if not np.diff(values[by_label])[follows].any():
         return 0.0
+    # A few rows may fall into any pattern by chance, so there the labels must also take turns.
+    takes_turns = (np.diff(labels) != 0).all()
+    has_enough = takes_turns or (follows[:-1] & follows[1:]).sum() >= _ENOUGH_ROWS
     with np.errstate(all="ignore"):  # Exact data give an infinite ratio or none, and both compare rightly.
-        return max(0.0, _zigzag(time, values, by_label, follows), _lasting_offset(time, values, labels, by_label))
+        zigzag = _zigzag(time, values, by_label, follows) if has_enough else 0.0
+        return max(0.0, zigzag, _lasting_offset(time, values, labels, by_label))
 
 
 def _zigzag(time: Floats, values: Floats, by_label: Ints, follows: Ints) -> float:

@@ -70,6 +70,10 @@ def test_a_section_that_may_be_more_of_the_table_is_announced(table):
     assert "rows from 6 on were left out" in table(f"{TABLE}\npump failed;restarted\n4;5,5\n").notes[0]
 
 
+def test_a_damaged_last_row_is_not_dropped_in_silence(table):
+    assert "rows from 6 on were left out" in table(f"{TABLE}\nx;x;4\n").notes[0]
+
+
 def test_a_fault_is_reported_if_its_section_is_needed(table):
     with pytest.raises(DataError, match="row 16 has 3 fields"):
         table(f"{EVENTS}\ntime;y\n0;1\n1;2\n2;3;4\n")
