@@ -7,7 +7,10 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.data.numerals import numbers, without_sentinels
 from amle.data.options import Options, option
-from amle.data.sheet import Sheet, first_true
+from amle.data.sheet import Sheet, distinct, first_true, quoted
+
+_FLAGS = {"<", ">", "<=", ">=", "≤", "≥"}
+_LONGEST_FLAG = 12
 
 
 def measured(sheet: Sheet, column: int, rows: Ints, name: str, options: Options) -> tuple[Floats, Ints | None]:
@@ -33,6 +36,26 @@ def measured(sheet: Sheet, column: int, rows: Ints, name: str, options: Options)
             )
         values[unstated] = limit
     return values, sides
+
+
+def flag_note(sheet: Sheet, column: int, rows: Ints, values: Floats) -> str | None:
+    """A warning if the column beside a measurement holds its `<` and `>`, as some laboratory systems write them."""
+    if sheet.first_spread is not None and column >= sheet.first_spread:
+        column = sheet.long_columns[1]
+    for beside in (column - 1, column + 1):
+        if 0 <= beside < len(sheet.cells) and sheet.cells[beside].dtype == object:
+            cells = sheet.cells[beside]
+            # The first rows tell a column of flags from one of dates, which would be slow to search.
+            if all(len(str(cell)) <= _LONGEST_FLAG for cell in cells[rows[:10]]):
+                codes, flags = distinct(cells[rows])
+                flagged = np.array([str(flag).strip() in _FLAGS for flag in flags] + [False])[codes] & ~np.isnan(values)
+                if flagged.any():
+                    index = rows[first_true(flagged)]
+                    return (
+                        f"{sheet.where(index)}: the {quoted(cells[index])} in {sheet.label(beside)} was not read. "
+                        "If the value beside it is a limit, write both in one cell, as in <0.01."
+                    )
+    return None
 
 
 def as_cells(values: Floats, sides: Ints) -> Any:

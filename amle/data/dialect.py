@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from amle.data import limits
-from amle.data.cells import clean, is_value
+from amle.data.cells import clean, is_comment, is_value
 from amle.data.layout import HEAD_ROWS, UNITS_WITHIN_ROWS, Layout, Row, find_layout, no_table
 from amle.data.options import Options
 from amle.errors import DataError
@@ -46,7 +46,10 @@ def find_dialect(content: bytes, first_row: int, source: str, options: Options) 
         raise no_table(source, list(rows_of(lines, first_row, separator)), options.header_row)
     limits.check_limit(source, len(layout.header.cells), limits.MAX_COLUMNS, "columns")
     if separator == " ":
-        layout = _with_spaced_names(layout, lines[layout.header.number - first_row])
+        header_line = lines[layout.header.number - first_row]
+        layout = _with_spaced_names(layout, header_line)
+        below = [_aligned(row, lines[row.number - first_row], layout.header, header_line) for row in layout.below]
+        layout = replace(layout, below=below)
     return replace(layout, separator=separator)
 
 
@@ -108,8 +111,6 @@ def _detected(lines: list[str], first_row: int, options: Options) -> tuple[str, 
 
 def _score(layout: Layout, rows: list[Row], separator: str) -> float:
     """How many characters of the data a separator turns into values; none if it splits no row."""
-    if all(len(row.cells) < 2 for row in layout.data):
-        return 0
     # The first table may be a small section above the measurements, so all the rows below it count too.
     below = (row for row in rows if row.number >= layout.data[0].number and len(row.cells) > 1)
     characters = sum(len(cell) for row in below for cell in row.cells if is_value(cell))
@@ -146,6 +147,28 @@ def _rejoined(cells: list[str]) -> list[str]:
         else:
             joined.append(cell)
     return joined
+
+
+def _aligned(row: Row, line: str, header: Row, header_line: str) -> Row:
+    """In aligned columns, a row of units has nothing under a name with no unit, so each goes to the nearest name."""
+    if len(row.cells) >= len(header.cells) or "  " not in line or is_comment(row.cells):
+        return row
+    names = _middles(header, header_line)
+    columns = [min(range(len(names)), key=lambda column: abs(names[column] - at)) for at in _middles(row, line)]
+    if len(set(columns)) < len(columns):
+        return row
+    placed = dict(zip(columns, row.cells))
+    return Row(row.number, [placed.get(column, "") for column in range(len(names))])
+
+
+def _middles(row: Row, line: str) -> list[float]:
+    """Where in its line the middle of each cell is."""
+    middles = []
+    end = 0
+    for cell in row.cells:
+        end = max(line.find(cell, end), end) + len(cell)
+        middles.append(end - len(cell) / 2)
+    return middles
 
 
 def _with_spaced_names(layout: Layout, header_line: str) -> Layout:

@@ -205,7 +205,7 @@ def _is_dated_heading(row: Row, below: Row, data: Row) -> bool:
     units = [cell for cell in below.filled if is_unit(cell) and bare_unit(cell)]
     if below is not data and 2 * len(units) >= len(below.filled):
         return True
-    return not any(is_time(cell) and is_time(data.cell(column)) for column, cell in enumerate(row.cells))
+    return not any(row.cell(column) for column, cell in enumerate(data.cells) if is_time(cell))
 
 
 def _table(rows: list[Row], headings: list[Row], data: list[Row]) -> Layout:

@@ -128,6 +128,8 @@ class Source:
         rows = rows[kept]
         values = {name: measured[kept] for name, measured in values.items()}
         sides = {name: sides[kept] for name, (_, sides) in cells.items() if sides is not None}
+        flags = (censoring.flag_note(sheet, column, rows, values[name]) for name, column in columns.items())
+        remarks += filter(None, flags)
         if time and stamps:
             remarks += [sheet.column_notes[column] for column in time.used if column in sheet.column_notes]
             if stamps.kind == "number" and (note := numbers(sheet, time.main, options).note):

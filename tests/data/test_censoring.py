@@ -68,6 +68,10 @@ def test_cells_declared_missing_are_not_censored(table):
     assert_array_equal(found.censoring["y"], [0, 0, -1, 0])
 
 
+def test_a_sign_in_a_column_of_its_own_is_announced(table):
+    assert "row 3: the '<' in column 'flag' was not read" in table("time,flag,y\n0,,1\n1,<,0.5\n").notes[0]
+
+
 def test_limits_are_described_and_a_misspelt_one_is_announced(write):
     lines = read(write(SAMPLE), limits={"c": 0.02, "cc": 1}).describe(["c"], None)
     assert lines[2].endswith("2 below a limit, 1 above a limit")

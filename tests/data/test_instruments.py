@@ -60,6 +60,16 @@ EXPORTS = {
         + lines("***End_of_Header***\t\t", "X_Value\tCA\tComment", *(f"{60 * t}\t{c(t)}\tok" for t in MINUTES)),
         {},
     ),
+    "aligned units with a gap": (
+        lines("Curve Values:", "  Index      t     Ts     CA", "           [s]    [K]  [g/L]")
+        + lines(*(f"  {i}  {60 * t}  300  {c(t)}" for i, t in enumerate(MINUTES)), "", "Results:", "  Onset 123.4 K"),
+        {},
+    ),
+    "a plate's map above and its results below": (
+        lines("Layout", ";1;2;3", "A;S1;S2;S3;Well ID", "", "600", "", "Time;CA")
+        + lines(*(f"{clock(t)};{c(t)}" for t in MINUTES), "", "Results", ";1;2;3", "A;0.1;0.2;0.3;Max V"),
+        {},
+    ),
     "counter": (COUNTER, {"time": "length"}),
     "second section": (lines("[TrackData1]", "Time;CA", *PLAIN, "", "[Events]", "When;What;Who", "3;Pump on;me"), {}),
     "three header rows": (
