@@ -32,13 +32,13 @@ class Shape:
     def __init__(self, layout: Layout) -> None:
         sample = layout.data[:_SAMPLE_ROWS]
         columns = range(len(layout.header.cells))
-        counts = [sum(is_value(row.cell(column)) for row in sample) for column in columns]
-        # A list of settings may follow a short table directly, so the first row decides and not the majority.
         keys = [column for column in columns if _opens_with_digit(sample[0].cell(column))]
         timed = [column for column in keys if timelike(layout.header.cells[column]) is not None]
         # In a single column, a title cannot be told from a bad value.
         self.key = next(iter(timed + keys), None) if len(layout.header.filled) > 1 else None
-        self._measured = [column for column in columns if counts[column] and column != self.key]
+        self._measured = [
+            column for column in columns if column != self.key and any(is_value(row.cell(column)) for row in sample)
+        ]
         self._widths = range(min(len(row.cells) for row in sample[:2]), max(len(row.cells) for row in sample) + 1)
         self._headings = [row.filled for row in (layout.header, *layout.below)]
 
@@ -46,9 +46,9 @@ class Shape:
         """Whether a row could be one of the table's."""
         return len(row.cells) in self._widths and is_value(row.cell(self.key or 0))
 
-    def has_measurements(self, row: Row) -> bool:
-        """Whether a row is as wide as the table's, and has a value where they have."""
-        return len(row.cells) in self._widths and any(is_value(row.cell(column)) for column in self._measured)
+    def fits_with_measurements(self, row: Row) -> bool:
+        """Whether a row fits, and has a further value where the table's rows have one."""
+        return self.fits(row) and any(is_value(row.cell(column)) for column in self._measured)
 
     def is_stray(self, row: Row) -> bool:
         """Comments are no strays, nor are the headings that a logger writes again when it restarts."""
@@ -88,10 +88,8 @@ def _is_doubtful(shape: Shape, opening: list[Row], further: list[Row]) -> bool:
     first = opening[0]
     if first.filled[0].startswith("[") or any(map(_names_time, opening)):
         return False
-    if any(len(row.filled) > 1 and is_heading(row) for row in opening[:-1]):  # It has names of its own.
-        return any(shape.fits(row) and shape.has_measurements(row) for row in opening + further)
-    has_title = len(first.filled) == 1
-    return not has_title or any(map(shape.has_measurements, opening + further))
+    has_title_or_names = len(first.filled) == 1 or any(map(is_heading, opening[:-1]))
+    return not has_title_or_names or any(map(shape.fits_with_measurements, opening + further))
 
 
 def _until_table_or_header(shape: Shape, rows: Iterator[Row]) -> tuple[list[Row], Row | None]:

@@ -89,10 +89,14 @@ def proven_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks that these cells prove to be in use. `1,234` proves nothing; `1,23` does."""
     marks = set()
     for cell in cells:
-        if isinstance(cell, str):
-            by_point, by_comma = readings(clean(cell).lstrip(_QUALIFIERS))
-            if (by_point is None) != (by_comma is None):
-                marks.add("." if by_comma is None else ",")
+        if not isinstance(cell, str):
+            continue
+        text = clean(cell).lstrip(_QUALIFIERS)
+        if "." in marks and "," not in text and text.count(".") < 2:  # Most cells can only prove the same again.
+            continue
+        by_point, by_comma = readings(text)
+        if (by_point is None) != (by_comma is None):
+            marks.add("." if by_comma is None else ",")
     return marks
 
 

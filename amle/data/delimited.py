@@ -28,6 +28,8 @@ _PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {} if _PANDAS_VERSION >= (3, 1) else {"float_precision": "round_trip"}
 # So many distinct cells of a column are searched for a decimal mark when the first rows show none.
 _EVIDENCE_CELLS = 10_000
+# A block of this size stays in the processor's cache while it is searched.
+_BLOCK_BYTES = 1 << 18
 # pandas cannot split on a zero byte, so a single column is split on another character that text does not hold.
 _UNIT_SEPARATOR = "\x1f"
 
@@ -55,8 +57,8 @@ class _Lines:
         content = self.text.content
         number = layout.data[0].number
         position = line_start(content, number - self.first_row)
-        for match in _words_in_field(key, layout.separator).finditer(content, position):
-            above = content.rfind(b"\n", 0, match.start()) + 1
+        for line_end in _ends_before_words(content, position, key, layout.separator):
+            above = content.rfind(b"\n", 0, line_end) + 1
             number += content.count(b"\n", position, above)
             position = above
             stream = io.BytesIO(content)  # It shares the bytes, and reads no further than it is asked to.
@@ -80,6 +82,30 @@ class _Lines:
         records = find_records(self.text.content, self.first_row, self.source, layout)
         limits.check_shape(self.source, len(records.rows), int(records.field_counts.max()))
         _fill(sheet, records, self.text, layout, self.options)
+
+
+def _ends_before_words(content: bytes, start: int, field: int, separator: str) -> Iterator[int]:
+    """Where `_words_in_field` matches. In a long log NumPy first rules out the rows that have a digit there."""
+    pattern = _words_in_field(field, separator)
+    if separator == " ":
+        yield from (match.start() for match in pattern.finditer(content, start))
+        return
+    while start < len(content):
+        stop = content.find(b"\n", start + _BLOCK_BYTES)
+        stop = len(content) if stop < 0 else stop
+        block = np.frombuffer(content, np.uint8, stop - start, start)
+        line_ends = np.flatnonzero(block == ord("\n"))
+        before_field = line_ends
+        if field:
+            marks = np.append(np.flatnonzero(block == ord(separator)), len(block))
+            before_field = marks.take(np.searchsorted(marks, line_ends) + field - 1, mode="clip")
+        opening = block.take(before_field + 1, mode="clip")
+        in_its_row = before_field + 1 < np.append(line_ends[1:], len(block))
+        has_digit = in_its_row & (opening >= ord("0")) & (opening <= ord("9"))
+        is_numbered_title = block.take(before_field + 2, mode="clip") == ord(")")
+        suspects = line_ends[~has_digit | is_numbered_title] + start
+        yield from (line_end for line_end in suspects.tolist() if pattern.match(content, line_end))
+        start = stop
 
 
 def _words_in_field(field: int, separator: str) -> re.Pattern[bytes]:

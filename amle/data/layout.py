@@ -129,8 +129,8 @@ def find_layout(rows: Sequence[Row], header_row: int | None) -> Layout | None:
     if header_row is not None:
         return _table_under(rows, header_row)
     tables = _tables(rows)
-    if not tables:
-        return None
+    if len(tables) < 2:
+        return next(iter(tables), None)
     # Settings above the table also have words over numbers, but fewer of them, and in another shape.
     largest = max(tables, key=_count_values)
     # A repeated header or a comment cuts one table into several, so the first of that kind is where it begins.

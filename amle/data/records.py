@@ -7,6 +7,7 @@ A *record* is the text of one row. It is one line, unless a quoted cell holds a 
 import csv
 import re
 from dataclasses import dataclass
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ class _Found(NamedTuple):
 
     starts: list[int]
     texts: list[bytes]
-    field_counts: list[int]
+    field_counts: Ints
 
 
 def find_records(content: bytes, top_row: int, source: str, layout: Layout) -> Records:
@@ -64,7 +65,7 @@ def find_records(content: bytes, top_row: int, source: str, layout: Layout) -> R
         next_line = found.starts[before_gap] + found.texts[before_gap].count(b"\n") + 1
         if next_line not in erased and not lines[next_line].strip(padding):
             blank_rows.append(next_line + first_row)
-    return Records(b"\n".join(found.texts), rows, np.array(found.field_counts), blank_rows)
+    return Records(b"\n".join(found.texts), rows, found.field_counts, blank_rows)
 
 
 def _heading_lines(lines: list[bytes], top_row: int, layout: Layout) -> set[bytes]:
@@ -83,8 +84,8 @@ def _erase_headings_and_comments(
     empty = []
     padding = separator.encode() + b" \t"
     # Nearly every line of data opens with a digit, so only the few others get a closer look.
-    suspects = [index for index, line in enumerate(lines) if not line[:1].isdigit()]
-    for index in suspects:
+    openings = np.array(lines, "S1").view(np.uint8)
+    for index in np.flatnonzero((openings < ord("0")) | (openings > ord("9"))).tolist():
         line = lines[index]
         may_be_comment = line.lstrip()[:1] in (b"#", b"`", b"/", b"%")
         if line in headings or (may_be_comment and is_comment(split(line.decode(), separator))):
@@ -108,8 +109,8 @@ def _plain_records(lines: list[bytes], empty: list[int], separator: str) -> _Fou
     """With no quotes, each line is a record, and counting separators is much faster than parsing it."""
     mark = separator.encode()
     starts = np.delete(np.arange(len(lines)), empty).tolist()
-    texts = [lines[start] for start in starts]
-    return _Found(starts, texts, [text.count(mark) + 1 for text in texts])
+    texts = list(map(lines.__getitem__, starts))
+    return _Found(starts, texts, np.fromiter(map(bytes.count, texts, repeat(mark)), int, len(texts)) + 1)
 
 
 def _quoted_records(lines: list[bytes], source: str, separator: str, first_row: int, width: int) -> _Found:
@@ -137,7 +138,7 @@ def _quoted_records(lines: list[bytes], source: str, separator: str, first_row: 
             f"{source}, row {first_row + start}: a quotation mark opens a field and is not closed in that row. "
             "Remove it or close it."
         ) from None
-    return _Found(starts, texts, field_counts)
+    return _Found(starts, texts, np.array(field_counts, int))
 
 
 def _holds_row(cell: str, separator: str, width: int) -> bool:
