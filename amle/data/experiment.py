@@ -288,7 +288,9 @@ class Experiment:
         """Each table that holds some of the names, read. `any_may_label` is for `Source.finished`."""
         sought = [name for name in names if name not in self._conditions]
         sources = [section for source in self._sources for section in sections_for(source, sought)]
-        held = {*self._conditions, *(name for source in sources for name in source.names_in_header(names))}
+        held = set(self._conditions)
+        if len(sources) > 1:
+            held.update(*(source.names_in_header(names) for source in sources))
         sources = [source.spread(names, held) for source in sources]
         _check_renaming(sources, names)
         parts = stopwatch.settled(_read_together(sources, names))

@@ -15,7 +15,7 @@ from amle.data.options import option
 from amle.data.sheet import Sheet, distinct, quoted
 from amle.data.stamps import as_text
 
-# So many rows at the top show whether a column holds labels: ten rounds of a plate of 384 wells.
+# A long log is judged by so many rows at each end: ten rounds of a plate of 384 wells.
 _SAMPLE_ROWS = 4000
 # Two series of two rows are the least that can differ.
 _FEWEST_ROWS = 4
@@ -31,6 +31,11 @@ _SMALLEST_RATIO = 1.5
 
 def pooling_note(sheet: Sheet, rows: Ints, time: Floats, values: dict[int, Floats], spare: Iterable[int]) -> str | None:
     """The warning, if one of the `spare` columns explains the `values`, which are by column and follow `rows`."""
+    if len(rows) > 2 * _SAMPLE_ROWS:
+        ends = np.r_[:_SAMPLE_ROWS, -_SAMPLE_ROWS:0]
+        rows = rows[ends]
+        time = time[ends]
+        values = {column: measured[ends] for column, measured in values.items()}
     strongest = 1.0
     found = None
     for column in spare:
