@@ -1,6 +1,7 @@
 """The errors and the warning that users meet."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -16,8 +17,27 @@ class DataError(AmleError):
     """A table or a file is wrong."""
 
 
+class OutOfMemory(AmleError, MemoryError):
+    """The work is too large for this machine."""
+
+
 class FitWarning(UserWarning):
     """A result needs care before it is used."""
+
+
+@contextmanager
+def memory_explained() -> Iterator[None]:
+    """Turn the ways in which libraries run out of memory into one error that says what to do."""
+    try:
+        yield
+    except OutOfMemory:
+        raise
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "bad_alloc" not in str(error):  # CasADi's only sign of it
+            raise
+        raise OutOfMemory(
+            "There is not enough memory for this. Use fewer rows, knots, particles or jobs, or close other programs."
+        ) from error
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

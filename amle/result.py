@@ -137,7 +137,7 @@ class Fit:
         jobs : int, default -1
             The bootstrap's number of processes; -1 is one for each core.
         progress : bool, optional
-            Whether to show progress. By default, long work shows it on a terminal.
+            Whether to show progress. By default, work shows it once it has proved long.
 
         Returns
         -------

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from amle import interrupts
 from amle.findings import Finding, Status, finding
 
 
@@ -47,7 +48,8 @@ def doing(activity: str) -> None:
 
 
 def time_is_up() -> bool:
-    """Whether to stop now. Asking also keeps the display of progress alive."""
+    """Whether to stop now. Asking also keeps the display of progress alive, and raises a Ctrl-C that was lost."""
+    interrupts.raise_if_pending()
     watch = _running.get()
     if watch is None:
         return False

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from amle import watch
 from amle.findings import Advice, Finding, Status, finding
 from amle.splines import newton
 from amle.splines.iterate import Iterate
@@ -75,6 +76,10 @@ def failure_of(return_code: str, iterations: int, options: dict[str, Any]) -> Fi
     status = status_of(return_code)
     if status is Status.SOLVED:
         return None
+    if return_code == "Insufficient_Memory":
+        raise MemoryError("IPOPT ran out of memory.")
+    if watch.time_is_up():  # IPOPT's own word for it depends on where it was stopped
+        return watch.out_of_time()
     if status is Status.INNER_ITERATION_LIMIT:
         return out_of_iterations(iterations, options)
     return finding(status, status=return_code)
@@ -82,7 +87,7 @@ def failure_of(return_code: str, iterations: int, options: dict[str, Any]) -> Fi
 
 def diagnosed(solved: Iterate) -> Iterate:
     """A solver that backs away from a NaN only seems slow or stuck. Say so if one is next to the path."""
-    if solved.failure is None or solved.status in (Status.NOT_FINITE, Status.INFEASIBLE):
+    if solved.failure is None or solved.status in (Status.NOT_FINITE, Status.INFEASIBLE, Status.TIME_LIMIT):
         return solved
     for shift in (-BESIDE * solved.scale, BESIDE * solved.scale):
         moved = solved.changed(paths=[path + shift for path in solved.paths])

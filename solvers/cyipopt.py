@@ -13,6 +13,7 @@ from amle.splines.nlp import InnerNLP
 
 from . import common
 from .options import checked, doubtful
+from .stopping import Brake
 
 CHECK_NAN = {"check_derivatives_for_naninf": "yes"}  # cyipopt passes a NaN on without remark
 RETURN_CODES = {
@@ -21,6 +22,7 @@ RETURN_CODES = {
     2: "Infeasible_Problem_Detected",
     3: "Search_Direction_Becomes_Too_Small",
     4: "Diverging_Iterates",
+    5: "User_Requested_Stop",
     -1: "Maximum_Iterations_Exceeded",
     -2: "Restoration_Failed",
     -3: "Error_In_Step_Computation",
@@ -29,6 +31,7 @@ RETURN_CODES = {
     -10: "Not_Enough_Degrees_Of_Freedom",
     -12: "Invalid_Option",
     -13: "Invalid_Number_Detected",
+    -102: "Insufficient_Memory",
 }
 
 
@@ -84,6 +87,7 @@ class _Functions:
     def __init__(self, nlp: InnerNLP) -> None:
         self.nlp = nlp
         self.iterations = 0
+        self.brake = Brake()
         self.objective = nlp.objective
         self.gradient = nlp.gradient
         self.constraints = nlp.constraints
@@ -96,8 +100,10 @@ class _Functions:
     def hessianstructure(self) -> tuple[Ints, Ints]:
         return self.nlp.hessian_columns, self.nlp.hessian_rows  # IPOPT takes the lower triangle
 
-    def intermediate(self, mode: int, iterations: int, *_: float) -> None:
+    def intermediate(self, mode: int, iterations: int, *_: float) -> bool:
+        """Whether to go on."""
         self.iterations = iterations
+        return not self.brake.is_on()
 
 
 class Backend:
@@ -120,7 +126,8 @@ class Backend:
         problem = _library().Problem(nlp.size, len(zeros), functions, nlp.lower, nlp.upper, zeros, zeros)
         for name, value in common.settings({**CHECK_NAN, **self.options}, max_iterations).items():
             problem.add_option(name, value)
-        x, report = problem.solve(nlp.start, **self.warm)
+        with functions.brake.around_solve():
+            x, report = problem.solve(nlp.start, **self.warm)
         failure = common.failure_of(_return_code(report), functions.iterations, self.options)
         if not failure:
             self.warm = {"lagrange": report["mult_g"], "zl": report["mult_x_L"], "zu": report["mult_x_U"]}

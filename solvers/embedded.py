@@ -11,7 +11,8 @@ from amle.errors import ModelError
 from amle.interop.translation import Translator
 from amle.symbolic.graphs import column
 
-from .ipopt import QUIET
+from .ipopt import QUIET, between_iterations
+from .stopping import Brake
 
 
 class _Symbols(Translator):
@@ -67,7 +68,11 @@ class Embedded:
         factor = ca.SX.sym("factor", len(self.rows))
         f, g = ca.substitute([objective, bodies], [column(symbols.x)], [origin + unit * x])
         program = {"x": x, "p": ca.vertcat(column(symbols.p), origin, unit, factor), "f": f, "g": factor * g}
-        self.solver = ca.nlpsol("pyomo", "ipopt", program, {**QUIET, "ipopt": settings})
+        self.brake = Brake()
+        self.stop = between_iterations(self.brake)
+        self.solver = ca.nlpsol(
+            "pyomo", "ipopt", program, {**QUIET, "iteration_callback": self.stop, "ipopt": settings}
+        )
 
     def solve(self) -> tuple[str, int]:
         """Leave the last iterate in the variables. Returns IPOPT's return code and its iterations."""
@@ -80,7 +85,8 @@ class Embedded:
             return "Infeasible_Problem_Detected", 0
         constants = [pyo.value(constant) for constant in self.constants]
         p = np.concatenate([constants, origin, unit, factor])
-        x = self.solver(x0=0, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)["x"].full().ravel()
+        with self.brake.around_solve():
+            x = self.solver(x0=0, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)["x"].full().ravel()
         for variable, value in zip(self.variables, (origin + unit * x).tolist()):
             variable.set_value(value, skip_validation=True)
         statistics = self.solver.stats()

@@ -4,6 +4,8 @@ import os
 import re
 import subprocess
 import tempfile
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,14 @@ from pyomo.common import Executable
 from pyomo.common.errors import InfeasibleConstraintException, InvalidValueError
 from pyomo.repn.plugins.nl_writer import NLWriter
 
+from amle import watch
 from amle.errors import ModelError
 from amle.findings import Status
 
 from . import common
 
 SUMMARY_LEVEL = 3  # the lowest print_level at which IPOPT tells its iterations and why it stopped
+LOOK_EVERY = 0.1  # seconds, between looks at the clock while the program runs
 LAST_LINES = 3  # of the log, quoted when the program fails
 
 # The codes in a .sol file differ between versions of IPOPT, but these words of its last line do not.
@@ -32,6 +36,7 @@ ENDINGS = {
     "Iterates diverging": "Diverging_Iterates",
     "Restoration Failed": "Restoration_Failed",
     "Error in step computation": "Error_In_Step_Computation",
+    "Not enough memory": "Insufficient_Memory",
     "Invalid number": "Invalid_Number_Detected",
     "can't evaluate": "Invalid_Number_Detected",  # AMPL's library, when it stops the program itself
 }
@@ -45,7 +50,7 @@ def find() -> str:
 
 
 def version(path: str) -> str:
-    found = re.search(r"\d+(\.\d+)+", _call(path, "-v"))
+    found = re.search(r"\d+(\.\d+)+", _call(path, "-v") or "")
     return f"IPOPT {found[0] if found else 'of unknown version'} at {path}"
 
 
@@ -75,7 +80,9 @@ def solve(path: str, block: Any, settings: dict[str, Any]) -> tuple[str, int]:
         except (InvalidValueError, ArithmeticError):
             return "Invalid_Number_Detected", 0
         Path(folder, "ipopt.opt").write_text(_options_file(settings))
-        log = _call(path, problem.name, "-AMPL", folder=folder)
+        log = _call(path, problem.name, "-AMPL", folder=folder, should_stop=watch.time_is_up)
+        if log is None:
+            return "User_Requested_Stop", 0
         if settings["print_level"]:
             print(log)
         values = _values(problem.with_suffix(".sol"), len(written.variables))
@@ -100,9 +107,10 @@ def _options_file(settings: dict[str, Any]) -> str:
     return "\n".join([*lines, ""])
 
 
-def _call(*command: str, folder: str | None = None) -> str:
+def _call(*command: str, folder: str | None = None, should_stop: Callable[[], bool] = lambda: False) -> str | None:
+    """What the program printed, or None if it was stopped. It never outlives this call."""
     try:
-        return subprocess.run(
+        process = subprocess.Popen(
             command,
             cwd=folder,
             stdin=subprocess.DEVNULL,
@@ -110,9 +118,17 @@ def _call(*command: str, folder: str | None = None) -> str:
             stderr=subprocess.STDOUT,
             text=True,
             errors="replace",
-        ).stdout
+        )
     except OSError as error:
         raise _broken(command[0], error.strerror or str(error)) from None
+    with process:
+        try:
+            while not should_stop():
+                with suppress(subprocess.TimeoutExpired):
+                    return process.communicate(timeout=LOOK_EVERY)[0]
+            return None
+        finally:
+            process.kill()
 
 
 def _return_code(log: str) -> str | None:

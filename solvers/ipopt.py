@@ -12,8 +12,10 @@ from amle.splines.nlp import InnerNLP
 
 from . import common
 from .options import checked
+from .stopping import Brake
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+FAILED = 1  # as CasADi reads the code that a function returns
 
 
 def version() -> str:
@@ -38,8 +40,11 @@ class _Function(ca.Callback):
     Each result has a sparsity and a function of all the arguments, which is called only if CasADi wants that result.
     """
 
-    def __init__(self, name: str, sizes: list[int], results: list[tuple[ca.Sparsity, Callable[..., Any]]]) -> None:
+    def __init__(
+        self, name: str, sizes: list[int], results: list[tuple[ca.Sparsity, Callable[..., Any]]], brake: Brake
+    ) -> None:
         ca.Callback.__init__(self)
+        self.brake = brake
         self.sizes = sizes
         self.results = results
         self.construct(name, {})
@@ -61,12 +66,24 @@ class _Function(ca.Callback):
         return True
 
     def eval_buffer(self, arguments: Any, buffers: Any) -> int:
+        try:
+            self._evaluate(arguments, buffers)
+        except BaseException as error:
+            self.brake.error = error
+            return FAILED
+        return 0
+
+    def _evaluate(self, arguments: Any, buffers: Any) -> None:
         # CasADi passes no buffer for an argument that is zero, nor for a result that it does not want.
         given = [np.frombuffer(x) if x else np.zeros(size) for x, size in zip(arguments, self.sizes)]
         for buffer, (_, function) in zip(buffers, self.results):
             if buffer:
                 np.frombuffer(buffer)[:] = function(*given)
-        return 0
+
+
+def between_iterations(brake: Brake) -> ca.Callback:
+    """The function that CasADi's "iteration_callback" takes. It asks for none of the iterate, and gives 1 to stop."""
+    return _Function("stop", [0] * ca.nlpsol_n_out(), [(ca.Sparsity.dense(1), lambda *_: brake.is_on())], brake)
 
 
 class Backend:
@@ -76,6 +93,8 @@ class Backend:
         self.limit: int | None = None
         self.warm: dict[str, Any] = {}  # the multipliers that the next solve starts from
         self.solver: Any = None
+        self.brake = Brake()
+        self.stop = between_iterations(self.brake)
         self.functions: dict[str, _Function] = {}
 
     def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
@@ -87,9 +106,10 @@ class Backend:
             self.limit = max_iterations
             self._build(self.nlp, common.settings(self.options, max_iterations))
         nlp = self.nlp
-        found = self.solver(x0=nlp.start, lbx=nlp.lower, ubx=nlp.upper, lbg=0, ubg=0, **self.warm)
+        with self.brake.around_solve():
+            found = self.solver(x0=nlp.start, lbx=nlp.lower, ubx=nlp.upper, lbg=0, ubg=0, **self.warm)
         statistics = self.solver.stats()
-        iterations = statistics["iter_count"]
+        iterations = statistics.get("iter_count", 0)
         failure = common.failure_of(statistics["return_status"], iterations, self.options)
         if not failure:
             self.warm = {"lam_g0": found["lam_g"], "lam_x0": found["lam_x"]}
@@ -102,15 +122,16 @@ class Backend:
         self.nlp = None
 
     def _build(self, nlp: InnerNLP, settings: dict[str, Any]) -> None:
-        self.functions = _callbacks(nlp)  # CasADi does not keep Python callbacks alive, so they are kept here
+        self.functions = _callbacks(nlp, self.brake)  # CasADi does not keep Python callbacks alive, so we do
         x = ca.MX.sym("x", nlp.size)
         program = {"x": x, "f": self.functions["f"](x), "g": self.functions["g"](x)}
         derivatives = {name: self.functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
-        self.solver = ca.nlpsol("inner", "ipopt", program, {**QUIET, **derivatives, "ipopt": settings})
+        options = {**QUIET, **derivatives, "iteration_callback": self.stop, "ipopt": settings}
+        self.solver = ca.nlpsol("inner", "ipopt", program, options)
         self.warm = {"lam_g0": nlp.multipliers}
 
 
-def _callbacks(nlp: InnerNLP) -> dict[str, _Function]:
+def _callbacks(nlp: InnerNLP, brake: Brake) -> dict[str, _Function]:
     """The program under CasADi's names. Its derivatives also take CasADi's parameters, of which there are none."""
     size = nlp.size
     count = nlp.constraint_count
@@ -122,11 +143,11 @@ def _callbacks(nlp: InnerNLP) -> dict[str, _Function]:
     jacobian = (jacobian_pattern, lambda x, *_: nlp.jacobian(x))
     hessian = (hessian_pattern, lambda x, _, factor, multipliers: nlp.hessian(x, multipliers, factor[0]))
     return {
-        "f": _Function("f", [size], [objective]),
-        "g": _Function("g", [size], [constraints]),
-        "grad_f": _Function("grad_f", [size, 0], [objective, gradient]),
-        "jac_g": _Function("jac_g", [size, 0], [constraints, jacobian]),
-        "hess_lag": _Function("hess_lag", [size, 0, 1, count], [hessian]),
+        "f": _Function("f", [size], [objective], brake),
+        "g": _Function("g", [size], [constraints], brake),
+        "grad_f": _Function("grad_f", [size, 0], [objective, gradient], brake),
+        "jac_g": _Function("jac_g", [size, 0], [constraints, jacobian], brake),
+        "hess_lag": _Function("hess_lag", [size, 0, 1, count], [hessian], brake),
     }
 
 

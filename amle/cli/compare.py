@@ -11,6 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--methods", metavar="A,B", help="the methods to compare (all)")
     flags.add_unknowns(parser)
     parser.add_argument("--seed", type=int, metavar="N", help="for the particle methods (0)")
+    flags.add_time_limit(parser)
     flags.add_output(parser, "csv, xlsx, json, txt, png, pdf, svg")
     reading.add_arguments(parser)
 
@@ -27,6 +28,7 @@ def run(args: argparse.Namespace) -> int:
         guess=dict(args.guess),
         fix=dict(args.fix),
         seed=args.seed,
+        time_limit=args.time_limit,
         progress=flags.progress(args),
     )
     flags.print_outcome(result, args)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection, Iterable
 from typing import TYPE_CHECKING, Any
 
 from amle.errors import AmleError
-from amle.progress import LONG_WORK
 
 if TYPE_CHECKING:
     from amle.studies.outcome import Outcome
@@ -65,6 +64,7 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--solver", metavar="S", help="ipopt, gauss-newton, cyipopt or pyomo")
     parser.add_argument("--starts", type=int, metavar="N", help="fit from this many starts, and keep the best")
     parser.add_argument("--max-iterations", type=int, metavar="N", help="limit the outer iterations")
+    add_time_limit(parser)
     parser.add_argument(
         "--option",
         type=pair(_literal, "knots=200"),
@@ -76,11 +76,20 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=float, default=0.95, metavar="P", help="of the intervals (0.95)")
 
 
+def add_time_limit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop each fit after this long")
+
+
 def method_options(args: argparse.Namespace) -> dict[str, Any]:
     from amle.estimators.methods import check_options
 
     check_options(args.method, dict(args.option))
-    named = {"solver": args.solver, "starts": args.starts, "max_iterations": args.max_iterations}
+    named = {
+        "solver": args.solver,
+        "starts": args.starts,
+        "max_iterations": args.max_iterations,
+        "time_limit": args.time_limit,
+    }
     return dict(args.option) | {name: value for name, value in named.items() if value is not None}
 
 
@@ -98,8 +107,8 @@ def add_output(parser: argparse.ArgumentParser, formats: str | None) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 
-def progress(args: argparse.Namespace) -> Any:
-    return False if args.quiet else LONG_WORK
+def progress(args: argparse.Namespace) -> bool | None:
+    return False if args.quiet else None
 
 
 def check_outputs(paths: Iterable[str], suffixes: Collection[str], inputs: Iterable[str | None]) -> None:

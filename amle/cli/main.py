@@ -12,7 +12,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 import amle
-from amle.errors import AmleError, FitWarning
+from amle import interrupts
+from amle.errors import AmleError, FitWarning, memory_explained
 
 COMMANDS = {
     "demo": "fit a simulated reactor, and show the truth beside the estimates",
@@ -50,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console cannot show every name
     try:
-        with warnings.catch_warnings():
+        with interrupts.honoured(), memory_explained(), warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # each result prints its own
             status = args.execute(args)
         sys.stdout.flush()

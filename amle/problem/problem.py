@@ -123,7 +123,9 @@ class Problem:
 
     def _runs_for(self, tables: Sequence[Table]) -> list[Run]:
         disturbed = self._is_disturbed()
-        return [Run(self.system, table, _initial_state(self.initials_of(k)), disturbed) for k, table in enumerate(tables)]
+        return [
+            Run(self.system, table, _initial_state(self.initials_of(k)), disturbed) for k, table in enumerate(tables)
+        ]
 
     def _is_disturbed(self) -> bool:
         """Whether any intensity is, or may become, other than zero."""

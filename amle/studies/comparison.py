@@ -13,7 +13,7 @@ from amle.estimators import abilities
 from amle.estimators.gaussian.engine import path_of, solved
 from amle.estimators.gaussian.likelihood import Laplace
 from amle.estimators.solution import Solution
-from amle.fitting import bind, solve
+from amle.fitting import bind, check_time_limit, solve
 from amle.hints import Count, Data, NamedValues
 from amle.inference.intervals import chosen_names
 from amle.problem.problem import Problem
@@ -35,6 +35,7 @@ def compare(
     guess: NamedValues | None = None,
     fix: NamedValues | None = None,
     seed: Count | None = None,
+    time_limit: float | None = None,
     progress: bool | None = None,
 ) -> "Comparison":
     """Fit the same data by several methods.
@@ -51,8 +52,10 @@ def compare(
         Values by name to start from, and to hold.
     seed : int, optional
         For the particle methods; 0 if omitted.
+    time_limit : float, optional
+        The seconds that each method may take.
     progress : bool, optional
-        Whether to show progress. By default, long work shows it on a terminal.
+        Whether to show progress. By default, work shows it once it has proved long.
 
     Returns
     -------
@@ -76,12 +79,14 @@ def compare(
         raise ModelError("Name at least one method to compare.")
     for name in chosen:
         abilities.method_named(name)  # refuses a wrong name before any long work
+    check_time_limit(time_limit)
     problem = bind(model, data, guess, fix)
     problem.require_measurements()
     attempts = {}
     with meter(progress, "Comparing", len(chosen)) as advance:
         for name in chosen:
-            attempts[name] = _attempt(problem, name, seed)
+            advance.show(name)
+            attempts[name] = _attempt(problem, name, seed, time_limit)
             advance(name)
     return Comparison(attempts)
 
@@ -101,10 +106,10 @@ class Attempt(NamedTuple):
     solution: Solution | None = None
 
 
-def _attempt(problem: Problem, method: str, seed: Count | None) -> Attempt:
+def _attempt(problem: Problem, method: str, seed: Count | None, time_limit: float | None) -> Attempt:
     began = time.perf_counter()
     try:
-        solution = solve(problem, method, {}, seed=seed)
+        solution = solve(problem, method, {}, seed=seed, time_limit=time_limit)
     except AmleError as error:
         return Attempt(Standing.DOES_NOT_APPLY, str(error))
     standing = Standing.CONVERGED if solution.converged else Standing.FAILED

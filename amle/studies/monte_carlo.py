@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from amle import interrupts
 from amle.errors import AmleError
 from amle.estimators import methods
 from amle.estimators.solution import Solution
-from amle.fitting import solve
+from amle.fitting import check_time_limit, solve
 from amle.hints import Count, FilePath
 from amle.inference.intervals import intervals
 from amle.inference.levels import check_level
@@ -30,7 +31,7 @@ from amle.symbolic.model import Model
 from amle.symbolic.quantities import Normal, count
 
 MOST_RUNS = 1_000_000
-SHARED_OPTIONS = ("fix", "starts", "max_iterations")  # of `amle.fit`, whatever the method
+SHARED_OPTIONS = ("fix", "starts", "max_iterations", "time_limit")  # of `amle.fit`, whatever the method
 
 
 def montecarlo(
@@ -77,9 +78,9 @@ def montecarlo(
     out : str or path, optional
         A folder in which each run is stored as it ends. The same call then resumes or extends the study.
     progress : bool, optional
-        Whether to show progress. By default, long work shows it on a terminal.
+        Whether to show progress. By default, work shows it once it has proved long.
     **options
-        ``fix``, ``starts``, ``max_iterations`` and the method's own options, as in `amle.fit`.
+        ``fix``, ``starts``, ``max_iterations``, ``time_limit`` and the method's own options, as in `amle.fit`.
 
     Returns
     -------
@@ -104,6 +105,7 @@ def montecarlo(
     study = as_study(model, design, truth)
     total = count(runs, "runs", most=MOST_RUNS)
     check_jobs(jobs)
+    check_time_limit(options.get("time_limit"))
     methods.check_options(method, _method_options(options))
     planned, _ = plan(study, np.random.SeedSequence(0))
     study = _with_guesses(study, planned, guesses or {}, options.get("fix"))
@@ -159,6 +161,7 @@ class _Run:
             "level": self.level,
         }
 
+    @interrupts.honoured()  # or an interrupt that a library had disguised would be stored as a failed run
     def __call__(self, number: int) -> Record:
         began = time.perf_counter()
         data_seed, guess_seed, fit_seed = np.random.SeedSequence([self.seed, number]).spawn(3)
@@ -179,6 +182,8 @@ class _Run:
             record["guess"] = draw_guesses(problem, self.study.guesses, np.random.default_rng(guess_seed))
             solution = self._fit(problem.changed(guess=record["guess"]), fit_seed)
             record |= self._outcome(solution, _truth(solution, true, samples))
+        except MemoryError:  # the machine's failure and not the estimator's, so it must not be counted or stored
+            raise
         except AmleError as error:
             record["reason"] = str(error)
         except Exception as error:  # one bad run must not end a study; its reason is kept
@@ -194,6 +199,7 @@ class _Run:
             seed=int(seed.generate_state(1)[0]),
             starts=self.options.get("starts"),
             max_iterations=self.options.get("max_iterations"),
+            time_limit=self.options.get("time_limit"),
         )
 
     def _outcome(self, solution: Solution, truth: list[float]) -> Record:

@@ -63,7 +63,7 @@ def sweep(
     guess, fix : dict, optional
         Values by name to start from, and to hold.
     progress : bool, optional
-        Whether to show progress. By default, long work shows it on a terminal.
+        Whether to show progress. By default, work shows it once it has proved long.
 
     Returns
     -------
