@@ -25,7 +25,6 @@ Starts = Count | Sequence[NamedValues]
 FIRST_ACTIVITY = "finding a first path"
 
 
-@memory_explained()
 def fit(
     model: Model,
     data: Data,
@@ -118,6 +117,7 @@ def fit(
     return Fit(solution)
 
 
+@memory_explained()
 def bind(model: Model, data: Data, guess: Any, fix: Any) -> Problem:
     """The user's arguments as a problem, which checks them."""
     system = system_of(model)
@@ -161,7 +161,7 @@ def solve(
 def check_time_limit(seconds: Any) -> None:
     if seconds is None or (isinstance(seconds, float) and seconds == np.inf):
         return
-    if isinstance(seconds, bool | str) or number(seconds, "time_limit") <= 0:
+    if number(seconds, "time_limit") <= 0:
         raise ModelError(f"time_limit must be a positive number of seconds, not {seconds!r}.")
 
 

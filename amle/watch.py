@@ -47,13 +47,19 @@ def doing(activity: str) -> None:
         watch.show(activity)
 
 
-def time_is_up() -> bool:
-    """Whether to stop now. Asking also keeps the display of progress alive, and raises a Ctrl-C that was lost."""
+def still_working() -> None:
+    """Keep the display of progress alive, and raise a Ctrl-C that some library has swallowed."""
     interrupts.raise_if_pending()
+    if watch := _running.get():
+        watch.show(watch.activity)
+
+
+def time_is_up() -> bool:
+    """Whether to stop now. A fit that has been told so ends unconverged. Asking does what `still_working` does."""
+    still_working()
     watch = _running.get()
     if watch is None:
         return False
-    watch.show(watch.activity)
     watch.rang = watch.rang or time.monotonic() >= watch.deadline
     return watch.rang
 

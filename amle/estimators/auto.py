@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from amle import watch
 from amle.errors import ModelError
 from amle.estimators import amle, laplace
 from amle.estimators.solution import Controls, Solution
@@ -39,6 +40,8 @@ def estimate(
         return solution
     if obstacle is None:
         solution = amle.estimate(problem, controls, **options)
+        if watch.time_is_up():  # laplace would get no further than the guesses
+            return solution
         obstacle = _found_obstacle(solution)
         if obstacle is None:
             solution.reason = "the variances are known, the noisy states are measured, and its self-check passed"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.estimators.solution import Row, Solution
@@ -69,9 +70,11 @@ def best_of(problem: Problem, guesses: Sequence[Mapping[str, float]], fit: Calla
 
 def _fit_each(starts: list[Problem], fit: Callable[[Problem], Solution]) -> list[Solution]:
     """A start may be refused, as where the model is not finite. That is an error only if all are."""
-    solutions = []
+    solutions: list[Solution] = []
     refusals = []
     for start in starts:
+        if solutions and watch.time_is_up():
+            break
         try:
             solutions.append(fit(start))
         except ModelError as error:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.estimators.particles import conclusion, health
@@ -96,7 +97,7 @@ def starting_point(beginning: Beginning, particles: int, seed: int, history: His
     guessed = beginning.point
     parameters = guessed.problem.indices("parameter")
     first = _pilot(guessed, particles, seed)
-    if not first.follows_data and len(parameters):
+    if not first.follows_data and len(parameters) and not watch.time_is_up():
         solved = settle(beginning, parameters)
         if all(np.isfinite(path).all() for path in solved.paths):
             second = _pilot(solved, particles, seed)
@@ -120,16 +121,19 @@ def _best_climb(sampler: Sampler, values: Floats, smoother: str, relax: bool, hi
     as measurement noise. A variance that was not guessed is generous already.
     """
     problem = sampler.problem
+    watch.doing("EM from the guesses")
     first = _climb(sampler.branch(), values, smoother, relax, history, limit)
     guessed = [i for i in problem.indices("Q") if not np.isnan(problem.guess[i])]
-    if not guessed:
+    if not guessed or watch.time_is_up():
         return first
     wide = values.copy()
     wide[guessed] = np.minimum(WIDENED * values[guessed], problem.upper[guessed])
     second_history = History(problem, history.controls)
     second_history.append(history[0])  # every history begins at the guesses
+    watch.doing("EM from wider disturbances")
     second = _climb(sampler.branch(), wide, smoother, relax, second_history, limit)
-    return second if second.height > first.height else first
+    best = second if second.height > first.height else first
+    return best._replace(failure=watch.out_of_time()) if watch.time_is_up() else best
 
 
 def _climb(sampler: Sampler, values: Floats, smoother: str, relax: bool, history: History, limit: int) -> Climb:
@@ -141,6 +145,9 @@ def _climb(sampler: Sampler, values: Floats, smoother: str, relax: bool, history
         history.record(current.values, loglik=current.expectation.loglik)
         heights.append(current.log_posterior)
         if np.isfinite(current.log_posterior) and (nothing_to_move or _has_levelled_off(heights, window)):
+            break
+        if watch.time_is_up():
+            failure = watch.out_of_time()
             break
         if len(history) > limit:
             failure = finding(Status.ITERATION_LIMIT, limit=limit)
@@ -164,7 +171,7 @@ def _averaged(sampler: Sampler, last: Floats, history: History) -> Solution:
     values = last.copy()
     for i in problem.free:
         values[i] = np.mean([row[problem.names[i]] for row in history[-DIAGONAL_WINDOW:]])
-    passes = [sampler.expect(values, "backward") for _ in range(DIAGONAL_PASSES)]
+    passes = sampler.passes(values, DIAGONAL_PASSES)
     loglik = float(np.mean([one.loglik for one in passes]))
     failure = health.collapse(sampler, passes)
     if failure is not None:

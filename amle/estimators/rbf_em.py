@@ -11,6 +11,7 @@ likelihood nor the networks' errors improve.
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats
 from amle.estimators.particles import conclusion, health, rbf_examples
 from amle.estimators.particles import rbf_network as rbf
@@ -50,6 +51,7 @@ def estimate(problem: Problem, controls: Controls, *, particles: int = 500, smoo
     history = History(problem, controls)
 
     sampler, values, errors = _start(model, particles, controls.seed)
+    watch.doing("training the networks")
     values, failure = _iterate(model, sampler, values, errors, smoother, history)
     if failure is None:
         solution = _conclude(model, sampler, values, history)
@@ -136,6 +138,8 @@ def _iterate(
         progress.append([each_measurement / LEAST_RISE, *(-np.log(list(errors.values())) / LEAST_FALL)])
         if _has_levelled_off(progress[PLACING:]):
             return values, None
+        if watch.time_is_up():
+            return values, watch.out_of_time()
         if len(history) > limit:
             return values, finding(Status.ITERATION_LIMIT, limit=limit)
 
@@ -191,10 +195,7 @@ def _retrained(model: NetworkModel, values: Floats, runs: list[RunExamples], mov
 
 
 def _conclude(model: NetworkModel, sampler: Sampler, values: Floats, history: History) -> Solution:
-    passes = []
-    for _ in range(LAST_PASSES):
-        passes.append(sampler.expect(values, "backward"))
-        passes[-1].drop_terms()
+    passes = sampler.passes(values, LAST_PASSES)
     logliks = [one.loglik for one in passes]
     loglik = log_mean_likelihood(logliks)
     collapse = health.collapse(sampler, passes)

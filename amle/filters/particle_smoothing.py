@@ -23,6 +23,7 @@ MOVES = 4  # Metropolis moves a step: enough to part most paths that share a par
 DIGITS = 2.0**18  # a draw's leading digits choose a particle; those after these decide the move
 NEGLIGIBLE = 1e-9  # a smoothed weight that is not worth a pass over the parents
 DEPTH = 40.0  # exp(-DEPTH) is taken as zero
+PAIRS_A_CALL = 20_000_000  # about a twentieth of a second
 FAINT = 1e-8  # a sum of terms below this may have lost some that matter
 
 
@@ -93,19 +94,27 @@ def pairwise(filtered: Filtered, shifts: Ints | None = None) -> Pairs:
     K, width, N = filtered.transitions.shape
     pairs = Pairs(np.zeros((K + 1, N)), np.zeros((K, width - 1, N)), np.zeros((K, N)))
     pairs.weights[K] = filtered.weights[K]
-    _pairwise(filtered, np.zeros(K, dtype=np.int64) if shifts is None else shifts, pairs)
+    shifts = np.zeros(K, dtype=np.int64) if shifts is None else shifts
+    for start, end in reversed(_stretches(K, N)):
+        _pairwise(filtered, shifts, start, end, pairs)
     return pairs
 
 
+def _stretches(steps: int, particles: int) -> list[tuple[int, int]]:
+    """Python hears Ctrl-C only between kernels, so work on all pairs is cut into short stretches of steps."""
+    length = max(PAIRS_A_CALL // particles**2, 1)
+    return [(start, min(start + length, steps)) for start in range(0, steps, length)]
+
+
 @kernel
-def _pairwise(filtered: Filtered, shifts: Ints, pairs: Pairs) -> None:
+def _pairwise(filtered: Filtered, shifts: Ints, start: int, end: int, pairs: Pairs) -> None:
     _, n, N = filtered.x.shape
     smoothed = pairs.weights
     base = np.empty(N)
     logs = np.empty(N)
     joint = np.empty(N)  # s[k+1, j] B[j, i], for one j
     gaps = np.empty((n, N))
-    for k in range(len(shifts) - 1, -1, -1):
+    for k in range(end - 1, start - 1, -1):
         step = filtered.transitions[k]
         following = filtered.x[k + 1]
         sums = pairs.following[k]
@@ -253,18 +262,28 @@ def _log_transitions(step: Floats, at: Ints, following: Floats, z: Floats, out: 
             out[path] -= 0.5 * z[path] * z[path]
 
 
-@kernel
 def most_likely(filtered: Filtered, log_densities: Floats) -> tuple[Ints, Floats]:
     """The best path's particle at each node (K + 1,), and B[j] (K, N) for its particle j at the next node.
 
     `log_densities` (K + 1, N) are of each node's measurements, with the prior's at the first.
     """
-    nodes, n, N = filtered.x.shape
-    K = nodes - 1
+    K, _, N = filtered.transitions.shape
     scores = log_densities.copy()  # become the log density of the best path that ends at each particle
-    for k in range(K):
+    for start, end in _stretches(K, N):
+        _score_paths(filtered, start, end, scores)
+    return _trace_back(filtered, scores)
+
+
+@kernel
+def _score_paths(filtered: Filtered, start: int, end: int, scores: Floats) -> None:
+    for k in range(start, end):
         _add_best_arrivals(filtered.transitions[k], filtered.x[k + 1], scores[k], scores[k + 1])
 
+
+@kernel
+def _trace_back(filtered: Filtered, scores: Floats) -> tuple[Ints, Floats]:
+    nodes, n, N = filtered.x.shape
+    K = nodes - 1
     chosen = np.zeros(K + 1, dtype=np.int64)
     before = np.empty((K, N))
     logs = np.empty(N)

@@ -3,9 +3,14 @@
 Each file is written whole or not at all, so a study that is killed loses only the runs under way. Every format
 that has been released must stay readable. A new key that earlier releases can ignore keeps the format; for any
 other change of layout, raise FORMAT and migrate here.
+
+The first study to write `study.json` owns the folder. No lock is held after that: a second process with the same
+study can only write the same runs, and a study that is killed leaves nothing to unlock.
 """
 
 import json
+import os
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -29,12 +34,12 @@ class Checkpoints:
         self.folder = Path(folder).expanduser()
         manifest = self.folder / "study.json"
         identity = json.loads(json.dumps(plain(identity)))  # as it would be read back
-        if manifest.is_file():
-            self._check(manifest, identity)
-        elif self.folder.is_file() or any(not path.name.startswith(".") for path in self.folder.glob("*")):
+        # Looked at before the manifest, which another process may write at any moment.
+        is_in_use = self.folder.is_file() or any(not path.name.startswith(".") for path in self.folder.glob("*"))
+        if is_in_use and not manifest.is_file():
             raise DataError(f"{self.folder} is neither empty nor a study's folder. Name a new folder.")
-        else:
-            write_atomically(manifest, json.dumps({"format": FORMAT, **identity}, allow_nan=False))
+        if is_in_use or not _claim(manifest, json.dumps({"format": FORMAT, **identity}, allow_nan=False)):
+            self._check(manifest, identity)
 
     def _check(self, manifest: Path, identity: dict[str, Any]) -> None:
         try:
@@ -73,3 +78,22 @@ class Checkpoints:
 
     def _path(self, run: Any) -> Path:
         return self.folder / "runs" / f"{run!s:0>6}.json"
+
+
+def _claim(manifest: Path, text: str) -> bool:
+    """Create the manifest, unless it exists. Of several processes that try at once, exactly one succeeds."""
+    draft = write_atomically(manifest.with_name(f".{uuid.uuid4().hex}.claim"), text)
+    try:
+        try:
+            os.link(draft, manifest)  # unlike a rename, this never replaces a file
+        except OSError:
+            # Some drives have no links. An empty file then takes the name first, or finds that it is taken.
+            manifest.touch(exist_ok=False)
+            os.replace(draft, manifest)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        raise AmleError(f"Cannot write {manifest}: {error.strerror}.") from error
+    finally:
+        draft.unlink(missing_ok=True)
+    return True

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from amle import interrupts
 from amle.arrays import Floats
 from amle.data import Table
-from amle.errors import ModelError
+from amle.errors import ModelError, memory_explained
 from amle.hints import Count, Data
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
@@ -93,7 +94,8 @@ def simulate(
     """
     study = as_study(model, design, truth)
     entropy = None if seed is None else count(seed, "seed", least=0)
-    problem, samples = realise(study, np.random.SeedSequence(entropy))
+    with interrupts.honoured(), memory_explained():
+        problem, samples = realise(study, np.random.SeedSequence(entropy))
     frames = [_frame(run, sample, states) for run, sample in zip(problem.runs, samples)]
     is_list_of_designs = isinstance(study.design, list | tuple) and not _is_times(study.design)
     return frames if is_list_of_designs or len(frames) > 1 else frames[0]

@@ -8,6 +8,7 @@ import casadi as ca
 
 from amle.errors import ModelError
 from amle.symbolic import printing, storing
+from amle.symbolic.branching import explain_to_users
 from amle.symbolic.graphs import mentions, nodes
 from amle.symbolic.laws import Law
 from amle.symbolic.learned import Learned
@@ -25,6 +26,8 @@ _NAN_REMEDY = (
 _LEARNED_AND_DISCRETISED = (
     "A discretised model cannot have a Learned output. Fit the continuous model, which rbf-em also takes."
 )
+
+explain_to_users()
 
 
 class Model:

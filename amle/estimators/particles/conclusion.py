@@ -12,7 +12,7 @@ from amle.estimators.particles.replicates import Replicate
 from amle.estimators.particles.sampler import SampledRun, Sampler
 from amle.estimators.solution import History, Solution, StatePath
 from amle.estimators.uncertainty import Uncertainty, assess
-from amle.findings import Caution, Finding, Note, finding
+from amle.findings import Caution, Finding, Note, Status, finding
 from amle.problem.problem import Problem
 
 HIDDEN = 10.0  # how far below its floor a curvature that cannot be told from zero is taken to be
@@ -65,6 +65,8 @@ def conclude(method: str, sampler: Sampler, verdict: Verdict, history: History, 
     failure = _failure(sampler, verdict, passes)
     if failure is not None or quadratic is None or step is None:
         loglik = np.nan if quadratic is None else quadratic.loglik
+        if quadratic is None and failure is not None and failure.code == Status.TIME_LIMIT:
+            loglik = history[-1]["loglik"]  # EM's last pass was at these very values
         return unconverged(method, sampler, verdict.values, loglik, history, failure)
 
     values = moved(problem, verdict.values, step)

@@ -1,6 +1,5 @@
 """A particle fit on any data: filtered states, forecasts and one-step residuals."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,7 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from amle.arrays import Floats, Ints
-from amle.errors import FitWarning, ModelError
+from amle.errors import ModelError
+from amle.estimators.emitting import emit
 from amle.estimators.forecast import Forecast, Prior
 from amle.estimators.particles import proposal
 from amle.estimators.particles.densities import densities_of
@@ -172,7 +172,7 @@ class _Filter:
                 time=min(collapses),
                 particles=self.particles,
             )
-            warnings.warn(str(collapsed), FitWarning, stacklevel=2)
+            emit([collapsed])
 
     def store(self, rows: Ints, x: Floats, weights: Floats, into: Forecast) -> None:
         """Store the moments of particles `x` (rows, n, N) for these of the timeline's times."""

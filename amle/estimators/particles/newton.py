@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats
 from amle.estimators.particles.expectation import Expectation
 from amle.estimators.particles.information import Quadratic, pooled_quadratic, shares_of
@@ -55,6 +56,7 @@ class Verdict(NamedTuple):
 def finish(sampler: Sampler, values: Floats, history: History, limit: int) -> Verdict:
     """Step from `values` until a point is settled. A step that ends lower is taken again, shorter."""
     problem = sampler.problem
+    watch.doing("closing in, and measuring the standard errors")
     best = _examine(sampler, values, -np.inf)
     if best.quadratic is None:
         return best
@@ -67,6 +69,8 @@ def finish(sampler: Sampler, values: Floats, history: History, limit: int) -> Ve
         step = _trusted_step(problem, best.values, quadratic, radius)
         radius = min(radius, max(_length(step, quadratic), CLOSE))
         trial = _examine(sampler, _after_step(problem, best.values, step), least)
+        if watch.time_is_up():
+            return best._replace(failure=watch.out_of_time())
         if trial.quadratic is None or log_posterior(problem, trial.values, trial.quadratic.loglik) < least:
             radius /= 3
             least -= 0.5  # the best point's own likelihood was perhaps a lucky one
@@ -100,6 +104,8 @@ def _examine(sampler: Sampler, values: Floats, least: float) -> Verdict:
     wanted = FIRST_REPLICATES
     while True:
         while len(replicates) < wanted:
+            if watch.time_is_up():
+                return Verdict(values, [], None, watch.out_of_time())
             found = sampler.expect(values, "backward")
             if not np.isfinite(found.loglik):
                 return Verdict(values, [], None, lost=found)

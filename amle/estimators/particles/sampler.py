@@ -7,6 +7,7 @@ import copy
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats
 from amle.estimators.particles import proposal
 from amle.estimators.particles.densities import Densities, densities_of, flattened
@@ -106,7 +107,16 @@ class Sampler:
                 break
         return found
 
+    def passes(self, values: Floats, wanted: int) -> list[Expectation]:
+        """Passes of the backward smoother, without their terms. There are fewer if time runs out, but at least one."""
+        found: list[Expectation] = []
+        while len(found) < wanted and not (found and watch.time_is_up()):
+            found.append(self.expect(values, "backward"))
+            found[-1].drop_terms()
+        return found
+
     def filter(self, experiment: SampledRun, settings: Settings) -> Filtered:
+        watch.still_working()
         first = proposal.first_particles(
             experiment.run.initial, settings, experiment.states[0], experiment.proposal_scale, self.particles, self.rng
         )
@@ -160,6 +170,8 @@ class Sampler:
                 rough = experiment.states
                 experiment.adapt(mean, variance)
                 experiment.states = np.vstack([mean[:1], rough[1:]])
+            if watch.time_is_up():
+                break
         measured = [ess[np.unique(own.grid.nodes)] for own, ess in zip(self.experiments, found.ess)]
         return found.loglik, float(np.mean(np.concatenate(measured) < ALONE))
 
