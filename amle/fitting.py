@@ -172,9 +172,20 @@ def _cut_short(solution: Solution) -> Solution:
     solution.states = [path._replace(sd=np.full(path.sd.shape, np.nan)) for path in solution.states]
     solution.notes = dict.fromkeys(solution.names, Note.NOT_CONVERGED)
     solution.edges = {}
+    if np.isnan(solution.loglik):
+        solution.loglik = _recorded_loglik(solution)
     about_the_data = [found for run in solution.problem.runs for found in run.findings]
     solution.findings = [watch.out_of_time().as_verdict(), *about_the_data]
     return solution
+
+
+def _recorded_loglik(solution: Solution) -> float:
+    """The history's figure for these very values, where the time ran out in a further solve at them."""
+    problem = solution.problem
+    for row in reversed(solution.history):
+        if all(row.get(problem.names[i]) == solution.values[i] for i in problem.free):
+            return row.get("loglik", np.nan)
+    return np.nan
 
 
 class _Commentary:

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
+from amle import watch
 from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.interop.translation import Translator
@@ -24,6 +25,11 @@ class _Symbols(Translator):
         self.constants: list[Any] = []
         self.x: list[ca.SX] = []
         self.p: list[ca.SX] = []
+
+    def row(self, constraint: Any) -> ca.SX:
+        if watch.time_is_up():
+            raise TimeoutError("The time ran out while the model was being translated.")
+        return self(constraint.body)
 
     def leaf(self, node: Any) -> ca.SX:
         symbol = ca.SX.sym("v")
@@ -56,7 +62,7 @@ class Embedded:
         goal = next(block.component_data_objects(pyo.Objective, active=True))
         symbols = _Symbols()
         objective = int(goal.sense) * symbols(goal.expr)
-        bodies = column(symbols(row.body) for row in self.rows)
+        bodies = column(symbols.row(row) for row in self.rows)
         self.variables = symbols.variables
         self.constants = symbols.constants
         if not self.variables:

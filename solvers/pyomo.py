@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.version import version as pyomo_version
 
+from amle import watch
 from amle.arrays import Ints
 from amle.errors import AmleError, ModelError
 from amle.findings import Finding, Status, finding
@@ -40,7 +41,10 @@ class _Route:
         if self.path:
             return_code, iterations = executable.solve(self.path, block, settings)
         else:
-            return_code, iterations = self._embedded_for(block, settings).solve()
+            try:
+                return_code, iterations = self._embedded_for(block, settings).solve()
+            except TimeoutError:
+                return watch.out_of_time(), 0
         return common.failure_of(return_code, iterations, self.options), iterations
 
     def _embedded_for(self, block: Any, settings: dict[str, Any]) -> Embedded:
@@ -56,6 +60,8 @@ class Backend:
         self.program: Program | None = None
 
     def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
+        if watch.time_is_up():  # writing the model for Pyomo takes longer than solving it
+            return point.changed(failure=watch.out_of_time(), iterations=0)
         if self.program is None or not self.program.nlp.fits(point, free):
             self.program = Program(point, free)
         if not self.program.begin(point):

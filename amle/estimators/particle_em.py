@@ -18,6 +18,7 @@ from amle.estimators.particles import conclusion, health
 from amle.estimators.particles.grid import Path
 from amle.estimators.particles.maximisation import log_posterior
 from amle.estimators.particles.newton import finish
+from amle.estimators.particles.observability import unobserved
 from amle.estimators.particles.relaxation import EMIterate, iterates
 from amle.estimators.particles.requirements import checked_particles, require_smoother
 from amle.estimators.particles.sampler import Sampler
@@ -110,6 +111,8 @@ def starting_point(beginning: Beginning, particles: int, seed: int, history: His
 def _pilot(point: Iterate, particles: int, seed: int) -> Pilot:
     rough = [Path(mesh.knots, knot_states(path)) for mesh, path in zip(point.meshes, point.paths)]
     sampler = Sampler(point.problem, point.values, rough, point.scale, particles, seed)
+    for experiment in sampler.experiments:
+        experiment.unobserved = unobserved(point, experiment.index)
     loglik, share_alone = sampler.pilot(point.values)
     return Pilot(sampler, loglik, follows_data=share_alone < OFF_TRACK)
 

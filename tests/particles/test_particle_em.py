@@ -7,6 +7,9 @@ import pytest
 from amle.models import cosine
 
 import amle
+from amle.estimators.particles.observability import unobserved
+from amle.fitting import bind
+from amle.splines.start import begin
 
 pytestmark = pytest.mark.filterwarnings("ignore::amle.FitWarning")
 
@@ -137,13 +140,51 @@ def test_a_state_whose_scale_is_free_gets_no_standard_errors(longer):
         assert np.isnan(fit.stderr[name]) and codes_about(fit, name) == {"not_resolved"}
 
 
-def test_an_initial_state_that_nothing_measures_gets_no_standard_error(linear):
-    m = linear.model()
+def assert_agrees(fit, exact, names):
+    assert fit.converged
+    for name in names:
+        assert abs(fit.estimates[name] - exact.estimates[name]) < 0.5 * exact.stderr[name]
+        assert fit.stderr[name] == pytest.approx(exact.stderr[name], rel=0.35)
+
+
+def test_an_initial_state_that_nothing_measures_is_named_and_harms_nothing(longer):
+    m = longer.model()
     m.disturbance("drift", intensity=0.1)
-    fit = amle.fit(m, linear.data, "particle-em")
-    assert np.isnan(fit.stderr["x0[drift]"])
-    # The likelihood rises as the proposal spreads, so now and then the fit runs out of iterations first.
-    assert fit.findings[0].code == "iteration_limit" or codes_about(fit, "x0[drift]") == {"initial_state_undetermined"}
+    fit = amle.fit(m, longer.data, "particle-em")
+    exact = amle.fit(longer.model(), longer.data, "laplace")
+    assert_agrees(fit, exact, ["a", "b", "Q[x]", "R[y]"])
+    assert fit.loglik == pytest.approx(exact.loglik, abs=1)
+    assert np.isnan(fit.stderr["x0[drift]"]) and codes_about(fit, "x0[drift]") == {"initial_state_undetermined"}
+    assert np.isinf(fit.states()["drift_sd"]).all() and np.isfinite(fit.states()["x_sd"]).all()
+
+
+def two_levels(gain=None):
+    """Only the sum of the two is measured, unless the second also feeds the first."""
+    m = amle.Model("levels", dt=1)
+    first = m.state("first")
+    second = m.disturbance("second", intensity=0.05)
+    feed = m.parameter("b", 0.5) * m.input("u")
+    if gain is None:
+        m.step(first, first + feed, variance=0.1)
+        m.measure("y", first + second, variance=0.4)
+    else:
+        m.step(first, 0.5 * first + feed + m.parameter("gain", gain) * second, variance=0.1)
+        m.measure("y", first, variance=0.4)
+    return m
+
+
+def test_two_initial_states_of_which_only_the_sum_is_measured_are_both_named(linear):
+    data = amle.simulate(two_levels(), linear.data, {"b": 1, "x0[first]": 1, "x0[second]": 2}, seed=0)
+    fit = amle.fit(two_levels(), data, "particle-em")
+    assert_agrees(fit, amle.fit(two_levels(), data, "laplace"), ["b"])
+    for name in ("x0[first]", "x0[second]"):
+        assert np.isnan(fit.stderr[name]) and codes_about(fit, name) == {"initial_state_undetermined"}
+
+
+def test_a_gain_guessed_as_zero_does_not_hide_a_state(linear):
+    point = begin(bind(two_levels(gain=0.0), linear.data, None, None)).point
+    assert point.linear[0].chain.unseen.size
+    assert not unobserved(point, 0).held.any()
 
 
 def test_the_cosine_model_from_the_papers_start():

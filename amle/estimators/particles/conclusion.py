@@ -12,12 +12,12 @@ from amle.estimators.particles.replicates import Replicate
 from amle.estimators.particles.sampler import SampledRun, Sampler
 from amle.estimators.solution import History, Solution, StatePath
 from amle.estimators.uncertainty import Uncertainty, assess
-from amle.findings import Caution, Finding, Note, Status, finding
+from amle.findings import Caution, Finding, Note, finding
 from amle.problem.problem import Problem
 
 HIDDEN = 10.0  # how far below its floor a curvature that cannot be told from zero is taken to be
 IMPLICATED = 0.5  # the share of variance which that may add before a standard error is withheld
-ADRIFT = 1e4  # growth of an initial state's proposal that shows that nothing holds it
+ADRIFT = 1e4  # growth of an initial state's spread that shows a runaway, as along a sensor that saturates
 IMPRECISE = 1.5 * PRECISE  # a near miss of the stopping rule is not worth a warning
 
 
@@ -65,8 +65,6 @@ def conclude(method: str, sampler: Sampler, verdict: Verdict, history: History, 
     failure = _failure(sampler, verdict, passes)
     if failure is not None or quadratic is None or step is None:
         loglik = np.nan if quadratic is None else quadratic.loglik
-        if quadratic is None and failure is not None and failure.code == Status.TIME_LIMIT:
-            loglik = history[-1]["loglik"]  # EM's last pass was at these very values
         return unconverged(method, sampler, verdict.values, loglik, history, failure)
 
     values = moved(problem, verdict.values, step)
@@ -159,12 +157,14 @@ def _add_states_and_covariance(
         solution.estimates[places] = mean[0, elements]
         through_values[places] = inherited[0, elements]
         given_values[np.ix_(places, places)] = states.initial[np.ix_(elements, elements)]
-        for item, i in zip(estimated, elements):
-            if experiment.run.initial.flat[i] and sd[0, i] > ADRIFT * first_scale[i]:
-                sd[:, i] = np.inf
-                uncertainty.withhold(Note.NOT_IDENTIFIABLE, finding(Caution.INITIAL_STATE_UNDETERMINED, [item.name]))
 
-        solution.states[k] = _on_timeline(experiment, mean, sd)
+        path = _on_timeline(experiment, mean, sd)
+        path.sd[:, experiment.run.initial.flat & (sd[0] > ADRIFT * first_scale)] = np.inf
+        path.sd[experiment.unobserved.arbitrary] = np.inf
+        path.sd[0, experiment.unobserved.held] = np.inf
+        if undetermined := [item.name for item in estimated if np.isinf(path.sd[0, item.place[0]])]:
+            uncertainty.withhold(Note.NOT_IDENTIFIABLE, finding(Caution.INITIAL_STATE_UNDETERMINED, undetermined))
+        solution.states[k] = path
         solution.weights[k] = shares @ [one.precisions[k] for one in replicates]
     solution.covariance = given_values + through_values @ through_values.T
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Mask
 from amle.statespace.initial import InitialState
 from amle.statespace.settings import Settings
 
@@ -35,14 +35,25 @@ def log_proposal(t: Floats, scale: Floats) -> Floats:
 
 
 def first_particles(
-    initial: InitialState, settings: Settings, centre: Floats, scale: Floats, particles: int, rng: np.random.Generator
+    initial: InitialState,
+    settings: Settings,
+    centre: Floats,
+    scale: Floats,
+    held: Mask,
+    particles: int,
+    rng: np.random.Generator,
 ) -> FirstParticles:
-    """From the prior, except for states whose prior is flat or over twice as wide as the proposal's `scale`."""
+    """From the prior, except for states whose prior is flat or over twice as wide as the proposal's `scale`.
+
+    A flat state that is `held` starts at its centre.
+    """
     x = initial.draw(settings, rng, particles)
     # A draw outside the bounds gets no weight, whatever density it was drawn with.
     drawn_with = np.nan_to_num(initial.log_density(settings, x), neginf=0.0)
     aimed = initial.flat | (2 * scale < np.sqrt(settings.variance))
-    for i in np.flatnonzero(aimed):
+    x[held] = centre.clip(initial.lower, initial.upper)[held, None]
+    drawn_with[held] = 0.0
+    for i in np.flatnonzero(aimed & ~held):
         t = draw_standard(rng, particles)
         x[i] = centre[i] + scale[i] * t
         drawn_with[i] = log_proposal(t, scale[i])

@@ -13,6 +13,7 @@ from amle.estimators.particles import proposal
 from amle.estimators.particles.densities import Densities, densities_of, flattened
 from amle.estimators.particles.expectation import ALONE, Expectation, from_diagonal, from_pairs, from_paths, terms_of
 from amle.estimators.particles.grid import SLACK, Grid, Path
+from amle.estimators.particles.observability import Unobserved
 from amle.estimators.particles.requirements import require_memory, require_noise
 from amle.filters.particle import Filtered, bootstrap, moments
 from amle.filters.particle_smoothing import backward, pairwise
@@ -36,6 +37,7 @@ class SampledRun:
         self.grid = Grid(run)
         self.states = rough.at(self.grid.times)
         self.proposal_scale = scale.copy()
+        self.unobserved = Unobserved.nothing(run)
 
     def regrid(self, densities: Densities, settings: Settings, afresh: bool) -> None:
         """Unless `afresh`, the nodes are kept as long as they nearly do."""
@@ -118,7 +120,13 @@ class Sampler:
     def filter(self, experiment: SampledRun, settings: Settings) -> Filtered:
         watch.still_working()
         first = proposal.first_particles(
-            experiment.run.initial, settings, experiment.states[0], experiment.proposal_scale, self.particles, self.rng
+            experiment.run.initial,
+            settings,
+            experiment.states[0],
+            experiment.proposal_scale,
+            experiment.unobserved.held,
+            self.particles,
+            self.rng,
         )
         return bootstrap(
             experiment.grid.schedule,
