@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from amle import watch
+from amle import interrupts, watch
 from amle.errors import ModelError, memory_explained
 from amle.estimators import methods
 from amle.estimators.emitting import emit
@@ -117,6 +117,7 @@ def fit(
     return Fit(solution)
 
 
+@interrupts.honoured()
 @memory_explained()
 def bind(model: Model, data: Data, guess: Any, fix: Any) -> Problem:
     """The user's arguments as a problem, which checks them."""

@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -28,3 +29,11 @@ def reactor_data():
 @pytest.fixture(scope="session")
 def reactor_fit(reactor_data):
     return amle.fit(cstr.model(), reactor_data, "laplace")
+
+
+@pytest.fixture
+def usual_ctrl_c():
+    """Python's own handler, which a process that was started in the background lacks."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

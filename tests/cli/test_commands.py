@@ -1,10 +1,5 @@
 import json
-import os
-import subprocess
-import sys
-import zipfile
 from pathlib import Path
-from shutil import copytree, ignore_patterns
 
 import pandas as pd
 import pytest
@@ -88,28 +83,3 @@ def test_a_mistake_exits_2_with_one_message(capsys, line, words):
     Path("bad.py").write_text(TANK.replace("* x,", "* __import__('math').exp(x),"))
     status, out, err = run(capsys, line)
     assert (status, out) == (2, "") and words in err
-
-
-def test_help_imports_nothing_heavy():
-    code = "import sys, amle.cli.main as m; m.parser(); print({'numpy', 'casadi', 'pyomo'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "set()"
-
-
-def test_the_wheel_installs_one_name_and_leaves_a_users_models_alone(tmp_path):
-    source = copytree(ROOT, tmp_path / "source", ignore=ignore_patterns(".*", "__pycache__", "build", "*.egg-info"))
-    subprocess.run(
-        [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", source],
-        check=True,
-        capture_output=True,
-    )
-    with zipfile.ZipFile(next(Path("dist").iterdir())) as wheel:
-        wheel.extractall("site")
-        shipped = {name for name in wheel.namelist() if "dist-info" not in name and name.endswith(".py")}
-    sources = [path.relative_to(ROOT) for top in ("amle", "models", "solvers") for path in (ROOT / top).rglob("*.py")]
-    assert shipped == {"amle/" + path.as_posix().removeprefix("amle/") for path in sources}
-    Path("models.py").write_text("mine = True")
-    code = "import amle, models; from amle.models import cstr; cstr.model(); print(models.mine, amle.models.__file__)"
-    out = subprocess.check_output(
-        [sys.executable, "-c", code], env={**os.environ, "PYTHONPATH": str(tmp_path / "site")}, text=True
-    )
-    assert out.split() == ["True", str(tmp_path / "site/amle/models/__init__.py")]

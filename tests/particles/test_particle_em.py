@@ -181,6 +181,7 @@ def test_two_initial_states_of_which_only_the_sum_is_measured_are_both_named(lin
         assert np.isnan(fit.stderr[name]) and codes_about(fit, name) == {"initial_state_undetermined"}
 
 
+@np.errstate(all="ignore")
 def test_a_gain_guessed_as_zero_does_not_hide_a_state(linear):
     point = begin(bind(two_levels(gain=0.0), linear.data, None, None)).point
     assert point.linear[0].chain.unseen.size

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import amle
+from amle.studies import checkpoints
 
 ROOT = Path(__file__).parents[2]
 # The mean of 25 measurements with an sd of 0.5. A file named `die` makes one worker exit in mid-run.
@@ -161,3 +162,25 @@ def test_a_study_stored_in_format_1_resumes(study, tmp_path):
     runs = amle.montecarlo(study, runs=3, method="laplace", jobs=1, out=folder).runs
     assert runs.loc[1, "seconds"] == stored["seconds"] and runs["converged"].all()
     assert runs.loc[1, "level"] == stored["estimates"]["level"]["value"]
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_of_two_studies_that_open_one_new_folder_at_once_one_is_refused(study, tmp_path, monkeypatch, has_links):
+    """The rival runs from start to end just after the first study has found the folder empty."""
+    write = checkpoints.write_atomically
+
+    def after_the_rival(path, text):
+        monkeypatch.setattr(checkpoints, "write_atomically", write)
+        levels(study, 3, out=tmp_path / "out", seed=1)
+        return write(path, text)
+
+    def unsupported(*_):
+        raise PermissionError(1, "Operation not permitted")
+
+    if not has_links:
+        monkeypatch.setattr(os, "link", unsupported)
+    monkeypatch.setattr(checkpoints, "write_atomically", after_the_rival)
+    with pytest.raises(amle.DataError, match="differs in its seed"):
+        levels(study, 6, out=tmp_path / "out")
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["runs", "study.json"]
+    pd.testing.assert_series_equal(levels(study, 6, out=tmp_path / "out", seed=1), levels(study, 6, seed=1))

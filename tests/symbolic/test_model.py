@@ -82,3 +82,16 @@ def test_a_model_survives_pickling():
 
 def test_functions_take_numbers_too():
     assert amle.exp(0.0) == amle.where(2 > 1, 1, 5) == amle.fmax(1, -3) == 1
+
+
+@pytest.mark.parametrize("choose", [lambda x: max(x, 0), lambda x: np.min([2 * x, 1]), lambda x: x if x > 0 else 0])
+def test_pythons_own_choices_name_what_to_write_instead(choose):
+    with pytest.raises(amle.ModelError, match="amle.fmax.*amle.where"):
+        choose(amle.Model().state("x"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpys_maximum_is_fmax():
+    x = amle.Model().state("x")
+    assert str(np.maximum(2 * x, 1)) == str(amle.fmax(2 * x, 1))
+    assert str(np.minimum(0, x)) == str(amle.fmin(0, x))
