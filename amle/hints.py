@@ -22,5 +22,6 @@ class NamedValues(Protocol):
 
 
 FilePath = str | os.PathLike[str]
-Data = FilePath | Labelled | Mapping[Any, Any] | np.ndarray | Experiment | Sequence[Any]
+OneTable = FilePath | Labelled | Mapping[Any, Any] | np.ndarray | Experiment
+Data = OneTable | Sequence[Any]
 Count = int | float | np.integer  # a float must be whole, as 1e3 is

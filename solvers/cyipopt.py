@@ -92,7 +92,7 @@ class _Functions:
         self.gradient = nlp.gradient
         self.constraints = nlp.constraints
         self.jacobian = nlp.jacobian
-        self.hessian = nlp.hessian
+        self.hessian = self.brake.noting_errors(nlp.hessian)  # cyipopt passes on the errors of all but this one
 
     def jacobianstructure(self) -> tuple[Ints, Ints]:
         return self.nlp.jacobian_rows, self.nlp.jacobian_columns

@@ -1,7 +1,8 @@
 """Stopping IPOPT from outside: at the time limit, at Ctrl-C, or when one of our own functions raises an error."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from amle import interrupts, watch
 
@@ -14,6 +15,16 @@ class Brake:
 
     def is_on(self) -> bool:
         return self.error is not None or interrupts.is_pending() or watch.time_is_up()
+
+    def noting_errors(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def noting(*arguments: Any) -> Any:
+            try:
+                return function(*arguments)
+            except BaseException as error:
+                self.error = error
+                raise
+
+        return noting
 
     @contextmanager
     def around_solve(self) -> Iterator[None]:

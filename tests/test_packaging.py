@@ -26,12 +26,17 @@ nlp = amle.to_pyomo(model, "run.csv")
 solve_pyomo(nlp)
 amle.solvers.solve_pyomo(nlp, {"tol": 1e-9})
 version: str = amle.__version__
+amle.simulate(cstr.study())["T"]
+amle.simulate(model, [0, 0.5, 1])["T"]
+amle.simulate(model, "plan.csv")["T"]
+amle.simulate(model, ["one.csv", "two.csv"])[0]["T"]
 """
 # Each line, with mypy's code for what is wrong with it.
 MISTAKES = {
     'amle.fit("cstr", "run.csv")': "arg-type",
     'amle.fit(cstr.model(), "run.csv", method=3)': "arg-type",
     'amle.fitt(cstr.model(), "run.csv")': "attr-defined",
+    'amle.simulate(cstr.model(), ["one.csv", "two.csv"])["T"]': "call-overload",
     "cstr.model(3)": "call-arg",
     "amle.solvers.solve_pyomo()": "call-arg",
     'amle.Model("tank").parameter("k", "fast")': "arg-type",

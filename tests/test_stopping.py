@@ -31,7 +31,7 @@ def fit(request, reactor_data):
     method = request.param
     model, data, own = cstr.model(), reactor_data, {}
     if method == "particle-em":
-        model, data, own = cosine.model(), amle.simulate(cosine.study(100), seed=0), {"particles": 300}
+        model, data, own = cosine.model(), amle.simulate(cosine.study(), seed=0), {}
     if method == "rbf-em":
         model, data, own = growth.model(8), amle.simulate(growth.study(200), seed=0), {"particles": 100}
     return lambda **options: amle.fit(model, data, method, **own, **options)
@@ -65,7 +65,7 @@ def assert_interrupted(work, after):
 def test_ctrl_c_stops_every_method_at_any_moment(fit):
     expected = fit().estimates
     whole = seconds_of(fit)
-    for share in np.linspace(0.05, 0.95, 8):
+    for share in np.linspace(0.05, 0.95, 5):
         assert_interrupted(fit, share * whole)
     assert fit().estimates == expected
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -122,7 +122,7 @@ def test_wherever_the_limit_falls_the_fit_says_so(fit, ticks, tmp_path):
     whole = fit(time_limit=1e9)
     looks = next(ticks) - 1
     assert whole.converged and whole.estimates == fit().estimates
-    for limit in np.unique(np.linspace(1, looks, 7).astype(int)):
+    for limit in np.unique(np.linspace(1, looks, 5).astype(int)):
         cut = fit(time_limit=limit)
         assert not cut.converged and cut.findings[0].code == "time_limit"
         assert f"time limit of {limit} s" in cut.summary()

@@ -1,8 +1,8 @@
 """Simulated experiments."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from amle import interrupts
 from amle.arrays import Floats
 from amle.data import Table
 from amle.errors import ModelError, memory_explained
-from amle.hints import Count, Data
+from amle.hints import Count, Data, OneTable
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
 from amle.sampling import Sample, draw
@@ -50,6 +50,30 @@ class Study:
     guesses: Mapping[str, float | Normal] = field(default_factory=dict)
 
 
+@overload
+def simulate(
+    model: Model | Study,
+    design: OneTable | Sequence[float],
+    truth: Mapping[str, float] | None = None,
+    *,
+    seed: Count | None = None,
+    states: bool = False,
+) -> pd.DataFrame: ...
+
+
+@overload
+def simulate(
+    model: Model | Study,
+    design: Sequence[OneTable],
+    truth: Mapping[str, float] | None = None,
+    *,
+    seed: Count | None = None,
+    states: bool = False,
+) -> list[pd.DataFrame]: ...
+
+
+# A Study or a callable may hold either kind of design. To name both would make a checker refuse simulate(...)["y"].
+@overload
 def simulate(
     model: Model | Study,
     design: Design | None = None,
@@ -57,7 +81,17 @@ def simulate(
     *,
     seed: Count | None = None,
     states: bool = False,
-) -> pd.DataFrame | Any:  # or a list, but naming that would make a type checker refuse simulate(...)["y"]
+) -> pd.DataFrame | Any: ...
+
+
+def simulate(
+    model: Model | Study,
+    design: Design | None = None,
+    truth: Mapping[str, float] | None = None,
+    *,
+    seed: Count | None = None,
+    states: bool = False,
+) -> pd.DataFrame | list[pd.DataFrame]:
     """Data as the model would give them, with its disturbances and its measurement noise.
 
     Parameters

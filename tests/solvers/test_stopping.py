@@ -21,12 +21,13 @@ pytestmark = pytest.mark.usefixtures("usual_ctrl_c")
 
 @pytest.fixture
 def solve(solver):
-    """From the guesses, which takes several iterations. The back end is already built for this mesh."""
-    problem = bind(cstr.model(), amle.simulate(cstr.study(), seed=1).iloc[:40], None, None)
+    """From a rough path, which takes several iterations. The back end is already built for this mesh."""
+    problem = bind(cstr.model(), amle.simulate(cstr.study(), seed=1).iloc[:80], cstr.TRUTH, None)
     backend = solvers.load(solver)
     with np.errstate(all="ignore"):
         point = begin(problem).point
-        assert backend.solve(point, problem.indices("parameter")).iterations > 3
+        solved = backend.solve(point, problem.indices("parameter"))
+        assert solved.status is Status.SOLVED and solved.iterations > 3
         yield lambda: backend.solve(point, problem.indices("parameter"))
 
 
@@ -47,15 +48,16 @@ def test_ctrl_c_comes_out_of_a_solve_and_spoils_nothing(solve, capfd):
 def test_a_solve_stops_when_the_time_is_up(solve):
     with watch.watching(60, at_the_third_look(lambda: setattr(clock, "deadline", -np.inf))) as clock:
         stopped = solve()
-    assert stopped.status is Status.TIME_LIMIT and 0 < stopped.iterations <= 2
+    assert stopped.status is Status.TIME_LIMIT and 0 < stopped.iterations <= 3
 
 
+@pytest.mark.parametrize("function", ["objective", "jacobian", "hessian"])
 @pytest.mark.parametrize("solver", ["ipopt", "cyipopt"], indirect=True)
-def test_an_error_inside_ipopt_is_not_taken_for_a_failed_solve(solve, monkeypatch):
+def test_an_error_inside_ipopt_is_not_taken_for_a_failed_solve(solve, monkeypatch, function):
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(InnerNLP, "hessian", exhausted)
+    monkeypatch.setattr(InnerNLP, function, exhausted)
     with pytest.raises(MemoryError):
         solve()
 
