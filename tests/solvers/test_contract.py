@@ -1,6 +1,7 @@
 """What every back end must do."""
 
 from functools import cache
+from unittest.mock import patch
 
 import cases
 import numpy as np
@@ -101,19 +102,34 @@ def reference_case(folder, name):
     }[name]
 
 
+def fit_by(solver, model, data, method="amle", **options):
+    """Back ends would agree all too well if the choice were ignored, so this makes sure that it was not."""
+    backend = amle.solvers.module_of(solver).Backend
+    with patch.object(backend, "solve", autospec=True, side_effect=backend.solve) as spy:
+        fit = amle.fit(model, data, method, solver=solver, **options)
+    assert spy.called or (method, solver) == ("laplace", "gauss-newton")  # laplace takes those steps itself
+    return fit
+
+
+def other_than(solver):
+    return "ipopt" if solver == "gauss-newton" else "gauss-newton"
+
+
 @cache
 def reference_fit(folder, name, method, solver):
-    return amle.fit(*reference_case(folder, name), method, solver=solver)
+    return fit_by(solver, *reference_case(folder, name), method)
 
 
 @cache
 def feature_fit(name, solver):
     model, data, options = FEATURES[name]
-    return amle.fit(model, data, solver=solver, **{"method": "amle", **options})
+    return fit_by(solver, model, data, **options)
 
 
 def assert_agree(found, expected):
     assert found.converged and expected.converged, found.warnings
+    excused = {name for finding in expected.findings for name in finding.names}
+    assert all(error > 0 or name in excused for name, error in expected.stderr.items())
     for name, value in expected.estimates.items():
         error = expected.stderr[name]
         allowed = AGREEMENT * error if error > 0 else 1e-6 * abs(value)
@@ -125,7 +141,7 @@ def assert_agree(found, expected):
 @pytest.mark.parametrize("name", ["cstr", "refinery", "pinene", "active bound", "two experiments"])
 def test_agreement_on_the_reference_data(shared, solver, name, method):
     found = reference_fit(shared, name, method, solver)
-    assert_agree(found, reference_fit(shared, name, method, "gauss-newton"))
+    assert_agree(found, reference_fit(shared, name, method, other_than(solver)))
     if name == "cstr":
         for parameter, value, error in zip(cases.CSTR, *cases.CSTR_ANSWERS[method][:2]):
             assert found.estimates[parameter] == pytest.approx(value, abs=AGREEMENT * error)
@@ -135,7 +151,7 @@ def test_agreement_on_the_reference_data(shared, solver, name, method):
 
 @pytest.mark.parametrize("name", FEATURES)
 def test_agreement_on_each_feature(solver, name):
-    assert_agree(feature_fit(name, solver), feature_fit(name, "gauss-newton"))
+    assert_agree(feature_fit(name, solver), feature_fit(name, other_than(solver)))
 
 
 def first_point(model, data):

@@ -72,7 +72,7 @@ def test_gradients_match_differences(method, dt, options):
         return likelihood.objective(likelihood.at(values * (1 + change), point))
 
     differences = [(height(1e-3 * e) - height(-1e-3 * e)) / 2e-3 for e in np.eye(len(values))]
-    np.testing.assert_allclose(likelihood.gradient(point) * values, differences, rtol=1e-3, atol=2e-4)
+    np.testing.assert_allclose(likelihood.gradient(point) * values, differences, rtol=1e-3, atol=2e-4, equal_nan=False)
 
 
 @pytest.mark.parametrize("method", ["amle", "laplace"])
@@ -85,6 +85,18 @@ def test_doubling_the_knots_changes_nothing(method, reactor_data):
             assert abs(double.estimates[name] - value) < 0.05 * usual.stderr[name]
     for name, truth in cases.ROBERTSON.items():
         assert abs(usual.estimates[name] - truth) < 3 * usual.stderr[name] < 0.03 * truth
+
+
+@pytest.mark.parametrize("method", ["amle", "laplace"])
+def test_knots_are_added_for_a_reaction_far_faster_than_its_guess(method):
+    """The first mesh suits the guess. Only a finer one finds the rate that made the exact solution."""
+    m = amle.Model()
+    x = m.state("x", initial=1)
+    m.ode(x, -m.parameter("k", 0.01, lower=0) * x**2, intensity=0)
+    m.measure("y", x, variance=1e-8)
+    times = np.arange(8.0)
+    fit = amle.fit(m, {"time": times, "y": 1 / (1 + 30 * times)}, method)
+    assert abs(fit.estimates["k"] - 30) < 0.05 * fit.stderr["k"] < 0.01
 
 
 def test_a_short_pulse_between_rows_is_not_missed():

@@ -1,9 +1,10 @@
-"""A measurement law that the particle code has never heard of, against a filter that integrates on a fine grid."""
+"""A measurement law that is added by one class alone, against a filter that integrates on a fine grid."""
 
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.optimize import minimize
@@ -60,10 +61,11 @@ def exact_filter(data, gain, R):
     return loglik, np.array(chances)
 
 
-def test_a_new_law_is_fitted_to_its_exact_estimates_errors_and_residuals():
+@pytest.fixture(scope="module")
+def exact():
+    """Data, with the exact estimates and standard errors."""
     design = {"time": np.arange(100), "u": np.random.default_rng(0).standard_normal(100)}
     data = amle.simulate(model(), design, {"gain": 1.0, "R[y]": 0.3}, seed=0)
-    fit = amle.fit(model(), data, "particle-em")
 
     def loglik(values):
         return exact_filter(data, *values)[0]
@@ -73,10 +75,37 @@ def test_a_new_law_is_fitted_to_its_exact_estimates_errors_and_residuals():
     corners = [(s, t) for s in (1, -1) for t in (1, -1)]
     hessian = [[sum(s * t * loglik(best + s * i + t * j) for s, t in corners) for i in steps] for j in steps]
     stderr = np.sqrt(np.linalg.inv(-np.array(hessian) / 0.04**2).diagonal())
+    return data, best, stderr
 
+
+def test_it_is_simulated():
+    design = {"time": np.arange(5000), "u": 0.0}
+    data = amle.simulate(model(), design, {"R[y]": 0.3}, seed=0, states=True)
+    errors = (data["y"] - data["x_true"]) / 0.3**0.5
+    assert stats.kstest(errors, "laplace").pvalue > 1e-3 > stats.kstest(errors / errors.std(), "norm").pvalue
+
+
+def test_a_method_that_cannot_honour_it_names_it(exact):
+    data, _, _ = exact
+    with pytest.raises(amle.ModelError, match="cannot honour double exponential noise"):
+        amle.fit(model(), data, "ekf")
+
+
+@pytest.mark.parametrize("method", ["auto", "particle-em"])
+def test_it_is_fitted_to_its_exact_estimates_and_errors_and_saved(exact, method, tmp_path):
+    data, best, stderr = exact
+    fit = amle.fit(model(), data, method)
     estimates = np.array([fit.estimates["gain"], fit.estimates["R[y]"]])
     assert np.all(np.abs(estimates - best) < 0.5 * stderr)
     assert [fit.stderr["gain"], fit.stderr["R[y]"]] == pytest.approx(stderr, rel=0.3)
-    assert fit.loglik == pytest.approx(loglik(best), abs=0.5)
+    assert fit.loglik == pytest.approx(exact_filter(data, *best)[0], abs=0.5)
+    fit.save(tmp_path / "fit.json")
+    pd.testing.assert_frame_equal(amle.load(tmp_path / "fit.json").residuals(), fit.residuals(), atol=1e-3)
+
+
+def test_the_particles_residuals_are_the_exact_ones(exact):
+    data, _, _ = exact
+    fit = amle.fit(model(), data, "particle-em")
+    estimates = fit.estimates["gain"], fit.estimates["R[y]"]
     residuals = stats.norm.ppf(exact_filter(data, *estimates)[1])
     assert fit.residuals()["y"].to_numpy() == pytest.approx(residuals, abs=0.15)
