@@ -2,6 +2,7 @@
 
 The model    densities (its three densities, as tapes), grid (the nodes), requirements (what is refused)
 E-step       proposal (the first particles), sampler (filter and smooth), expectation (what a pass leaves)
+             observability (initial states that nothing measures)
 M-step       maximisation, and relaxation (the iteration that alternates the two)
 The end      replicates and information (Louis's identity), newton (the last steps), health, conclusion
 rbf-em       rbf_network, rbf_model, rbf_examples
