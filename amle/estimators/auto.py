@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from amle import watch
 from amle.errors import ModelError
 from amle.estimators import amle, ekf, laplace
 from amle.estimators.gaussian.amle_errors import self_check
 from amle.estimators.gaussian.likelihood import Laplace
 from amle.estimators.gaussian.search import is_challenged
 from amle.estimators.solution import Controls, Preliminary, Solution
-from amle.findings import Caution, Finding, Obstacle, Status, finding
+from amle.findings import Caution, Finding, Obstacle, finding
 from amle.problem.problem import Problem
 from amle.splines.kinks import meets_a_kink
 from amle.splines.start import generous_start
@@ -57,10 +58,11 @@ def _by_splines(problem: Problem, controls: Controls, options: dict[str, Any]) -
     first = None
     if obstacle is None:
         first = amle.estimate(problem, controls, **options)
+        if watch.time_is_up():  # laplace would get no further than the guesses
+            return first
         obstacle = _found_obstacle(first)
-        if obstacle is None or _ran_out_of_time(first):
-            passed = "" if obstacle else ", and its self-check passed"
-            first.reason = f"the variances are known, the noisy states are measured{passed}"
+        if obstacle is None:
+            first.reason = "the variances are known, the noisy states are measured, and its self-check passed"
             return first
     solution = laplace.from_point(problem, controls, None if first is None else first.point, **options)
     solution.reason = obstacle.text
@@ -80,12 +82,12 @@ def _minding_kinks(problem: Problem, controls: Controls, options: dict[str, Any]
     splined = None
     if not meets_a_kink(generous_start(problem)[0]):
         splined = _by_splines(problem, controls, options)
-        if _ran_out_of_time(splined) or (splined.converged and not _is_kinked(splined)):
+        if watch.time_is_up() or (splined.converged and not _is_kinked(splined)):
             return splined
     filtered = ekf.estimate(problem, controls)
     filtered.reason = finding(Obstacle.MEETS_A_KINK).text
     is_in_bounds = not any(found.code == Caution.STATE_OUT_OF_BOUNDS for found in filtered.findings)
-    if _ran_out_of_time(filtered) or (filtered.converged and _is_kinked(filtered) and is_in_bounds):
+    if watch.time_is_up() or (filtered.converged and _is_kinked(filtered) and is_in_bounds):
         return filtered
     splined = splined or _by_splines(problem, controls, options)
     return filtered if filtered.converged and not splined.converged else splined
@@ -93,10 +95,6 @@ def _minding_kinks(problem: Problem, controls: Controls, options: dict[str, Any]
 
 def _is_kinked(solution: Solution) -> bool:
     return solution.point is not None and meets_a_kink(solution.point)
-
-
-def _ran_out_of_time(solution: Solution) -> bool:
-    return any(found.code == Status.TIME_LIMIT for found in solution.findings)
 
 
 def _foreseen_obstacle(problem: Problem) -> Finding | None:

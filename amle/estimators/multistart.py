@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from amle import watch
 from amle.errors import ModelError
 from amle.estimators.gaussian.search import RIVAL
 from amle.estimators.solution import Row, Solution
@@ -48,9 +49,11 @@ def best_of(problem: Problem, guesses: Sequence[Mapping[str, float]], fit: Calla
 
 def _fit_each(starts: list[Problem], fit: Callable[[Problem], Solution]) -> list[Solution]:
     """A start may be refused, as where the model is not finite. That is an error only if all are."""
-    solutions = []
+    solutions: list[Solution] = []
     refusals = []
     for start in starts:
+        if solutions and watch.time_is_up():
+            break
         try:
             solutions.append(fit(start))
         except ModelError as error:

@@ -1,16 +1,17 @@
 """Simulated experiments."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
+from amle import interrupts
 from amle.arrays import Floats
 from amle.data import Table
-from amle.errors import ModelError
-from amle.hints import Count, Data
+from amle.errors import ModelError, memory_explained
+from amle.hints import Count, Data, OneTable
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
 from amle.sampling import Sample, draw
@@ -49,6 +50,30 @@ class Study:
     guesses: Mapping[str, float | Normal] = field(default_factory=dict)
 
 
+@overload
+def simulate(
+    model: Model | Study,
+    design: OneTable | Sequence[float],
+    truth: Mapping[str, float] | None = None,
+    *,
+    seed: Count | None = None,
+    states: bool = False,
+) -> pd.DataFrame: ...
+
+
+@overload
+def simulate(
+    model: Model | Study,
+    design: Sequence[OneTable],
+    truth: Mapping[str, float] | None = None,
+    *,
+    seed: Count | None = None,
+    states: bool = False,
+) -> list[pd.DataFrame]: ...
+
+
+# A Study or a callable may hold either kind of design. To name both would make a checker refuse simulate(...)["y"].
+@overload
 def simulate(
     model: Model | Study,
     design: Design | None = None,
@@ -56,7 +81,17 @@ def simulate(
     *,
     seed: Count | None = None,
     states: bool = False,
-) -> pd.DataFrame | Any:  # or a list, but naming that would make a type checker refuse simulate(...)["y"]
+) -> pd.DataFrame | Any: ...
+
+
+def simulate(
+    model: Model | Study,
+    design: Design | None = None,
+    truth: Mapping[str, float] | None = None,
+    *,
+    seed: Count | None = None,
+    states: bool = False,
+) -> pd.DataFrame | list[pd.DataFrame]:
     """Data as the model would give them, with its disturbances and its measurement noise.
 
     Parameters
@@ -93,7 +128,8 @@ def simulate(
     """
     study = as_study(model, design, truth)
     entropy = None if seed is None else count(seed, "seed", least=0)
-    problem, samples = realise(study, np.random.SeedSequence(entropy))
+    with interrupts.honoured(), memory_explained():
+        problem, samples = realise(study, np.random.SeedSequence(entropy))
     frames = [_frame(run, sample, states) for run, sample in zip(problem.runs, samples)]
     is_list_of_designs = isinstance(study.design, list | tuple) and not _is_times(study.design)
     return frames if is_list_of_designs or len(frames) > 1 else frames[0]

@@ -7,11 +7,13 @@ import copy
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats
 from amle.estimators.particles import proposal
 from amle.estimators.particles.densities import Densities, densities_of, flattened
 from amle.estimators.particles.expectation import ALONE, Expectation, from_diagonal, from_pairs, from_paths, terms_of
 from amle.estimators.particles.grid import SLACK, Grid, Path
+from amle.estimators.particles.observability import Unobserved
 from amle.estimators.particles.requirements import require_memory, require_noise
 from amle.filters.particle import Filtered, bootstrap, moments
 from amle.filters.particle_smoothing import backward, pairwise
@@ -35,6 +37,7 @@ class SampledRun:
         self.grid = Grid(run)
         self.states = rough.at(self.grid.times)
         self.proposal_scale = scale.copy()
+        self.unobserved = Unobserved.nothing(run)
 
     def regrid(self, densities: Densities, settings: Settings, afresh: bool) -> None:
         """Unless `afresh`, the nodes are kept as long as they nearly do."""
@@ -106,9 +109,24 @@ class Sampler:
                 break
         return found
 
+    def passes(self, values: Floats, wanted: int) -> list[Expectation]:
+        """Passes of the backward smoother, without their terms. There are fewer if time runs out, but at least one."""
+        found: list[Expectation] = []
+        while len(found) < wanted and not (found and watch.time_is_up()):
+            found.append(self.expect(values, "backward"))
+            found[-1].drop_terms()
+        return found
+
     def filter(self, experiment: SampledRun, settings: Settings) -> Filtered:
+        watch.still_working()
         first = proposal.first_particles(
-            experiment.run.initial, settings, experiment.states[0], experiment.proposal_scale, self.particles, self.rng
+            experiment.run.initial,
+            settings,
+            experiment.states[0],
+            experiment.proposal_scale,
+            experiment.unobserved.held,
+            self.particles,
+            self.rng,
         )
         return bootstrap(
             experiment.grid.schedule,
@@ -160,6 +178,8 @@ class Sampler:
                 rough = experiment.states
                 experiment.adapt(mean, variance)
                 experiment.states = np.vstack([mean[:1], rough[1:]])
+            if watch.time_is_up():
+                break
         measured = [ess[np.unique(own.grid.nodes)] for own, ess in zip(self.experiments, found.ess)]
         return found.loglik, float(np.mean(np.concatenate(measured) < ALONE))
 
