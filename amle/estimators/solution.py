@@ -56,6 +56,19 @@ class StatePath(NamedTuple):
     sd: Floats  # (times, n); infinite where the data say nothing
 
 
+class Preliminary(NamedTuple):
+    """The amle fit that `auto` went on to correct. Its estimates include the intensities."""
+
+    names: list[str]
+    estimates: Floats
+    stderr: Floats
+    history: list[Row]  # its outer iterations
+
+    @classmethod
+    def of(cls, solution: "Solution") -> "Preliminary":
+        return cls(solution.names, solution.estimates, solution.stderr, solution.history)
+
+
 @dataclass(eq=False)
 class Solution:
     """`names`, `estimates` and `covariance` cover the free values, and then the estimated initial states.
@@ -84,6 +97,7 @@ class Solution:
     seed: int = 0
     optima: list[Row] = field(default_factory=list)  # of a multi-start
     versions: dict[str, str] = field(default_factory=dict)  # of the software, if the fit was loaded
+    preliminary: Preliminary | None = None
     point: Iterate | None = None  # the inner solution, which the engine works out again if it is not at hand
     engine_class: "type[Engine]" = field(init=False, repr=False)  # set by `methods.attach_engine`
 
