@@ -1,6 +1,7 @@
 """The result of every method. It only hands its Solution to `inference` and `report`, which it imports on first use."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from amle.estimators.solution import Solution
 from amle.findings import Finding
 from amle.hints import Count, Data, FilePath
-from amle.inference import tables
+from amle.inference import calibrated, tables
 from amle.symbolic.model import Model, model_of
 
 if TYPE_CHECKING:
@@ -33,8 +34,6 @@ class Fit:
     estimates : dict
         Each unknown's value by name: parameters, then variances such as "Q[CA]" and "R[T]", then initial states
         such as "x0[CA]".
-    stderr : dict
-        The standard errors, by the same names. One that does not exist is NaN, and a warning says why.
     method : str
         The method that ran, which is never "auto".
     reason : str
@@ -65,7 +64,14 @@ class Fit:
         self.aic, self.bic = tables.information_criteria(solution)
         self.n_observations: int = solution.problem.n_observations
         self.estimates: dict[str, float] = dict(zip(solution.names, solution.estimates.tolist()))
-        self.stderr: dict[str, float] = dict(zip(solution.names, solution.stderr.tolist()))
+
+    @cached_property
+    def stderr(self) -> dict[str, float]:
+        """The standard errors, by the names of `estimates`. They allow for the variances having been estimated.
+
+        One that does not exist is NaN, and the note in `intervals` says why.
+        """
+        return dict(zip(self._solution.names, calibrated.stderr(self._solution).tolist()))
 
     @property
     def model(self) -> Model:
@@ -75,7 +81,7 @@ class Fit:
     @property
     def covariance(self) -> pd.DataFrame:
         """The estimates' covariance matrix, as a DataFrame by name. It is NaN where there is no standard error."""
-        return tables.labelled(self._solution.covariance, self._solution.names)
+        return tables.labelled(calibrated.covariance(self._solution), self._solution.names)
 
     @property
     def correlation(self) -> pd.DataFrame:
@@ -111,7 +117,7 @@ class Fit:
     def intervals(
         self,
         level: float = 0.95,
-        kind: str = "wald",
+        kind: str | None = None,
         *,
         names: Iterable[str] | None = None,
         runs: Count = 500,
@@ -192,7 +198,7 @@ class Fit:
 
         return derived(self._solution, expression, level, log)
 
-    def region(self, first: str, second: str, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+    def region(self, first: str, second: str, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
         """The outline of a joint confidence region for two unknowns.
 
         Parameters
@@ -483,7 +489,7 @@ class Fit:
 
         return plot(self._solution, kind, **options)
 
-    def save(self, path: FilePath, *, level: float = 0.95, kind: str = "wald") -> None:
+    def save(self, path: FilePath, *, level: float = 0.95, kind: str | None = None) -> None:
         """Write the fit to a file. An earlier file is replaced only once the new one is complete.
 
         Parameters

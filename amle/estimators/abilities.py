@@ -84,13 +84,23 @@ _GAUSSIAN = ("amle", "laplace", "ekf", "extended-em")
 _PARAMETRIC = (*_GAUSSIAN, "particle-em")
 
 PARAMETERS = Ability("Standard errors", _PARAMETRIC)
+AVERAGING = Ability("Intervals averaged over the variances", _GAUSSIAN)
 BOOTSTRAP = Ability("Bootstrap", _PARAMETRIC)
 SCORES = Ability("AIC, BIC and a score in `compare`", _PARAMETRIC)
 PROFILES = Ability("Profiles", _GAUSSIAN)
 LIKELIHOOD_RATIOS = Ability("Likelihood ratios", _GAUSSIAN)
 STATES_BETWEEN_ROWS = Ability("States between the rows", _GAUSSIAN)
 PARAMETER_BANDS = Ability("Parameters' uncertainty in predictions", _GAUSSIAN)
-ABILITIES = (PARAMETERS, BOOTSTRAP, SCORES, PROFILES, LIKELIHOOD_RATIOS, STATES_BETWEEN_ROWS, PARAMETER_BANDS)
+ABILITIES = (
+    PARAMETERS,
+    AVERAGING,
+    BOOTSTRAP,
+    SCORES,
+    PROFILES,
+    LIKELIHOOD_RATIOS,
+    STATES_BETWEEN_ROWS,
+    PARAMETER_BANDS,
+)
 
 
 def method_named(name: str) -> Method:

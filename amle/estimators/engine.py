@@ -21,6 +21,7 @@ from amle.statespace.timeline import OFF_GRID
 
 if TYPE_CHECKING:
     from amle.estimators.gaussian.profiles import Profiler
+    from amle.estimators.gaussian.regression import Regression
 
 # On new data, the sd of an unknown initial state over its range in the fit: wide, but not so wide as to upset a
 # nonlinear filter.
@@ -61,6 +62,19 @@ class Engine(ABC):
 
     def profiler(self) -> "Profiler":
         raise AmleError(NO_PROFILES)
+
+    def regression(self, parameters: Ints, pressure: Floats) -> "Regression":
+        """The model linearised about the fit, if the method gives `abilities.AVERAGING`."""
+        raise NotImplementedError
+
+    def is_parabolic_along(self, direction: Floats) -> bool:
+        """Whether the log-likelihood is known to fall as a parabola over this change of one standard error."""
+        return False
+
+    @property
+    def integrates_initial_states(self) -> bool:
+        """Whether the likelihood integrates over flat initial states, rather than taking their best values."""
+        return True
 
     def highest_loglik(self) -> float:
         """The maximum of the likelihood that the fit reports."""

@@ -9,6 +9,7 @@ import numpy as np
 from amle.arrays import Floats
 from amle.errors import AmleError, ModelError, suggest
 from amle.estimators.abilities import Ability
+from amle.estimators.calibration import Calibration
 from amle.findings import Finding
 from amle.problem.problem import Problem
 from amle.problem.quantities import Quantity
@@ -73,6 +74,7 @@ class Preliminary(NamedTuple):
 class Solution:
     """`names`, `estimates` and `covariance` cover the free values, and then the estimated initial states.
 
+    `covariance` is Wald's, from the curvature alone. What users see is in `inference.calibrated`.
     Where a standard error does not exist, its row and column are NaN and `notes` gives the reason in brief.
     For an estimate on a bound, `edges` has the slope and the curvature with which the log-likelihood falls
     away from it. `options` are those needed to fit in the same way again, as plain JSON values.
@@ -98,6 +100,8 @@ class Solution:
     optima: list[Row] = field(default_factory=list)  # of a multi-start
     versions: dict[str, str] = field(default_factory=dict)  # of the software, if the fit was loaded
     preliminary: Preliminary | None = None
+    calibration: Calibration | None = None  # see `inference.calibrated`, which works it out on first use
+    default_kind: str = "calibrated"  # of interval; "wald" for a fit that was saved when there was no other
     point: Iterate | None = None  # the inner solution, which the engine works out again if it is not at hand
     engine_class: "type[Engine]" = field(init=False, repr=False)  # set by `methods.attach_engine`
 

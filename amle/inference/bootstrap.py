@@ -76,7 +76,8 @@ def replicate(solution: Solution, runs: Any, seed: Any, jobs: int, progress: boo
     return Replicates(by_name, runs, runs - len(converged))
 
 
-def bootstrap_intervals(wald: list[Interval], replicates: Replicates, level: float) -> list[Interval]:
+def bootstrap_intervals(rows: list[Interval], kind: str, replicates: Replicates, level: float) -> list[Interval]:
+    """`rows` are of that `kind`. They stand where the replicates cannot speak."""
     if replicates.failed > replicates.runs / 2:
         raise AmleError(
             f"In the bootstrap, {replicates.failures}, which is too many for intervals. Use kind='profile'."
@@ -84,15 +85,15 @@ def bootstrap_intervals(wald: list[Interval], replicates: Replicates, level: flo
     runs_in_one_tail = replicates.runs * (1 - level) / 2
     if replicates.failed > runs_in_one_tail:
         emit([finding(Caution.BOOTSTRAP_FAILURES, failed=replicates.failed, runs=replicates.runs)])
-    return [_from_percentiles(row, replicates, level) for row in wald]
+    return [_from_percentiles(row, kind, replicates, level) for row in rows]
 
 
-def _from_percentiles(row: Interval, replicates: Replicates, level: float) -> Interval:
+def _from_percentiles(row: Interval, kind: str, replicates: Replicates, level: float) -> Interval:
     # Refits would leave an unidentifiable value where it started, which looks precise; and from a bound,
     # or for an initial state that is itself drawn at random, their spread is not the uncertainty.
     is_drawn = row.item.kind == "x0" and row.item.prior is not None
     if row.lack or is_drawn:
-        return row.kept_as_wald() if np.isfinite(row.upper) else row
+        return row.kept_as(kind) if np.isfinite(row.upper) else row
     sample = replicates.estimates[row.item.name]
     lower, upper = corrected_percentiles(sample, row.estimate, level)
     return row._replace(stderr=sample.std(ddof=1), lower=lower, upper=upper, remarks=(replicates.failures,))

@@ -10,7 +10,7 @@ import pandas as pd
 from amle.arrays import Floats
 from amle.errors import ModelError, suggest
 from amle.estimators.solution import Solution
-from amle.inference.levels import check_level
+from amle.inference.levels import check_level, half_width
 from amle.inference.wald import symmetric_ends
 
 STEP = 1e-4  # standard errors, for central differences
@@ -36,7 +36,7 @@ def derived(solution: Solution, expression: Any, level: float, log: bool) -> pd.
     used = np.flatnonzero(slopes)  # so that a missing standard error matters only if the expression needs it
     variance = slopes[used] @ solution.covariance[np.ix_(used, used)] @ slopes[used]
     error = float(np.sqrt(np.maximum(variance, 0)))
-    lower, upper = symmetric_ends(value, error, level, in_logarithm=log)
+    lower, upper = symmetric_ends(value, half_width(level) * error, in_logarithm=log)
     lacking = [f"{solution.names[k]} has no standard error" for k in used if np.isnan(solution.stderr[k])]
     return pd.Series({"estimate": value, "stderr": error, "lower": lower, "upper": upper, "note": "; ".join(lacking)})
 

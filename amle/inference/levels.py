@@ -1,8 +1,10 @@
 """Confidence levels, and how many standard errors each stands for."""
 
-from scipy.special import ndtri
+import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from amle.errors import ModelError
+from amle.estimators.calibration import NORMAL_FREEDOM
 from amle.symbolic.quantities import number
 
 
@@ -17,6 +19,21 @@ def upper_chance(level: float) -> float:
     return (1 + check_level(level)) / 2
 
 
-def half_width(level: float) -> float:
-    """Of a two-sided normal interval, in standard errors."""
-    return float(ndtri(upper_chance(level)))
+def half_width(level: float, freedom: float = NORMAL_FREEDOM) -> float:
+    """Of a two-sided interval, in standard errors: Student's, or by default the normal one."""
+    chance = upper_chance(level)
+    return float(ndtri(chance) if freedom >= NORMAL_FREEDOM else stdtrit(freedom, chance))
+
+
+def joint_radius(level: float, freedom: float) -> float:
+    """Of a region for two estimates, in standard errors: the root of twice F with 2 and `freedom` degrees."""
+    return float(np.sqrt(freedom * np.expm1(-2 * np.log1p(-check_level(level)) / freedom)))
+
+
+def profile_depth(distance: float, freedom: float, stretch: float) -> float:
+    """The root of the deviance at which a profile is `distance` calibrated standard errors from the estimate.
+
+    A profile estimates the variances again as it goes, so it falls more slowly than a parabola. In least squares the
+    deviance is n log(1 + distance^2 / (n - p)), and `stretch` is n / (n - p). That gives the profile-t limits.
+    """
+    return float(np.sqrt(stretch * freedom * np.log1p(distance**2 / freedom)))

@@ -1,34 +1,50 @@
 """Profile intervals, which follow the likelihood however it bends. The engine's profiler finds their ends."""
 
 import numpy as np
+from scipy.special import stdtrit
 
+from amle.estimators.calibration import Calibration
 from amle.estimators.gaussian.profiles import End, Ending, Profiler
 from amle.estimators.solution import Solution
+from amle.inference.levels import profile_depth, upper_chance
 from amle.inference.wald import Interval
 from amle.progress import meter
 
 
-def profile_intervals(solution: Solution, wald: list[Interval], level: float, progress: bool | None) -> list[Interval]:
+def profile_intervals(
+    solution: Solution, rows: list[Interval], level: float, calibration: Calibration, progress: bool | None
+) -> list[Interval]:
     profiler = solution.engine.profiler()
-    rows = []
-    with meter(progress, "Profiles", len(wald)) as advance:
-        for row in wald:
-            rows.append(_profiled(solution, profiler, row, level))
+    found = []
+    with meter(progress, "Profiles", len(rows)) as advance:
+        for row in rows:
+            found.append(_profiled(solution, profiler, row, level, calibration))
             advance(row.item.name)
-    return rows
+    return found
 
 
-def _profiled(solution: Solution, profiler: Profiler, row: Interval, level: float) -> Interval:
+def target_depth(calibration: Calibration, place: int, level: float, *, is_one_sided: bool) -> float:
+    """At which the profile of the estimate at `place` ends."""
+    freedom = calibration.freedom[place]
+    quantile = stdtrit(freedom, level if is_one_sided else upper_chance(level))
+    return profile_depth(max(quantile, 0.0), freedom, calibration.stretch[place])
+
+
+def _profiled(
+    solution: Solution, profiler: Profiler, row: Interval, level: float, calibration: Calibration
+) -> Interval:
     item = row.item
-    is_on_bound = item.name in solution.edges
+    is_on_bound = row.estimate in (item.lower, item.upper)
     if row.lack and not is_on_bound:  # the likelihood is flat along it
         return row._replace(lower=item.lower, upper=item.upper, remarks=("open below", "open above"))
     if item.kind == "x0":  # initial states are integrated out of the likelihood
-        return row.kept_as_wald()
-    i = solution.problem.names.index(item.name)
-    low, high = profiler.ends(i, level)
+        return row.kept_as(solution.default_kind)
+    i = profiler.problem.names.index(item.name)
+    is_one_sided = profiler.is_on_bound(i)
+    target = target_depth(calibration, solution.place_of(item.name), level, is_one_sided=is_one_sided)
+    low, high = profiler.ends(i, target)
     remarks = [_remark(low, "below"), _remark(high, "above")]
-    if is_on_bound:
+    if is_one_sided:
         remarks.append("one-sided")
     if not profiler.is_at_estimates:
         remarks.append(f"about the laplace estimate, {profiler.best.values[i]:.5g}")

@@ -8,6 +8,7 @@ import pandas as pd
 from amle.arrays import Floats
 from amle.estimators import abilities
 from amle.estimators.solution import Solution, StatePath
+from amle.inference import calibrated
 from amle.problem.problem import Problem
 from amle.statespace.observation import OUTLIER_WEIGHT
 
@@ -17,8 +18,9 @@ def labelled(matrix: Floats, names: Sequence[str]) -> pd.DataFrame:
 
 
 def correlation(solution: Solution) -> pd.DataFrame:
-    size = np.where(solution.stderr > 0, solution.stderr, np.nan)
-    return labelled((solution.covariance / size / size[:, None]).clip(-1, 1), solution.names)
+    errors = calibrated.stderr(solution)
+    size = np.where(errors > 0, errors, np.nan)
+    return labelled((calibrated.covariance(solution) / size / size[:, None]).clip(-1, 1), solution.names)
 
 
 def intensities(solution: Solution) -> pd.DataFrame:

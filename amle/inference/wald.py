@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from amle.estimators.calibration import NORMAL_FREEDOM
 from amle.estimators.solution import Solution
 from amle.inference.levels import half_width
 from amle.problem.quantities import Quantity
@@ -25,9 +26,13 @@ class Interval(NamedTuple):
     def note(self) -> str:
         return "; ".join(str(part) for part in (self.lack, *self.remarks) if part)
 
-    def kept_as_wald(self) -> "Interval":
-        """This row, in a table of another kind."""
-        return self._replace(remarks=(*self.remarks, "Wald interval"))
+    def kept_as(self, kind: str) -> "Interval":
+        """This row, which is of that `kind`, in a table of another."""
+        return self._replace(remarks=(*self.remarks, f"{kind_in_words(kind)} interval"))
+
+
+def kind_in_words(kind: str) -> str:
+    return "Wald" if kind == "wald" else kind
 
 
 def wald_intervals(solution: Solution, names: list[str], level: float) -> list[Interval]:
@@ -38,30 +43,29 @@ def wald_intervals(solution: Solution, names: list[str], level: float) -> list[I
         k = solution.place_of(name)
         row = Interval(items[k], solution.estimates[k], errors[k], np.nan, np.nan, solution.notes.get(name, ""))
         if name in solution.edges and solution.converged:
-            rows.append(_one_sided(row, *solution.edges[name], level))
+            rows.append(one_sided(row, *solution.edges[name], level))
         else:
-            rows.append(_two_sided(row, level))
+            rows.append(two_sided(row, level))
     return rows
 
 
-def symmetric_ends(value: float, error: float, level: float, *, in_logarithm: bool) -> tuple[float, float]:
-    reach = half_width(level) * error
+def symmetric_ends(value: float, reach: float, *, in_logarithm: bool) -> tuple[float, float]:
     if in_logarithm:
         return value * np.exp(-reach / value), value * np.exp(reach / value)
     return value - reach, value + reach
 
 
-def _two_sided(row: Interval, level: float) -> Interval:
+def two_sided(row: Interval, level: float, freedom: float = NORMAL_FREEDOM) -> Interval:
     item = row.item
     # The likelihood of a variance, or of a law's shape, is nearer a parabola in its logarithm.
     in_logarithm = item.is_variance or item.kind == "shape"
-    lower, upper = symmetric_ends(row.estimate, row.stderr, level, in_logarithm=in_logarithm)
+    lower, upper = symmetric_ends(row.estimate, half_width(level, freedom) * row.stderr, in_logarithm=in_logarithm)
     if lower < item.lower or upper > item.upper:
         return row._replace(lower=max(lower, item.lower), upper=min(upper, item.upper), remarks=("cut at a bound",))
     return row._replace(lower=lower, upper=upper)
 
 
-def _one_sided(row: Interval, slope: float, curvature: float, level: float) -> Interval:
+def one_sided(row: Interval, slope: float, curvature: float, level: float) -> Interval:
     """From a bound, to where the parabola of this `slope` and `curvature` has fallen by half the quantile squared."""
     z = max(ndtri(level), 0.0)
     reach = z**2 / (slope + np.sqrt(slope**2 + curvature * z**2))

@@ -50,7 +50,7 @@ def save_frame(frame: pd.DataFrame, path: FilePath) -> None:
 
 
 def save(
-    solution: Solution, path: FilePath, level: float = 0.95, kind: str = "wald", table: pd.DataFrame | None = None
+    solution: Solution, path: FilePath, level: float = 0.95, kind: str | None = None, table: pd.DataFrame | None = None
 ) -> None:
     """`table` gives intervals that are already at hand."""
     suffix = suffix_of(path, FIT_SUFFIXES)

@@ -15,6 +15,7 @@ from amle.estimators.gaussian.forecast import forecasts
 from amle.estimators.gaussian.kalman import ExtendedKalman
 from amle.estimators.gaussian.likelihood import Laplace, Likelihood
 from amle.estimators.gaussian.profiles import Profiler
+from amle.estimators.gaussian.regression import Regression
 from amle.estimators.gaussian.states import smoothed_states
 from amle.estimators.solution import Solution, StatePath
 from amle.splines.integration import path_through
@@ -29,6 +30,8 @@ SAME_LOGLIK = 0.05
 # On new data, the sd of an unknown initial state that the first row measures, over its range in the fit. It is so
 # wide that the measurement decides.
 MEASURED_START_SPREAD = 100.0
+# A parabola falls by a half over one standard error. Within this factor of that, the error is right to a factor of two.
+PARABOLIC = 4.0
 
 
 class GaussianEngine(Engine):
@@ -110,6 +113,20 @@ class GaussianEngine(Engine):
             raise AmleError(NO_PROFILES)
         return Profiler(self.solution, self.likelihood(), self.point("profiles"), self.estimates_are_the_maximum)
 
+    def regression(self, parameters: Ints, pressure: Floats) -> Regression:
+        point = self.point("calibrated intervals")
+        return Regression(point if self.likelihood().smooths else point.smoothed(), parameters, pressure)
+
+    def is_parabolic_along(self, direction: Floats) -> bool:
+        likelihood = self.likelihood()
+        point = self.point("standard errors")
+        problem = point.problem
+        values = point.values + direction
+        if np.any(values < problem.lower) or np.any(values > problem.upper):
+            return False
+        fall = likelihood.gradient(point) @ direction - likelihood.gain(point, likelihood.at(values, point, 1e-3))
+        return bool(0.5 / PARABOLIC < fall < 0.5 * PARABOLIC)
+
     def highest_loglik(self) -> float:
         if self.estimates_are_the_maximum:
             return self.solution.loglik
@@ -142,15 +159,15 @@ class KalmanEngine(GaussianEngine):
     """Linearises about the extended Kalman filter's own path."""
 
     @property
-    def _integrates_initial_states(self) -> bool:
+    def integrates_initial_states(self) -> bool:
         return self.solution.options.get("initial", "flat") == "flat"
 
     def likelihood(self) -> Likelihood:
-        return ExtendedKalman(self._integrates_initial_states)
+        return ExtendedKalman(self.integrates_initial_states)
 
     @property
     def approximation(self) -> Hashable:
-        return ExtendedKalman, self._integrates_initial_states
+        return ExtendedKalman, self.integrates_initial_states
 
 
 def solved(likelihood: Likelihood, start: Iterate) -> Iterate:

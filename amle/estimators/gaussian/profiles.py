@@ -1,7 +1,8 @@
 """Profile likelihoods: some unknowns are held along a line, and the rest are fitted again at each place.
 
 The *depth* of a place is the root of its deviance, sqrt(2 (highest log-likelihood - its own)). Where the likelihood
-is Gaussian, that counts standard errors, so an interval ends where the depth reaches a normal quantile.
+is Gaussian, that counts standard errors, so an interval ends where the depth reaches a normal quantile, or a
+little more if the variances were estimated.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,6 @@ from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from amle.arrays import Floats, Ints
 from amle.errors import AmleError
@@ -53,7 +53,6 @@ class Profiler:
         if best is None:
             raise AmleError("The likelihood could not be maximised, so it has no profiles. Fit by 'laplace'.")
         self.best = best
-        self.top = likelihood.objective(best)
         self.stderr = _step_sizes(solution, best.values)
 
     def _refit(self, point: Iterate, free: Ints, gain: float = GAIN) -> Iterate | None:
@@ -68,7 +67,7 @@ class Profiler:
         point = self._refit(self.likelihood.at(moved, near), np.setdiff1d(self.problem.free, held))
         if point is None:
             return np.nan, near
-        drop = self.top - self.likelihood.objective(point)
+        drop = -self.likelihood.gain(self.best, point)
         if drop < -BETTER:
             emit([finding(Caution.PROFILE_FOUND_BETTER, [self.problem.names[i] for i in held], values=values)])
         return float(np.sqrt(2 * max(drop, 0.0))), point
@@ -110,22 +109,24 @@ class Profiler:
         size = np.maximum(start, self.stderr[held])
         return self.crossing(held, lambda s: start + s * step * (1 + 0.5 * s * step / size), target, self.best)
 
-    def ends(self, i: int, level: float) -> tuple[End, End]:
-        """The interval's two ends. From an estimate on a bound it is one-sided."""
+    def is_on_bound(self, i: int) -> bool:
+        return not self.problem.lower[i] < self.best.values[i] < self.problem.upper[i]
+
+    def ends(self, i: int, target: float) -> tuple[End, End]:
+        """The interval's two ends, at the depth `target`. An estimate on a bound is itself one of them."""
         value = self.best.values[i]
         on_lower = value <= self.problem.lower[i]
         on_upper = value >= self.problem.upper[i]
-        target = float(ndtri(level if on_lower or on_upper else (1 + level) / 2))
         here = End(np.array([value]), Ending.CLOSED)
         low = here if on_lower else self.end(i, -1.0, target)
         high = here if on_upper else self.end(i, 1.0, target)
         return low, high
 
-    def curve(self, i: int, level: float, points: int = 9) -> tuple[Floats, Floats]:
+    def curve(self, i: int, target: float, points: int = 9) -> tuple[Floats, Floats]:
         """Values, to a little beyond the interval, and the fall in log-likelihood at each."""
         centre = self.best.values[i]
         pairs = [(centre, 0.0)]
-        for end, sign in zip(self.ends(i, level), (-1, 1)):
+        for end, sign in zip(self.ends(i, target), (-1, 1)):
             far = end.values[0]
             if not np.isfinite(far):
                 far = centre + sign * 10 * max(abs(centre), self.stderr[i])

@@ -1,0 +1,148 @@
+"""The estimated variances as variables to average over: which they are, their coordinates and their prior.
+
+The prior is flat in the square root of each intensity, so that an intensity estimated at zero may well be larger.
+For a measurement variance it is flat in the square root too, but over the sd of that output's innovations. With no
+disturbances that is the usual 1 / sd, which gives Student's t with n - p degrees of freedom. With them it stays
+finite at zero, where the disturbances explain all the scatter.
+"""
+
+import numpy as np
+
+from amle.arrays import Floats, Ints, Mask
+from amle.estimators.solution import Solution
+from amle.problem.problem import Problem
+from amle.statespace.settings import Settings, root_of
+
+FARTHEST = 25.0  # in a coordinate, from the first centre. It ends the integral where the data set no limit.
+WIDEST_START = 1.5  # the sd of a coordinate in the first round
+
+
+def parameter_roles(problem: Problem) -> tuple[Mask, Mask]:
+    """Which of the values are parameters that move the predictions, and which are parameters that move a variance."""
+    system = problem.system
+    rows = system.setup_rows
+    tied = system.setup.theta_pattern
+    in_means = np.vstack([system.dynamics.theta_pattern, system.output.theta_pattern, tied[rows.mean]]).any(axis=0)
+    in_variances = tied[np.concatenate([rows.Q, rows.R, rows.variance])].any(axis=0)
+
+    def among_values(marked: Mask) -> Mask:
+        return np.array([x.kind == "parameter" and marked[x.place[0]] for x in problem.quantities], dtype=bool)
+
+    return among_values(in_means), among_values(in_variances)
+
+
+def estimated_variances(solution: Solution) -> Ints:
+    """The free variances, and the parameters that only set variances, except those that the data cannot see."""
+    problem = solution.problem
+    in_means, in_variances = parameter_roles(problem)
+    found = []
+    for i in problem.free:
+        item = problem.quantities[i]
+        is_seen = item.name not in solution.notes or item.name in solution.edges
+        if is_seen and (item.is_variance or (in_variances[i] and not in_means[i])):
+            found.append(i)
+    return np.array(found, dtype=np.int64)
+
+
+class Variances:
+    """The values at `indices`. A coordinate is the logarithm of the distance from the lower bound.
+
+    Between two bounds it is the log of the odds. With no lower bound it is an inverse hyperbolic sine.
+    """
+
+    def __init__(self, solution: Solution, indices: Ints) -> None:
+        problem = solution.problem
+        self._problem = problem
+        self._values = solution.values
+        self.indices = indices
+        self.names = [problem.names[i] for i in indices]
+        self.places = np.array([solution.names.index(name) for name in self.names], dtype=np.int64)
+        self._estimates = solution.values[indices]
+        self._lower = problem.lower[indices]
+        self._upper = problem.upper[indices]
+        self.is_logarithmic = np.isfinite(self._lower)
+        self._spread = solution.stderr[self.places]
+        for k, name in enumerate(self.names):
+            if name in solution.edges:
+                slope, curvature = solution.edges[name]
+                self._spread[k] = 1 / (abs(slope) + np.sqrt(curvature))
+        self._wald = np.nan_to_num(solution.covariance[np.ix_(self.places, self.places)])
+        self.centre = self._first_centre()
+        typical = self.settings(self.values_at(self.centre))
+        self._typical_variances = [_variances_in(own) for own in typical]
+        self._typical_slopes = [self._slopes(own, run) for run, own in enumerate(typical)]
+
+    def _first_centre(self) -> Floats:
+        """The estimates, kept clear of their bounds."""
+        span = self._upper - self._lower
+        margin = np.minimum(self._spread, span / 4)
+        above = np.clip(self._estimates - self._lower, margin, span - margin)
+        return np.where(self.is_logarithmic, -np.log(1 / above - 1 / span), 0.0)
+
+    def first_covariance(self) -> Floats:
+        """Of the coordinates, by the curvature at the estimates."""
+        sd = np.minimum(self._spread / self._rates(self.centre), WIDEST_START)
+        sd[self._wald.diagonal() == 0] = WIDEST_START
+        correlation = self._wald / self._spread / self._spread[:, None]
+        correlation = 0.9 * correlation  # so that it is never singular
+        np.fill_diagonal(correlation, 1.0)
+        return correlation * sd * sd[:, None]
+
+    def wald_root(self) -> Floats:
+        """A factor of their Wald covariance, with zeros for those on a bound."""
+        return root_of(self._wald)
+
+    def variances_at(self, points: Floats) -> Floats:
+        above = 1 / (np.exp(-points) + 1 / (self._upper - self._lower))
+        return np.where(self.is_logarithmic, self._lower + above, self._estimates + 2 * self._spread * np.sinh(points))
+
+    def _rates(self, point: Floats) -> Floats:
+        """The slope of each value in its coordinate."""
+        rate = np.exp(-point) / (np.exp(-point) + 1 / (self._upper - self._lower)) ** 2
+        return np.where(self.is_logarithmic, rate, 2 * self._spread * np.cosh(point))
+
+    def values_at(self, point: Floats) -> Floats:
+        return self.values_with(self.variances_at(point))
+
+    def values_with(self, variances: Floats) -> Floats:
+        """All the fit's values, with these variances. Estimated covariances keep their correlations."""
+        values = self._values.copy()
+        values[self.indices] = variances
+        if self._problem.has_covariances:
+            quantities = self._problem.quantities
+            growth = {(x.kind, x.place): new / old for x, new, old in zip(quantities, values, self._values) if old}
+            for i, item in enumerate(quantities):
+                if item.is_covariance:
+                    values[i] *= np.sqrt(np.prod([growth.get((item.kind, (k, k)), 1.0) for k in item.place]))
+        return values
+
+    def settings(self, values: Floats) -> list[Settings]:
+        return [self._problem.settings(values, run) for run in range(len(self._problem.runs))]
+
+    def is_possible(self, point: Floats, values: Floats, settings: list[Settings]) -> bool:
+        is_within = np.all(np.abs(point - self.centre) < FARTHEST) and np.all(values[self.indices] <= self._upper)
+        return bool(is_within) and all(np.all(_variances_in(own) >= 0) for own in settings)
+
+    def log_prior(self, point: Floats, values: Floats, settings: list[Settings], innovation_variances: Floats) -> float:
+        """The density in the coordinates: the volume that they sweep out among the standard deviations."""
+        rows = []
+        for run, own in enumerate(settings):
+            slopes = self._slopes(own, run)
+            if np.any(slopes * self._typical_slopes[run] < 0):  # such as a negative sd, which mirrors a positive one
+                return -np.inf
+            units = self._typical_variances[run].copy()
+            units[: len(innovation_variances)] = innovation_variances
+            size = np.sqrt(_variances_in(own) * units)
+            rows.append(slopes[size > 0] / size[size > 0, None])
+        sweep = np.vstack(rows) * self._rates(point)
+        return float(np.linalg.slogdet(sweep.T @ sweep)[1] / 2 + self._problem.log_prior(values)[0])
+
+    def _slopes(self, settings: Settings, run: int) -> Floats:
+        """Of `_variances_in` (m + 2 n, d)."""
+        slopes = self._problem.slopes(settings, run)
+        return np.vstack([slopes.R.diagonal().T, slopes.Q.diagonal().T, slopes.variance])[:, self.indices]
+
+
+def _variances_in(settings: Settings) -> Floats:
+    """Those of the outputs, then of the disturbances, then of the initial states."""
+    return np.concatenate([settings.R.diagonal(), settings.Q.diagonal(), settings.variance])
