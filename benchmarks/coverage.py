@@ -19,6 +19,9 @@ import pandas as pd
 import amle
 from amle.parallel import run_all
 
+if __name__ == "coverage":  # Numba looks for the package of that name, and finds this file when a benchmark is run
+    raise ImportError("This is a benchmark, not the coverage package.")
+
 
 def line():
     m = amle.Model("line")
