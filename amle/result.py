@@ -90,15 +90,19 @@ class Fit:
 
     @property
     def Q(self) -> pd.DataFrame:
-        """The disturbances' intensity matrix in the first experiment, as a DataFrame by state.
+        """The disturbances' intensity matrix, as a DataFrame by state.
 
-        For a discrete model it is their covariance over one step.
+        For a discrete model it is their covariance over one step. If it differs between experiments, its rows are
+        indexed by experiment and state.
         """
         return tables.intensities(self._solution)
 
     @property
     def R(self) -> pd.DataFrame:
-        """The covariance matrix of the measurement noise in the first experiment, as a DataFrame by output."""
+        """The covariance matrix of the measurement noise, as a DataFrame by output.
+
+        If it differs between experiments, its rows are indexed by experiment and output.
+        """
         return tables.measurement_variances(self._solution)
 
     @property
@@ -131,9 +135,11 @@ class Fit:
         ----------
         level : float, default 0.95
             The confidence level, between 0 and 1.
-        kind : str, default "wald"
-            "wald" uses the curvature at the estimates. "profile" fits again along each unknown, and so follows an
-            asymmetric likelihood. "bootstrap" simulates and fits again `runs` times.
+        kind : str, optional
+            "calibrated", the default, allows for the variances having been estimated. "wald" uses the curvature at
+            the estimates alone. "profile" fits again along each unknown, and so follows an asymmetric likelihood.
+            "bootstrap" simulates and fits again `runs` times. A fit that was saved in format 1 keeps "wald" as its
+            default.
         names : str or list of str, optional
             The unknowns wanted; all if omitted.
         runs : int, default 500
@@ -169,7 +175,7 @@ class Fit:
     def derived(
         self, expression: Callable[[Mapping[str, float]], float] | Any, level: float = 0.95, *, log: bool = False
     ) -> pd.Series:
-        """A function of the estimates, with its interval by the delta method.
+        """A function of the estimates, with its interval by the delta method, from `covariance` and Student's t.
 
         Parameters
         ----------
@@ -183,7 +189,8 @@ class Fit:
         Returns
         -------
         pandas.Series
-            ``estimate``, ``stderr``, ``lower``, ``upper``, and a ``note`` if a standard error was missing.
+            ``estimate``, ``stderr``, ``lower``, ``upper``, and a ``note`` if a standard error was missing. A
+            function of one variance, or of one parameter on or near its bound, takes that one's own interval.
 
         Raises
         ------
@@ -207,8 +214,9 @@ class Fit:
             The unknowns' names.
         level : float, default 0.95
             The confidence level, between 0 and 1.
-        kind : str, default "wald"
-            "wald" gives an ellipse, and "profile" the likelihood's own contour.
+        kind : str, optional
+            "calibrated", the default, gives an ellipse that allows for the variances having been estimated, and
+            "wald" one that does not. "profile" gives the likelihood's own contour.
 
         Returns
         -------
@@ -389,7 +397,7 @@ class Fit:
             from the first row.
         level : float, default 0.95
             Of the bands. They hold the disturbances, the noise and, except for particle fits, the uncertainty of
-            the parameters.
+            the parameters. They allow for the variances having been estimated.
         initial : dict, optional
             A number or a `Normal` for each state named. An unknown one otherwise starts about its fitted value.
 
@@ -499,7 +507,7 @@ class Fit:
             .pdf or .svg for the states. Only .json holds everything, and can be read back by `amle.load`.
         level : float, default 0.95
             Of the intervals.
-        kind : str, default "wald"
+        kind : str, optional
             Of the intervals, as in `intervals`.
 
         Raises

@@ -12,7 +12,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_method(parser)
     flags.add_unknowns(parser)
     parser.add_argument(
-        "--intervals", default="wald", choices=("wald", "profile", "bootstrap"), help="their kind (wald)"
+        "--intervals",
+        default="calibrated",
+        choices=("calibrated", "wald", "profile", "bootstrap"),
+        help="their kind (calibrated)",
     )
     parser.add_argument("--seed", type=int, metavar="N", help="for particles, starts and the bootstrap (0)")
     flags.add_output(parser, "csv, xlsx, md, tex, txt, json, html, png, pdf, svg")
@@ -36,7 +39,8 @@ def run(args: argparse.Namespace) -> int:
         progress=progress,
         **flags.method_options(args),
     )
-    kind = args.intervals if fit.converged else "wald"  # the others would refuse, and so hide the warnings
+    # Without convergence, a profile or a bootstrap would refuse, and so hide the warnings.
+    kind = args.intervals if fit.converged or args.intervals == "wald" else "calibrated"
     table = fit.intervals(level, kind, seed=args.seed or 0, progress=progress)
     solution = fit._solution
     print(json.dumps(archive.results(solution, table), indent=2) if args.json else text.summary(solution, table=table))

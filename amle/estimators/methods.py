@@ -9,7 +9,7 @@ import numpy as np
 
 from amle.data import read
 from amle.errors import ModelError, suggest
-from amle.estimators.abilities import check_features, imported, method_named
+from amle.estimators.abilities import AVERAGING, check_features, imported, method_named
 from amle.estimators.solution import Controls, Solution
 from amle.findings import Caution, Finding, finding
 from amle.problem.problem import Problem
@@ -17,6 +17,9 @@ from amle.problem.substeps import resolved
 from amle.splines.mesh import knot_states
 from amle.splines.start import begin
 from amle.symbolic.system import System
+
+# Standard errors beyond a bound at which the likelihood must peak, for the bound to be in conflict with the data.
+PRESSED = 2.5
 
 
 def estimator(method: str) -> Callable[..., Solution]:
@@ -60,6 +63,7 @@ def estimate(problem: Problem, method: str, controls: Controls, options: Mapping
     _record_how_to_repeat(solution, controls, options)
     for run in problem.runs:
         solution.findings += run.findings
+    solution.findings = [found for found in solution.findings if not _is_allowed_for(solution, found)]
     solution.findings += _poorly_determined(solution)
     return solution
 
@@ -106,14 +110,32 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def _is_allowed_for(solution: Solution, found: Finding) -> bool:
+    """Whether this only says that a value is on its bound, which the intervals allow for, and note."""
+    if found.code not in (Caution.AT_ZERO, Caution.ON_BOUND) or not solution.can_give(AVERAGING):
+        return False
+    [name] = found.names
+    if found.code == Caution.AT_ZERO or solution.quantities[solution.place_of(name)].kind == "shape":
+        return True
+    slope, curvature = solution.edges[name]
+    return bool(slope < PRESSED * np.sqrt(curvature))
+
+
 def _poorly_determined(solution: Solution) -> list[Finding]:
     """Parameters that the data hardly constrain, though the information is not quite singular.
 
-    The guess gives a second measure of size, so that a value which is well known to be near zero is not named.
+    A value that is merely near zero also has an error larger than itself. But its likelihood is still a parabola, so
+    that error is right, and it is not named.
     """
-    names = [
-        item.name
-        for item, value, error in zip(solution.quantities, solution.estimates, solution.stderr)
-        if item.kind == "parameter" and item.guess != 0 and error > max(abs(value), abs(item.guess))
-    ]
+    free = solution.problem.free
+    names = []
+    for k, item in enumerate(solution.quantities[: len(free)]):
+        value = solution.estimates[k]
+        error = solution.stderr[k]
+        if item.kind == "parameter" and error > abs(value):
+            # One standard error away from zero, with the other values following.
+            direction = np.zeros(len(solution.values))
+            direction[free] = np.nan_to_num(solution.covariance[k, : len(free)]) / np.copysign(error, value)
+            if not solution.engine.is_parabolic_along(direction):
+                names.append(item.name)
     return [finding(Caution.POORLY_DETERMINED, names)] if names else []

@@ -20,6 +20,7 @@ FLAT = 5e-3
 FINE_STEP = 1e-3
 COARSE_STEP = 0.3
 LOPSIDED = 0.03  # asymmetry of the differenced Hessian beyond which the likelihood counts as rough
+TOUCHING = 1e-3  # conditional standard errors from a bound
 
 AtValues = Callable[[Floats], Floats]
 
@@ -88,6 +89,8 @@ def assess(
     gives the information at other values, which shows all the values that a singularity involves.
     """
     bounded = on_bounds(problem, values, free)
+    if information_at is not None:
+        bounded |= _touching(problem, values, free, information, information_at)
     idle = ~(information.diagonal() > 0)
     interior = np.flatnonzero(~bounded & ~idle)
     spectrum = _spectrum(information, interior)
@@ -113,6 +116,26 @@ def assess(
     if involved.any():
         _report_singular(problem, free[interior], np.flatnonzero(involved), result)
     return result
+
+
+def nearest_bounds(problem: Problem, values: Floats) -> Floats:
+    return np.where(values - problem.lower <= problem.upper - values, problem.lower, problem.upper)
+
+
+def _touching(problem: Problem, values: Floats, free: Ints, information: Floats, information_at: AtValues) -> Mask:
+    """Which values are negligibly short of a bound, where an interior-point solver leaves them.
+
+    A value that the data hardly see is within a standard error of everything. So the information must also be the
+    same on the bound as it is here.
+    """
+    bounds = nearest_bounds(problem, values)
+    gap = np.abs(values - bounds)[free] * np.sqrt(information.diagonal())
+    touching = (gap > 0) & (gap < TOUCHING)
+    for k in np.flatnonzero(touching):
+        moved = values.copy()
+        moved[free[k]] = bounds[free[k]]
+        touching[k] = abs(information_at(moved)[k, k] / information[k, k] - 1) < 0.1
+    return touching
 
 
 def _spectrum(information: Floats, part: Ints) -> _Spectrum:
@@ -219,11 +242,12 @@ def _report_bound(
     problem: Problem, values: Floats, i: int, slope: float, curvature: float, result: Uncertainty
 ) -> None:
     item = problem.quantities[i]
-    is_low = values[i] <= problem.lower[i]
+    bound = nearest_bounds(problem, values)[i]
+    is_low = bound == item.lower
     result.edges[item.name] = (float(-slope if is_low else slope), float(curvature))
-    if item.is_variance and values[i] == 0:
+    if item.is_variance and bound == 0:
         result.withhold(Note.AT_ZERO, finding(Caution.AT_ZERO, [item.name], is_intensity=item.kind == "Q"))
         return
     side = "lower" if is_low else "upper"
-    reason = finding(Caution.ON_BOUND, [item.name], side=side, bound=values[i], is_shape=item.kind == "shape")
+    reason = finding(Caution.ON_BOUND, [item.name], side=side, bound=bound, is_shape=item.kind == "shape")
     result.withhold(Note.AT_LOWER_BOUND if is_low else Note.AT_UPPER_BOUND, reason)

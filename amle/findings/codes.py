@@ -66,7 +66,7 @@ class Caution(Code):
     INTENSITY_UNDETERMINED = auto()
     NOISE_UNKNOWN = auto()
     SINGULAR_COVARIANCE = auto()
-    FEW_MEASUREMENTS = auto()
+    FEW_MEASUREMENTS = auto()  # only in fits that an earlier release saved
     RIVAL_OPTIMUM = auto()
     PROFILE_FOUND_BETTER = auto()
     # Bounds.
@@ -78,7 +78,7 @@ class Caution(Code):
     # The noise.
     VARIANCE_TOO_SMALL = auto()
     VARIANCE_TOO_LARGE = auto()
-    VARIANCE_UNMET = auto()
+    VARIANCE_UNMET = auto()  # only in fits that an earlier release saved
     WILD_POINT = auto()
     HEAVY_TAILS = auto()
     # The approximations.

@@ -86,8 +86,9 @@ def _profile_found_better(names: Sequence[str], *, values: Sequence[float]) -> s
 
 def _poorly_determined(names: Sequence[str]) -> str:
     return (
-        f"The data say little about {', '.join(names)}: the standard error is larger than the estimate, so a "
-        "Wald interval is only a rough guide. See estimability(), and intervals(kind='profile')."
+        f"The data say little about {', '.join(names)}: the standard error is larger than the estimate, and the "
+        "likelihood is far from a parabola. So that error, and what derived() and predict() make of it, is only a "
+        "rough guide. See estimability(), and intervals(kind='profile')."
     )
 
 
@@ -193,10 +194,6 @@ _CAUTIONS: dict[Code, Entry] = {
         "The best {matrix} is singular, so its entries have no standard errors. The data support fewer independent "
         "sources of noise; covariance='diagonal' may be enough."
     ),
-    Caution.FEW_MEASUREMENTS: (
-        "Few measurements lie behind {names}, so the parameters' Wald and profile intervals may be too narrow, by "
-        "a factor of up to {factor:.2f}. State the variances if you know them."
-    ),
     Caution.RIVAL_OPTIMUM: (
         "Another optimum fits almost as well (log-likelihood {rival:.6g} against {best:.6g}), and the intervals do "
         "not cover it. See `optima`, and bound the parameters."
@@ -218,10 +215,6 @@ _CAUTIONS: dict[Code, Entry] = {
     Caution.VARIANCE_TOO_LARGE: (
         "The stated variance of {name} is too large for its residuals, whose sum of squares is {ratio:.3g} times "
         "what is expected, so the intervals are too wide. Let it be estimated."
-    ),
-    Caution.VARIANCE_UNMET: (
-        "Even with {name} at zero, the residuals of {output} are smaller than its stated variance, which is "
-        "probably too large. Let it be estimated."
     ),
     Caution.WILD_POINT: (
         "In {place}: {name} = {value:g} misses the fit by {ratio:.0f} times as much as the other values do. Check "

@@ -13,7 +13,6 @@ from amle.arrays import Floats, Ints
 from amle.errors import AmleError
 from amle.estimators import abilities
 from amle.estimators.calibration import NORMAL_FREEDOM, SCORES, Calibration
-from amle.estimators.gaussian.regression import Solved
 from amle.estimators.solution import Solution
 from amle.inference.conditional import Conditional, Laws
 from amle.inference.quadrature import Nodes, ever_finer
@@ -102,10 +101,16 @@ def _integrated(conditional: Conditional, variances: Variances) -> tuple[Nodes, 
     rounds: list[Laws] = []
 
     def log_density(points: Floats) -> Floats:
-        solved, priors = zip(*(_solved_with_prior(conditional, variances, point) for point in points))
-        rounds.append(conditional.laws(solved))
-        heights = rounds[-1].restricted + priors
-        return np.where(np.isfinite(heights), heights, -np.inf)
+        settings = [variances.settings(variances.values_with(each)) for each in variances.variances_at(points)]
+        are_possible = variances.are_possible(points, settings)
+        # Where the variances cannot be, the fitted regression stands in, with no weight.
+        solved = [
+            conditional.regression.at(own) if ok else conditional.fitted for own, ok in zip(settings, are_possible)
+        ]
+        laws = conditional.laws(solved)
+        rounds.append(laws)
+        heights = laws.restricted + variances.log_prior(points, settings, laws.innovation_variances)
+        return np.where(are_possible & np.isfinite(heights), heights, -np.inf)
 
     for nodes in ever_finer(log_density, variances.centre, variances.first_covariance()):
         if np.isnan(nodes.effective):
@@ -117,16 +122,6 @@ def _integrated(conditional: Conditional, variances: Variances) -> tuple[Nodes, 
     counts = nodes.weights > 0
     laws = Laws(*(np.concatenate(parts)[counts] for parts in zip(*rounds)))
     return Nodes(nodes.points[counts], nodes.weights[counts]), laws
-
-
-def _solved_with_prior(conditional: Conditional, variances: Variances, point: Floats) -> tuple[Solved, float]:
-    """Where the variances cannot be, the fitted regression stands in, with no weight."""
-    values = variances.values_at(point)
-    settings = variances.settings(values)
-    if not variances.is_possible(point, values, settings):
-        return conditional.fitted, -np.inf
-    solved = conditional.regression.at(settings)
-    return solved, variances.log_prior(point, values, settings, solved.innovation_variances)
 
 
 def _well_determined(variances: Variances, nodes: Nodes) -> Floats:

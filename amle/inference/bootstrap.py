@@ -48,12 +48,19 @@ class _Replicate:
             samples = draw(self.problem, self.problem.guess, self.starts, np.random.SeedSequence([self.seed, number]))
             # A method that estimates covariances adds them to the problem itself.
             problem = self.problem.with_tables([sample.table for sample in samples]).uncorrelated()
+            problem = problem.with_prior_means(self._prior_means(number))
             solution = methods.estimate(problem, self.method, Controls(seed=number), self.options)
         except AmleError:
             return None
         if not solution.converged:
             return None
         return solution.estimates[[solution.names.index(name) for name in self.names]]
+
+    def _prior_means(self, number: int) -> dict[str, float]:
+        """A prior is a measurement of its value, so it too is drawn afresh. Kept as it is, it would count as exact."""
+        rng = np.random.default_rng([self.seed, number, 1])
+        free = [item for item in self.problem.quantities if not item.fixed]
+        return {item.name: rng.normal(item.guess, item.prior.sd) for item in free if item.prior}
 
 
 def replicate(solution: Solution, runs: Any, seed: Any, jobs: int, progress: bool | None) -> Replicates:

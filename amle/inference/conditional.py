@@ -61,7 +61,7 @@ class Conditional:
 
     def _independent_columns(self) -> Ints:
         """All the regression's, less one for each combination that the data cannot see."""
-        columns = self._solved(self._variances.values_at(self._variances.centre)).triangle
+        columns = self._solved(self._variances.central_values).triangle
         kept: list[int] = []
         for k, name in enumerate(self.regression.names):
             if name in self._solution.notes:

@@ -10,7 +10,9 @@ import pandas as pd
 from amle.arrays import Floats
 from amle.errors import ModelError, suggest
 from amle.estimators.solution import Solution
-from amle.inference.levels import check_level, half_width
+from amle.inference import calibrated
+from amle.inference.intervals import intervals
+from amle.inference.levels import check_level, half_width, pooled_freedom
 from amle.inference.wald import symmetric_ends
 
 STEP = 1e-4  # standard errors, for central differences
@@ -28,17 +30,56 @@ def derived(solution: Solution, expression: Any, level: float, log: bool) -> pd.
     level = check_level(level)
     function = _as_function(expression)
     values = _Values([*zip(solution.problem.names, solution.values), *zip(solution.names, solution.estimates)])
-    value = float(function(values))
+    value = _evaluated(function, values)
     if not np.isfinite(value) or (log and value <= 0):
         wanted = "log-scale interval" if log else "interval"
         raise ModelError(f"The expression is {value:g} at the estimates, so it has no {wanted}.")
     slopes = _slopes(function, values, solution)
     used = np.flatnonzero(slopes)  # so that a missing standard error matters only if the expression needs it
-    variance = slopes[used] @ solution.covariance[np.ix_(used, used)] @ slopes[used]
-    error = float(np.sqrt(np.maximum(variance, 0)))
-    lower, upper = symmetric_ends(value, half_width(level) * error, in_logarithm=log)
-    lacking = [f"{solution.names[k]} has no standard error" for k in used if np.isnan(solution.stderr[k])]
-    return pd.Series({"estimate": value, "stderr": error, "lower": lower, "upper": upper, "note": "; ".join(lacking)})
+    covariance = calibrated.covariance(solution)[np.ix_(used, used)]
+    error = float(np.sqrt(np.maximum(slopes[used] @ covariance @ slopes[used], 0)))
+    shares = slopes[used] ** 2 * covariance.diagonal()
+    freedom = pooled_freedom(calibrated.allowance(solution).freedom[used], shares)
+    lower, upper = symmetric_ends(value, half_width(level, freedom) * error, in_logarithm=log)
+    notes = [f"{solution.names[k]} has no standard error" for k in used if np.isnan(solution.stderr[k])]
+    notes += [f"no slope in {solution.names[k]}" for k in used if np.isnan(slopes[k]) and solution.stderr[k] > 0]
+    if len(used) == 1 and (ends := _carried_over(function, values, solution, solution.names[used[0]], level)):
+        lower, upper = ends
+        notes.append(f"from the interval of {solution.names[used[0]]}")
+    return pd.Series({"estimate": value, "stderr": error, "lower": lower, "upper": upper, "note": "; ".join(notes)})
+
+
+def _evaluated(function: Function, values: _Values) -> float:
+    """NaN outside the function's domain, where `math` raises an error and a power turns complex."""
+    try:
+        result = function(values)
+    except ModelError:
+        raise
+    except (ValueError, ArithmeticError):
+        return np.nan
+    if isinstance(result, complex):
+        return np.nan
+    try:
+        return float(result)
+    except (TypeError, ValueError):
+        raise ModelError(f"The expression must give one number, not {result!r}.") from None
+
+
+def _carried_over(
+    function: Function, values: _Values, solution: Solution, name: str, level: float
+) -> tuple[float, float] | None:
+    """The range of a function of one estimate over that one's interval, if the delta method would miss its skew."""
+    if solution.default_kind == "wald":
+        return None
+    row = intervals(solution, level, names=[name]).loc[name]
+    is_symmetric = np.isclose(row["upper"] - row["estimate"], row["estimate"] - row["lower"], rtol=1e-3, atol=0)
+    if is_symmetric or np.isnan([row["lower"], row["upper"]]).any():
+        return None
+    # The ends, and places between them in case the function turns.
+    between = np.linspace(row["lower"], row["upper"], 41)
+    places = [row["lower"], row["upper"], row["estimate"], *between[np.isfinite(between)]]
+    found = np.array([_evaluated(function, _Values(values | {name: np.float64(place)})) for place in places])
+    return None if np.isnan(found).any() else (found.min(), found.max())
 
 
 def _as_function(expression: Any) -> Function:
@@ -54,10 +95,11 @@ def _as_function(expression: Any) -> Function:
 def _slopes(function: Function, values: _Values, solution: Solution) -> Floats:
     """In each of the estimates."""
     slopes = []
-    for name, error in zip(solution.names, solution.stderr):
-        size = error if error > 0 else abs(values[name])
-        step = STEP * (size or 1.0)
-        low = function(_Values(values | {name: values[name] - step}))
-        high = function(_Values(values | {name: values[name] + step}))
-        slopes.append((high - low) / (2 * step))
+    for item, error in zip(solution.quantities, solution.stderr):
+        value = values[item.name]
+        step = STEP * ((error if error > 0 else abs(value)) or 1.0)
+        low = max(value - step, item.lower)
+        high = min(value + step, item.upper)
+        at_low, at_high = (_evaluated(function, _Values(values | {item.name: place})) for place in (low, high))
+        slopes.append(np.divide(at_high - at_low, high - low))
     return np.array(slopes, dtype=float)

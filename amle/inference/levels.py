@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.estimators.calibration import NORMAL_FREEDOM
 from amle.symbolic.quantities import number
@@ -23,6 +24,14 @@ def half_width(level: float, freedom: float = NORMAL_FREEDOM) -> float:
     """Of a two-sided interval, in standard errors: Student's, or by default the normal one."""
     chance = upper_chance(level)
     return float(ndtri(chance) if freedom >= NORMAL_FREEDOM else stdtrit(freedom, chance))
+
+
+def pooled_freedom(freedom: Floats, shares: Floats) -> float:
+    """The degrees of freedom of a sum of errors, whose variances are `shares`.
+
+    Unlike in Satterthwaite's formula, they do not add up, since all the errors rest on the same estimated variances.
+    """
+    return float(shares.sum() / (shares / freedom).sum()) if shares.sum() > 0 else NORMAL_FREEDOM
 
 
 def joint_radius(level: float, freedom: float) -> float:

@@ -1,5 +1,6 @@
 """A fitted model on new data: filtered states, and predictions with bands."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from amle.arrays import Floats
-from amle.errors import DataError, ModelError, suggest
+from amle.errors import DataError, FitWarning, ModelError, suggest
 from amle.estimators import abilities
 from amle.estimators.emitting import emit
 from amle.estimators.forecast import Forecast, NewData, Prior
 from amle.estimators.solution import Solution, StatePath
 from amle.findings import Caution, Finding, finding
+from amle.inference.calibrated import allowance
 from amle.inference.levels import half_width, upper_chance
 from amle.inference.tables import over_time, state_table
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
 from amle.problem.quantities import Quantity
+from amle.statespace.settings import root_of
 from amle.symbolic.quantities import Normal, count, number
 
 Initial = Mapping[str, Any] | None
@@ -25,7 +28,8 @@ Initial = Mapping[str, Any] | None
 
 @np.errstate(all="ignore")
 def filtered(solution: Solution, data: Any, initial: Initial) -> pd.DataFrame:
-    new, forecasts = _forecasts(solution, data, 0, initial, with_parameters=False)
+    new, sources = _bound_to(solution, data, 0, initial)
+    forecasts = solution.engine.forecasts(new, 0, np.zeros((0, len(sources))))
     paths = [
         StatePath(run.timeline.times, forecast.states, np.sqrt(forecast.state_variances))
         for run, forecast in zip(new.problem.runs, forecasts)
@@ -36,27 +40,44 @@ def filtered(solution: Solution, data: Any, initial: Initial) -> pd.DataFrame:
 @np.errstate(all="ignore")
 def predicted(solution: Solution, data: Any, steps: Any, level: float, initial: Initial) -> pd.DataFrame:
     """Columns `y`, `y_sd`, `y_lower` and `y_upper` for each output."""
-    z = half_width(level)
+    calibration = allowance(solution)
+    reaches = [half_width(level, freedom) for freedom in calibration.output_freedom]
     if steps is not None:
         steps = count(steps, "steps")
-    with_parameters = solution.can_give(abilities.PARAMETER_BANDS)
-    new, forecasts = _forecasts(solution, data, steps, initial, with_parameters=with_parameters)
+    new, sources = _bound_to(solution, data, steps, initial)
+    forecasts = _banded_forecasts(solution, new, sources, steps)
+    typical = calibration.typical_values[sources]
     problem = new.problem
     columns = []
     for k, (run, forecast) in enumerate(zip(problem.runs, forecasts)):
-        noise = run.observation.band_variances(problem.settings(new.values, k), upper_chance(level))
+        noise = run.observation.band_variances(problem.settings(typical, k), upper_chance(level))
         sds = np.sqrt(forecast.output_variances + noise)
         own: dict[str, Floats] = {}
-        for name, mean, sd in zip(problem.system.output_names, forecast.outputs.T, sds.T):
+        for name, mean, sd, z in zip(problem.system.output_names, forecast.outputs.T, sds.T, reaches):
             own |= {name: mean, f"{name}_sd": sd, f"{name}_lower": mean - z * sd, f"{name}_upper": mean + z * sd}
         columns.append(own)
     return over_time(problem, [run.timeline.times for run in problem.runs], columns)
 
 
-def _forecasts(
-    solution: Solution, data: Any, steps: int | None, initial: Initial, *, with_parameters: bool
-) -> tuple[NewData, list[Forecast]]:
-    """`with_parameters`, the outputs' variances take in the uncertainty of the parameters."""
+def _banded_forecasts(solution: Solution, new: NewData, sources: list[int], steps: int | None) -> list[Forecast]:
+    """The fitted model's forecasts, with variances that allow for the errors of the parameters and the variances."""
+    engine = solution.engine
+    no_directions = np.zeros((0, len(sources)))
+    directions = (
+        _parameter_directions(solution, sources) if solution.can_give(abilities.PARAMETER_BANDS) else no_directions
+    )
+    typical = allowance(solution).typical_values[sources]
+    if np.array_equal(typical, new.values):
+        return engine.forecasts(new, steps, directions)
+    fitted = engine.forecasts(new, steps, no_directions)
+    with warnings.catch_warnings():  # whatever is in doubt about these data has just been said
+        warnings.simplefilter("ignore", FitWarning)
+        wider = engine.forecasts(new._replace(values=typical), steps, directions)
+    return [own._replace(output_variances=other.output_variances) for own, other in zip(fitted, wider)]
+
+
+def _bound_to(solution: Solution, data: Any, steps: int | None, initial: Initial) -> tuple[NewData, list[int]]:
+    """The fitted model on other data, and where the fit's values have each of its quantities."""
     solution.require_convergence("predictions")
     engine = solution.engine
     problem = _rebound(solution.problem, data)
@@ -67,9 +88,7 @@ def _forecasts(
         declared = [engine.prior(problem, values, run) for run in range(len(problem.runs))]
         return [_overridden(prior, problem.system.state_names, initial or {}) for prior in declared]
 
-    new = NewData(problem, solution.values[sources], priors)
-    directions = _parameter_directions(solution, sources) if with_parameters else np.zeros((0, len(sources)))
-    return new, engine.forecasts(new, steps, directions)
+    return NewData(problem, solution.values[sources], priors), sources
 
 
 def _rebound(fitted: Problem, data: Any) -> Problem:
@@ -97,8 +116,12 @@ def _source_of(item: Quantity, problem: Problem, fitted: Problem) -> int:
 
 def _parameter_directions(solution: Solution, sources: list[int]) -> Floats:
     """Rows of independent changes in the new values, which together have the parameters' covariance."""
-    is_parameter = np.array([item.kind == "parameter" for item in solution.problem.quantities], dtype=bool)
-    directions = np.where(is_parameter[:, None], solution.value_root(), 0.0)[sources].T
+    problem = solution.problem
+    parameters = problem.indices("parameter")
+    places = np.searchsorted(problem.free, parameters)
+    root = np.zeros((len(problem.names), len(parameters)))
+    root[parameters] = root_of(np.nan_to_num(allowance(solution).covariance[np.ix_(places, places)]))
+    directions = root[sources].T
     return directions[directions.any(axis=1)]
 
 

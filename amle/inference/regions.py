@@ -9,7 +9,8 @@ from amle.arrays import Floats, Ints
 from amle.errors import AmleError, ModelError
 from amle.estimators.gaussian.profiles import End, Ending, Profiler
 from amle.estimators.solution import Solution
-from amle.inference.levels import check_level
+from amle.inference import calibrated
+from amle.inference.levels import joint_radius, pooled_freedom, profile_depth
 from amle.statespace.settings import root_of
 
 ELLIPSE_POINTS = 120
@@ -17,21 +18,25 @@ SLICES = 17  # each costs two profiles
 
 
 @np.errstate(all="ignore")
-def region(solution: Solution, first: str, second: str, level: float, kind: str) -> pd.DataFrame:
+def region(solution: Solution, first: str, second: str, level: float, kind: str | None) -> pd.DataFrame:
     """A closed outline, with a column for each unknown, and `note` where a profile is open or failed."""
     solution.require_convergence("confidence region")
     places = [solution.place_of(first), solution.place_of(second)]
-    if kind not in ("wald", "profile") or first == second:
-        raise ModelError("A region needs two different unknowns, and kind='wald' or kind='profile'.")
-    covariance = solution.covariance[np.ix_(places, places)]
+    if kind not in (None, "calibrated", "wald", "profile") or first == second:
+        raise ModelError("A region needs two different unknowns, and kind='calibrated', 'wald' or 'profile'.")
+    ellipse_kind = None if kind == "profile" else kind
+    calibration = calibrated.allowance(solution, ellipse_kind)
+    covariance = calibrated.covariance(solution, ellipse_kind)[np.ix_(places, places)]
     for name, variance in zip((first, second), covariance.diagonal()):
         if not variance > 0:
             raise AmleError(f"{name} has no standard error ({solution.notes.get(name, 'it is exact')}), so no region.")
-    radius = float(np.sqrt(-2 * np.log1p(-check_level(level))))  # chi-squared with two degrees of freedom
-    if kind == "wald":
-        outline = _ellipse(solution, places, radius, covariance)
+    freedom = pooled_freedom(calibration.freedom[places], np.ones(2))
+    radius = joint_radius(level, freedom)
+    if kind == "profile":
+        depth = profile_depth(radius, freedom, calibration.stretch[places].mean())
+        outline = _profiled(solution, first, second, depth, covariance)
     else:
-        outline = _profiled(solution, first, second, radius, covariance)
+        outline = _ellipse(solution, places, radius, covariance)
     rows = [[*end.values, end.status.value] for end in (*outline, outline[0])]
     return pd.DataFrame(rows, columns=[first, second, "note"])
 
@@ -50,7 +55,7 @@ def _profiled(solution: Solution, first: str, second: str, radius: float, covari
     """Slices across the valley of the likelihood, which follow it however it bends."""
     known = solution.problem.names
     if first not in known or second not in known:
-        raise AmleError("Initial states are integrated out of the likelihood, so use kind='wald' for them.")
+        raise AmleError("Initial states are integrated out of the likelihood, so leave out kind= for them.")
     profiler = solution.engine.profiler()
     held = np.array([known.index(first), known.index(second)])
     low = _tip(profiler, held, -1.0, radius)

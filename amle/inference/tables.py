@@ -24,13 +24,21 @@ def correlation(solution: Solution) -> pd.DataFrame:
 
 
 def intensities(solution: Solution) -> pd.DataFrame:
-    """Q, as in the first experiment."""
-    return labelled(solution.problem.settings(solution.values, 0).Q, solution.problem.system.state_names)
+    problem = solution.problem
+    matrices = [problem.settings(solution.values, run).Q for run in range(len(problem.runs))]
+    return _once_or_by_experiment(problem, matrices, problem.system.state_names)
 
 
 def measurement_variances(solution: Solution) -> pd.DataFrame:
-    """R, as in the first experiment."""
-    return labelled(solution.problem.settings(solution.values, 0).R, solution.problem.system.output_names)
+    problem = solution.problem
+    matrices = [problem.settings(solution.values, run).R for run in range(len(problem.runs))]
+    return _once_or_by_experiment(problem, matrices, problem.system.output_names)
+
+
+def _once_or_by_experiment(problem: Problem, matrices: Sequence[Floats], names: Sequence[str]) -> pd.DataFrame:
+    if all(np.array_equal(matrix, matrices[0], equal_nan=True) for matrix in matrices):
+        return labelled(matrices[0], names)
+    return pd.concat([labelled(matrix, names) for matrix in matrices], keys=problem.run_names, names=["experiment"])
 
 
 def flat_initial_states(solution: Solution) -> int:

@@ -68,7 +68,9 @@ class Variances:
                 self._spread[k] = 1 / (abs(slope) + np.sqrt(curvature))
         self._wald = np.nan_to_num(solution.covariance[np.ix_(self.places, self.places)])
         self.centre = self._first_centre()
-        typical = self.settings(self.values_at(self.centre))
+        self.central_values = self.values_with(self.variances_at(self.centre))
+        self._are_tied = any(problem.quantities[i].kind == "parameter" for i in indices)
+        typical = self.settings(self.central_values)
         self._typical_variances = [_variances_in(own) for own in typical]
         self._typical_slopes = [self._slopes(own, run) for run, own in enumerate(typical)]
 
@@ -101,9 +103,6 @@ class Variances:
         rate = np.exp(-point) / (np.exp(-point) + 1 / (self._upper - self._lower)) ** 2
         return np.where(self.is_logarithmic, rate, 2 * self._spread * np.cosh(point))
 
-    def values_at(self, point: Floats) -> Floats:
-        return self.values_with(self.variances_at(point))
-
     def values_with(self, variances: Floats) -> Floats:
         """All the fit's values, with these variances. Estimated covariances keep their correlations."""
         values = self._values.copy()
@@ -119,23 +118,30 @@ class Variances:
     def settings(self, values: Floats) -> list[Settings]:
         return [self._problem.settings(values, run) for run in range(len(self._problem.runs))]
 
-    def is_possible(self, point: Floats, values: Floats, settings: list[Settings]) -> bool:
-        is_within = np.all(np.abs(point - self.centre) < FARTHEST) and np.all(values[self.indices] <= self._upper)
-        return bool(is_within) and all(np.all(_variances_in(own) >= 0) for own in settings)
+    def are_possible(self, points: Floats, settings: list[list[Settings]]) -> Mask:
+        """Which of N `points`, each with its runs' `settings`."""
+        is_within = (np.abs(points - self.centre) < FARTHEST) & (self.variances_at(points) <= self._upper)
+        variances = np.array([[_variances_in(own) for own in runs] for runs in settings])
+        return is_within.all(axis=1) & np.all(variances >= 0, axis=(1, 2))
 
-    def log_prior(self, point: Floats, values: Floats, settings: list[Settings], innovation_variances: Floats) -> float:
-        """The density in the coordinates: the volume that they sweep out among the standard deviations."""
-        rows = []
-        for run, own in enumerate(settings):
-            slopes = self._slopes(own, run)
-            if np.any(slopes * self._typical_slopes[run] < 0):  # such as a negative sd, which mirrors a positive one
-                return -np.inf
-            units = self._typical_variances[run].copy()
-            units[: len(innovation_variances)] = innovation_variances
-            size = np.sqrt(_variances_in(own) * units)
-            rows.append(slopes[size > 0] / size[size > 0, None])
-        sweep = np.vstack(rows) * self._rates(point)
-        return float(np.linalg.slogdet(sweep.T @ sweep)[1] / 2 + self._problem.log_prior(values)[0])
+    def log_prior(self, points: Floats, settings: list[list[Settings]], innovation_variances: Floats) -> Floats:
+        """(N,) the density in the coordinates: the volume that they sweep out among the standard deviations."""
+        count, m = innovation_variances.shape
+        gram = np.zeros((count, len(self.indices), len(self.indices)))
+        is_mirrored = np.zeros(count, dtype=bool)  # as a negative sd mirrors a positive one
+        for run, own in enumerate(zip(*settings)):
+            slopes = self._typical_slopes[run]
+            if self._are_tied:
+                slopes = np.array([self._slopes(each, run) for each in own])
+                is_mirrored |= np.any(slopes * self._typical_slopes[run] < 0, axis=(1, 2))
+            units = np.tile(self._typical_variances[run], (count, 1))
+            units[:, :m] = innovation_variances
+            size = np.sqrt(np.array([_variances_in(each) for each in own]) * units)
+            sweep = slopes * self._rates(points)[:, None, :] / np.where(size > 0, size, np.inf)[:, :, None]
+            gram += sweep.transpose(0, 2, 1) @ sweep
+        misses = self.variances_at(points) - self._problem.prior_mean[self.indices]
+        stated = -(misses**2) @ self._problem.prior_precision[self.indices] / 2
+        return np.where(is_mirrored, -np.inf, np.linalg.slogdet(gram)[1] / 2 + stated)
 
     def _slopes(self, settings: Settings, run: int) -> Floats:
         """Of `_variances_in` (m + 2 n, d)."""

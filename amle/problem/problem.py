@@ -6,6 +6,7 @@ Initial states are not in it: the methods integrate them out with the rest of th
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from amle.problem.quantities import Kind, Quantity, list_covariances, list_initi
 from amle.statespace.initial import InitialState
 from amle.statespace.run import Run
 from amle.statespace.settings import Settings
+from amle.symbolic.quantities import Normal
 from amle.symbolic.system import System
 
 Given = Mapping[str, float] | None
@@ -56,6 +58,14 @@ class Problem:
         other = copy.copy(self)
         other.runs = other._runs_for(tables)
         return other
+
+    def with_prior_means(self, means: Mapping[str, float]) -> "Problem":
+        """The same, with the priors of the quantities named moved to these `means`."""
+        quantities = [
+            replace(item, prior=Normal(means[item.name], item.prior.sd)) if item.prior and item.name in means else item
+            for item in self.quantities
+        ]
+        return self._with_quantities(quantities)
 
     def correlated(self) -> "Problem":
         """This problem with covariances among its free variances, appended to the quantities."""
@@ -123,7 +133,9 @@ class Problem:
 
     def _runs_for(self, tables: Sequence[Table]) -> list[Run]:
         disturbed = self._is_disturbed()
-        return [Run(self.system, table, _initial_state(self.initials_of(k)), disturbed) for k, table in enumerate(tables)]
+        return [
+            Run(self.system, table, _initial_state(self.initials_of(k)), disturbed) for k, table in enumerate(tables)
+        ]
 
     def _is_disturbed(self) -> bool:
         """Whether any intensity is, or may become, other than zero."""

@@ -21,12 +21,13 @@ from amle.hints import FilePath
 from amle.inference.intervals import intervals
 from amle.inference.tables import information_criteria
 from amle.problem.problem import Problem
+from amle.report import allowances
 from amle.report.provenance import checksum, source_of, versions
 from amle.report.strict_json import floats, plain, restored_row
 from amle.symbolic import storing
 from amle.symbolic.system import System
 
-FORMAT = 1
+FORMAT = 2  # 1 had no calibration, and its fits keep their Wald intervals
 
 Stored = dict[str, Any]
 
@@ -73,6 +74,7 @@ def _decode_findings(stored: Stored) -> list[Finding]:
 
 
 def encode(solution: Solution, table: pd.DataFrame | None = None) -> Stored:
+    top = results(solution, table)  # first, since its intervals may add profiles to the calibration
     whole = {
         **_encode_problem(solution.problem),
         "seed": solution.seed,
@@ -88,8 +90,9 @@ def encode(solution: Solution, table: pd.DataFrame | None = None) -> Stored:
         "history": solution.history,
         "options": solution.options,
         "optima": solution.optima,
+        **allowances.encode(solution),
     }
-    return {**results(solution, table), "fit": plain(whole)}
+    return {**top, "fit": plain(whole)}
 
 
 def decode(stored: Stored) -> Solution:
@@ -117,6 +120,10 @@ def decode(stored: Stored) -> Solution:
         optima=[restored_row(row) for row in whole["optima"]],
         versions=stored["versions"],
     )
+    if stored["format"] > 1:
+        allowances.restore(solution, whole)
+    else:
+        solution.default_kind = "wald"
     attach_engine(solution)
     return solution
 
@@ -175,7 +182,7 @@ def read(path: FilePath) -> Solution:
         raise DataError(f"{path} is in format {stored['format']}, from a later amle than this. Upgrade amle.")
     try:
         solution = decode(stored)
-        intervals(solution)  # fails now, and not at some later use, if the parts do not fit together
+        intervals(solution, kind="wald")  # fails now, and not at some later use, if the parts do not fit together
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, RuntimeError, AmleError) as error:
         raise DataError(f"{path} is damaged or incomplete ({error!r}). Save the fit again.") from error
     return solution

@@ -8,9 +8,11 @@ from matplotlib.figure import Figure
 from amle.errors import AmleError, ModelError
 from amle.estimators.solution import Solution
 from amle.inference import tables
+from amle.inference.calibrated import allowance
 from amle.inference.intervals import chosen_names
-from amle.inference.levels import half_width
+from amle.inference.profiles import target_depth
 from amle.inference.regions import region
+from amle.inference.wald import kind_in_words
 from amle.report.style import BLUE, GREY, ORANGE, VERMILION, grid, label, legend_below, panels
 
 MOST_LABELS = 12  # unknowns up to which the correlations are also written out
@@ -60,13 +62,15 @@ def plot_profile(solution: Solution, names: Sequence[str] | None = None, level: 
     profiler = solution.engine.profiler()
     known = solution.problem.names
     chosen = chosen_names(names, [name for name in solution.names if name in known])
-    threshold = half_width(level) ** 2 / 2
+    calibration = allowance(solution)
     figure, axes = panels(len(chosen))
     for panel, name in zip(axes, chosen):
         k = solution.place_of(name)
         if name not in known:
             raise AmleError(f"{name} is integrated out of the likelihood, so it has no profile.")
-        values, drops = profiler.curve(known.index(name), level)
+        depth = target_depth(calibration, k, level, is_one_sided=profiler.is_on_bound(known.index(name)))
+        threshold = depth**2 / 2
+        values, drops = profiler.curve(known.index(name), depth)
         fine = np.linspace(values[0], values[-1], 100)
         parabola = (fine - profiler.best.values[known.index(name)]) ** 2 / solution.covariance[k, k] / 2
         panel.plot(values, drops, marker=".", color=BLUE, label="profile")
@@ -79,13 +83,13 @@ def plot_profile(solution: Solution, names: Sequence[str] | None = None, level: 
 
 
 def plot_region(solution: Solution, names: Sequence[str] = (), level: float = 0.95) -> Figure:
-    """The joint region of two unknowns: Wald's ellipse and, where it can be had, the profile's outline."""
+    """The joint region of two unknowns: the ellipse and, where it can be had, the profile's outline."""
     if isinstance(names, str) or len(names) != 2:
         raise ModelError("Name the two unknowns of the region, as in plot('region', names=['a', 'b']).")
     first, second = names
     figure, [[panel]] = grid(1, 1, 5.0, 3.8)
-    outline = region(solution, first, second, level, "wald")
-    panel.plot(outline[first], outline[second], ":", color=VERMILION, label="Wald")
+    outline = region(solution, first, second, level, None)
+    panel.plot(outline[first], outline[second], ":", color=VERMILION, label=kind_in_words(solution.default_kind))
     try:
         outline = region(solution, first, second, level, "profile")
         panel.plot(outline[first], outline[second], color=BLUE, label="profile")

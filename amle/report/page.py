@@ -16,7 +16,18 @@ from amle.inference.intervals import intervals
 from amle.inference.residuals import residual_tests
 from amle.report import provenance
 from amle.report.terminal import figure
-from amle.report.text import HEADER, NUMBERS, facts, interval_cells, interval_title, verdict
+from amle.report.text import (
+    HEADER,
+    NUMBERS,
+    PRELIMINARY_HEADER,
+    PRELIMINARY_NUMBERS,
+    PRELIMINARY_TITLE,
+    facts,
+    interval_cells,
+    interval_title,
+    preliminary_cells,
+    verdict,
+)
 from amle.symbolic.printing import describe
 
 STYLE = """
@@ -64,14 +75,14 @@ def page(solution: Solution, table: pd.DataFrame) -> str:
 def fragment(solution: Solution) -> str:
     """For a notebook: the verdict, the intervals and the warnings. The classes keep MathJax off users' text."""
     body = f"<p><strong>{escape(verdict(solution))}</strong> {escape(' '.join(facts(solution)))}</p>"
-    body += _intervals(intervals(solution)) + _list(solution.warnings)
+    body += _intervals(intervals(solution)) + _preliminary(solution) + _list(solution.warnings)
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def _sections(solution: Solution, table: pd.DataFrame, tests: pd.DataFrame | None) -> dict[str, Callable[[], str]]:
     sections: dict[str, Callable[[], str]] = {
         "Equations": lambda: f"<pre>{escape(describe(solution.problem.system.parts))}</pre>",
-        "Intervals": lambda: _intervals(table),
+        "Intervals": lambda: _intervals(table) + _preliminary(solution),
         "States": lambda: _picture(solution, "states", "The smoothed states, their bands and the data."),
         "Disturbances": lambda: _picture(
             solution, "disturbances", "What each balance needed beyond its equation. A long excursion marks a fault."
@@ -105,6 +116,13 @@ def _verdict(solution: Solution, tests: pd.DataFrame | None) -> str:
 
 def _intervals(table: pd.DataFrame) -> str:
     return _paragraph(f"{interval_title(table)}.") + _table(HEADER, interval_cells(table), NUMBERS)
+
+
+def _preliminary(solution: Solution) -> str:
+    both = preliminary_cells(solution)
+    if not both:
+        return ""
+    return _paragraph(f"{PRELIMINARY_TITLE}.") + _table(PRELIMINARY_HEADER, both, PRELIMINARY_NUMBERS)
 
 
 def _residuals(solution: Solution, tests: pd.DataFrame | None) -> str:

@@ -5,12 +5,17 @@ import pandas as pd
 
 from amle.estimators import abilities
 from amle.estimators.solution import Row, Solution
+from amle.inference import calibrated
 from amle.inference.intervals import intervals
 from amle.inference.tables import information_criteria
+from amle.inference.wald import kind_in_words
 from amle.report.terminal import columns, figure, wrapped
 
 HEADER = ["name", "estimate", "stderr", "lower", "upper", "unit", "note"]  # of `interval_cells`
 NUMBERS = range(1, 5)  # which of those cells hold numbers
+PRELIMINARY_TITLE = "The amle method's estimates, and their correction by the full likelihood"
+PRELIMINARY_HEADER = ["name", "amle", "laplace", "moved, in stderrs"]
+PRELIMINARY_NUMBERS = range(1, 4)
 
 
 def verdict(solution: Solution) -> str:
@@ -63,8 +68,7 @@ def _starts(optima: list[Row]) -> str:
 
 
 def interval_title(table: pd.DataFrame) -> str:
-    kind = table.attrs["kind"]
-    return f"{100 * table.attrs['level']:g}% {'Wald' if kind == 'wald' else kind} intervals"
+    return f"{100 * table.attrs['level']:g}% {kind_in_words(table.attrs['kind'])} intervals"
 
 
 def interval_cells(table: pd.DataFrame) -> list[list[str]]:
@@ -84,6 +88,21 @@ def _justified_digits(estimate: float, stderr: float) -> int:
     return 5
 
 
+def preliminary_cells(solution: Solution) -> list[list[str]]:
+    """Under PRELIMINARY_HEADER: the amle fit that `auto` went on from, beside the final one. It is empty if none."""
+    if solution.preliminary is None:
+        return []
+    rows = []
+    errors = calibrated.stderr(solution)
+    for name, first in zip(solution.preliminary.names, solution.preliminary.estimates):
+        k = solution.place_of(name)
+        final = solution.estimates[k]
+        digits = _justified_digits(final, errors[k])
+        move = f"{(final - first) / errors[k]:+z.2f}" if errors[k] > 0 else "-"
+        rows.append([name, figure(first, digits), figure(final, digits), move])
+    return rows
+
+
 def summary(solution: Solution, level: float = 0.95, table: pd.DataFrame | None = None) -> str:
     """`table` gives intervals that are already at hand."""
     if table is None:
@@ -94,6 +113,8 @@ def summary(solution: Solution, level: float = 0.95, table: pd.DataFrame | None 
     if len(table):
         header = ["", "estimate", "stderr", "lower", "upper", "unit" if any(table["unit"]) else "", ""]
         lines += ["", interval_title(table), *columns(header, interval_cells(table), NUMBERS)]
+    if both := preliminary_cells(solution):
+        lines += ["", PRELIMINARY_TITLE, *columns(["", *PRELIMINARY_HEADER[1:]], both, PRELIMINARY_NUMBERS)]
     if solution.warnings:
         lines += ["", "Warnings"]
     for sentence in solution.warnings:

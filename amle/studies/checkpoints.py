@@ -15,7 +15,7 @@ from amle.hints import FilePath
 from amle.report.strict_json import plain
 from amle.symbolic import storing
 
-FORMAT = 1
+FORMAT = 2  # 1 did not name its kind of interval, which was always Wald's
 # What a whole run has in every release. "findings" is not among them, since a run without it is still whole.
 RUN_KEYS = {"run", "converged", "method", "reason", "seconds", "loglik", "warnings", "guess", "estimates"}
 
@@ -23,9 +23,13 @@ Record = dict[str, Any]
 
 
 class Checkpoints:
-    """Opens the folder for the study that `identity` describes, or refuses it."""
+    """Opens the folder for the study that `identity` describes, or refuses it.
 
-    def __init__(self, folder: FilePath, identity: dict[str, Any]) -> None:
+    `kind` is that of the runs' intervals. A study keeps the one that it began with, so that no figure mixes two.
+    """
+
+    def __init__(self, folder: FilePath, identity: dict[str, Any], kind: str) -> None:
+        self.kind = kind
         self.folder = Path(folder).expanduser()
         manifest = self.folder / "study.json"
         identity = json.loads(json.dumps(plain(identity)))  # as it would be read back
@@ -34,13 +38,14 @@ class Checkpoints:
         elif self.folder.is_file() or any(not path.name.startswith(".") for path in self.folder.glob("*")):
             raise DataError(f"{self.folder} is neither empty nor a study's folder. Name a new folder.")
         else:
-            write_atomically(manifest, json.dumps({"format": FORMAT, **identity}, allow_nan=False))
+            write_atomically(manifest, json.dumps({"format": FORMAT, "intervals": kind, **identity}, allow_nan=False))
 
     def _check(self, manifest: Path, identity: dict[str, Any]) -> None:
         try:
             stored = json.loads(manifest.read_bytes())
             if stored["format"] > FORMAT:
                 raise DataError(f"{manifest} is in format {stored['format']}, from a later amle. Upgrade amle.")
+            self.kind = stored["intervals"] if stored["format"] > 1 else "wald"
             # Both models pass through today's reader, so that only their meaning is compared.
             for side in (stored, identity):
                 side["model"] = storing.encode(storing.decode(side["model"]))

@@ -69,7 +69,8 @@ def montecarlo(
     seed : int, default 0
         Run k depends only on this and k, so the results are the same on any number of workers.
     level : float, default 0.95
-        Of the intervals whose coverage is measured.
+        Of the intervals whose coverage is measured. They are calibrated, unless `out` holds a study that was begun
+        with Wald intervals.
     jobs : int, default -1
         The number of local processes; -1 is one for each core.
     scheduler : str, optional
@@ -108,7 +109,9 @@ def montecarlo(
     planned, _ = plan(study, np.random.SeedSequence(0))
     study = _with_guesses(study, planned, guesses or {}, options.get("fix"))
     task = _Run(study, method, options, count(seed, "seed", least=0), check_level(level))
-    store = None if out is None else Checkpoints(out, task.identity(planned))
+    store = None if out is None else Checkpoints(out, task.identity(planned), task.kind)
+    if store:
+        task.kind = store.kind
     records = store.finished(total) if store else {}
     waiting = [number for number in range(total) if number not in records]
     failed = sum(not record["converged"] for record in records.values())
@@ -120,7 +123,8 @@ def montecarlo(
             if not record["converged"]:
                 failed += 1
             advance(f"{failed} failed" if failed else "")
-    return MonteCarlo(planned.system.parts.name, method, task.level, [records[number] for number in range(total)])
+    in_order = [records[number] for number in range(total)]
+    return MonteCarlo(planned.system.parts.name, method, task.level, task.kind, in_order)
 
 
 def _method_options(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -144,6 +148,7 @@ class _Run:
     options: dict[str, Any]
     seed: int
     level: float
+    kind: str = "calibrated"  # of the intervals
 
     def identity(self, planned: Problem) -> dict[str, Any]:
         """All that decides the results."""
@@ -197,7 +202,7 @@ class _Run:
         )
 
     def _outcome(self, solution: Solution, truth: list[float]) -> Record:
-        table = intervals(solution, self.level).drop(columns="note").rename(columns={"estimate": "value"})
+        table = intervals(solution, self.level, self.kind).drop(columns="note").rename(columns={"estimate": "value"})
         return {
             "converged": bool(solution.converged),
             "method": solution.method,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from amle.arrays import Floats
 from amle.errors import AmleError, ModelError, suggest
+from amle.inference.wald import kind_in_words
 from amle.report.strict_json import floats
 from amle.report.terminal import columns, figure, wrapped
 from amle.studies.checkpoints import Record
@@ -46,10 +47,11 @@ class MonteCarlo(Outcome):
         The ``method`` and the ``reason`` of each run that failed.
     """
 
-    def __init__(self, model: str, method: str, level: float, records: list[Record]) -> None:
+    def __init__(self, model: str, method: str, level: float, kind: str, records: list[Record]) -> None:
         self._model = model
         self._method = method
         self._level = level
+        self._kind = kind
         self.runs = pd.DataFrame([_run_row(record) for record in records]).set_index("run").astype({"loglik": float})
         self.failures = self.runs.loc[~self.runs["converged"], ["method", "reason"]]
         converged = [record["estimates"] for record in records if record["converged"]]
@@ -74,7 +76,8 @@ class MonteCarlo(Outcome):
             lines += wrapped("Methods used: " + ", ".join(f"{method} in {runs}" for method, runs in used.items()) + ".")
         if len(self.table):
             lines += ["", *self._table_lines(), ""]
-            lines += wrapped(f"Monte Carlo errors are in brackets. Coverage is of {self._level:.0%} Wald intervals.")
+            intervals = f"{self._level:.0%} {kind_in_words(self._kind)} intervals"
+            lines += wrapped(f"Monte Carlo errors are in brackets. Coverage is of {intervals}.")
         for name, runs in self.table["without_interval"].items():
             if runs:
                 lines += wrapped(f"{name} had no interval in {runs:.0f} runs, which count as not covered.")
@@ -128,6 +131,7 @@ class MonteCarlo(Outcome):
             "model": self._model,
             "method": self._method,
             "level": self._level,
+            "intervals": self._kind,
             "runs": len(self.runs),
             "converged": len(self.runs) - len(self.failures),
             "failures": self.failures.reset_index().to_dict("records"),

@@ -64,13 +64,11 @@ def _add_by_likelihood(search: IntensitySearch, point: Iterate, slope: Floats, u
 
 def _check_unmet_variances(search: IntensitySearch, point: Iterate, uncertainty: Uncertainty) -> None:
     problem = point.problem
-    for i, j in search.unmet.items():
+    for i in search.unmet:
         name = problem.names[i]
         fall, curvature = uncertainty.edges.get(name, (0.0, 0.0))
         if -fall > 2 * np.sqrt(curvature):  # the likelihood's maximum is over two standard errors from the bound
             uncertainty.findings.insert(0, finding(Caution.AMLE_BIASED_AT_BOUND, [name]))
-        elif point.values[i] == 0:
-            uncertainty.findings.append(finding(Caution.VARIANCE_UNMET, [name], output=problem.system.output_names[j]))
 
 
 def _add_intensities(search: IntensitySearch, point: Iterate, uncertainty: Uncertainty) -> None:

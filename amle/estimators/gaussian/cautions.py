@@ -1,7 +1,7 @@
 """Signs, cheap enough to look for in every fit, that its intervals do not mean what they say."""
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, stdtr, stdtrit
+from scipy.special import chdtr, chdtrc, stdtr
 
 from amle.estimators.uncertainty import Uncertainty
 from amle.findings import Caution, Finding, finding
@@ -13,7 +13,6 @@ TOO_LARGE = 1e-3
 TOO_SMALL = 1e-6
 WILD = 1e-4  # how improbable the largest residual must be, when it also outweighs all the others
 FEWEST_TO_JUDGE = 6  # measurements of an output, for one to stand out from the rest
-NARROW = 1.15  # a factor that is worth a warning, between Student's interval and the normal one
 
 
 def cautions(point: Iterate, uncertainty: Uncertainty) -> list[Finding]:
@@ -22,7 +21,6 @@ def cautions(point: Iterate, uncertainty: Uncertainty) -> list[Finding]:
         *_held_states(point),
         *_misstated_variances(point, parameters),
         *_wild_points(point),
-        *_few_measurements(point, uncertainty, parameters),
         *_heavy_tails(point),
     ]
 
@@ -75,19 +73,6 @@ def _wild_points(point: Iterate) -> list[Finding]:
             name = point.problem.system.output_names[j]
             found.append(finding(Caution.WILD_POINT, [name], place=place, value=runs[k].observation.y[i], ratio=ratio))
     return found
-
-
-def _few_measurements(point: Iterate, uncertainty: Uncertainty, parameters: int) -> list[Finding]:
-    """A variance estimated from few measurements is both uncertain and too small."""
-    problem = point.problem
-    count = np.sum([np.bincount(run.observation.output, minlength=problem.system.m) for run in problem.runs], axis=0)
-    freedom = np.maximum(count * (1 - parameters / count.sum()), 1)
-    factors = stdtrit(freedom, 0.975) / 1.96 * np.sqrt(count / freedom)
-    items = [problem.quantities[i] for i in problem.indices("R") if problem.names[i] not in uncertainty.notes]
-    few = {x.name: factors[x.place[0]] for x in items if x.is_variance and factors[x.place[0]] > NARROW}
-    if not (few and parameters):
-        return []
-    return [finding(Caution.FEW_MEASUREMENTS, few, factor=max(few.values()))]
 
 
 def _heavy_tails(point: Iterate) -> list[Finding]:

@@ -1,6 +1,7 @@
 """Turning the last point of a Gaussian method into a Solution: states, covariance and findings."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,7 +13,7 @@ from amle.estimators.gaussian.curvature import confirmed
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.gaussian.states import smoothed_states
 from amle.estimators.solution import History, Row, Solution, StatePath
-from amle.estimators.uncertainty import Uncertainty
+from amle.estimators.uncertainty import Uncertainty, nearest_bounds
 from amle.findings import Caution, Finding, Note, Status, finding
 from amle.splines import propagation
 from amle.splines.iterate import BOUND_SLACK, Iterate
@@ -46,6 +47,7 @@ def without_errors(method: str, point: Iterate, failure: Finding, loglik: float,
 
 def conclude(method: str, point: Iterate, uncertainty: Uncertainty, loglik: float, history: Sequence[Row]) -> Solution:
     """A fit that converged."""
+    point = _put_on_bounds(point, uncertainty)
     states, covariance = _states_and_covariance(point, uncertainty)
     _check_initials(point, states, uncertainty)
     solution = _solution(method, point, states, loglik, history)
@@ -58,6 +60,13 @@ def conclude(method: str, point: Iterate, uncertainty: Uncertainty, loglik: floa
     solution.edges = uncertainty.edges
     solution.point = point
     return solution
+
+
+def _put_on_bounds(point: Iterate, uncertainty: Uncertainty) -> Iterate:
+    """A value that counts as on its bound may be a rounding error short of it, which the path does not feel."""
+    on_bounds = [name in uncertainty.edges for name in point.problem.names]
+    values = np.where(on_bounds, nearest_bounds(point.problem, point.values), point.values)
+    return point if np.array_equal(values, point.values) else replace(point, values=values, known=point.linear)
 
 
 def _solution(method: str, point: Iterate, states: list[StatePath], loglik: float, history: Sequence[Row]) -> Solution:

@@ -120,11 +120,12 @@ class GaussianEngine(Engine):
     def is_parabolic_along(self, direction: Floats) -> bool:
         likelihood = self.likelihood()
         point = self.point("standard errors")
-        problem = point.problem
-        values = point.values + direction
-        if np.any(values < problem.lower) or np.any(values > problem.upper):
-            return False
-        fall = likelihood.gradient(point) @ direction - likelihood.gain(point, likelihood.at(values, point, 1e-3))
+        # It goes as far as the bounds allow.
+        room = np.where(direction > 0, point.problem.upper, point.problem.lower) - point.values
+        share = np.min(room[direction != 0] / direction[direction != 0], initial=1.0)
+        step = share * direction
+        moved = likelihood.at(point.values + step, point)
+        fall = (likelihood.gradient(point) @ step - likelihood.gain(point, moved)) / share**2
         return bool(0.5 / PARABOLIC < fall < 0.5 * PARABOLIC)
 
     def highest_loglik(self) -> float:

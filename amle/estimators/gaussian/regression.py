@@ -6,12 +6,13 @@ factorisation of those gives generalised least squares: the coefficients, their 
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
-from amle.arrays import Floats, Ints
+from amle.arrays import Floats, Ints, Mask
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
 from amle.statespace.initial import Start
@@ -31,7 +32,7 @@ class Solved(NamedTuple):
 
 class _Run(NamedTuple):
     linear: Linearised
-    columns: Ints  # the coefficients that act on this run
+    columns: Ints  # the coefficients that act on this run, and then -1 for the residuals
     slopes: Settings  # of its settings, in those
     starts: Ints  # the states whose initial values are not known
     normal: Ints  # those of them that have a normal prior
@@ -55,6 +56,7 @@ class Regression:
         self.names = [item.name for item in initials] + [problem.names[i] for i in parameters]
         self._runs = [self._run(point, run, parameters) for run in range(len(problem.runs))]
         self._priors = self._prior_rows(point.values, parameters, pressure)
+        self._outputs = np.concatenate([run.observation.output for run in problem.runs])
         sizes = [np.abs(run.linear.H) @ point.scale + np.abs(run.linear.observation.y) for run in self._runs]
         self._counts = np.maximum(self._by_output([np.ones(len(size)) for size in sizes]), 1)
         self._least_variances = (LEAST_NOISE * self._by_output(sizes) / self._counts) ** 2
@@ -77,7 +79,8 @@ class Regression:
         slopes = Settings(*(_after_zeros(part[..., acting], len(starts)) for part in in_values))
         in_prior_means = slopes.mean[normal]
         slopes.mean[starts] = np.eye(len(starts), len(names))
-        columns = np.array([self.names.index(name) for name in names], dtype=np.int64)
+        columns = np.array([*(self.names.index(name) for name in names), -1])
+        linear.columns(slopes, variances=False)  # works out the sensitivities, which every copy then shares
         return _Run(linear, columns, slopes, starts, normal, slopes.mean[normal] - in_prior_means)
 
     def _prior_rows(self, values: Floats, parameters: Ints, pressure: Floats) -> Floats:
@@ -90,7 +93,7 @@ class Regression:
         return _after_zeros(rows[rows.any(axis=1)], self.initials)
 
     def _by_output(self, values: Sequence[Floats]) -> Floats:
-        return np.sum([run.linear.by_output(own) for run, own in zip(self._runs, values)], axis=0)
+        return np.bincount(self._outputs, np.concatenate(values), self._problem.system.m)
 
     def at(self, settings: Sequence[Settings]) -> Solved:
         """With the variances of each run's `settings`."""
@@ -106,7 +109,7 @@ class Regression:
                 rows = np.vstack([rows, np.column_stack([run.prior_slopes, distance]) / sd[:, None]])
                 log_scale -= np.log(sd).sum()
             block = np.zeros((rows.shape[1], len(self.names) + 1))
-            block[:, np.append(run.columns, -1)] = triangle_of(rows)
+            block[:, run.columns] = triangle_of(rows)
             blocks.append(block)
             log_variances.append(np.log(np.where(linear.chain.F == 0, 1.0, linear.chain.F)))
         totals = self._by_output(log_variances)
@@ -115,7 +118,9 @@ class Regression:
     def _with_known_start(self, run: _Run, settings: Settings) -> Settings:
         mean = settings.mean.copy()
         mean[run.starts] = run.linear.start.origin[run.starts]
-        R = settings.R + np.diag(self._least_variances * (settings.R.diagonal() == 0))
+        R = settings.R
+        if not R.diagonal().all():
+            R = R + np.diag(self._least_variances * (R.diagonal() == 0))
         return run.linear.settings._replace(Q=settings.Q, R=R, mean=mean, variance=np.zeros(len(mean)))
 
 
@@ -124,8 +129,14 @@ def triangle_of(rows: Floats) -> Floats:
     size = rows.shape[1]
     square = np.zeros((size, size))
     if len(rows):
-        square[: len(rows)] = np.triu(dgeqrf(rows)[0][:size])
+        square[: len(rows)] = dgeqrf(rows)[0][:size]
+    square[_below_diagonal(size)] = 0.0
     return square
+
+
+@cache
+def _below_diagonal(size: int) -> Mask:
+    return np.tri(size, k=-1, dtype=bool)
 
 
 def _after_zeros(array: Floats, count: int) -> Floats:

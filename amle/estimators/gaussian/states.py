@@ -4,6 +4,7 @@ import numpy as np
 
 from amle.arrays import Floats
 from amle.splines.iterate import Iterate
+from amle.splines.linearised import Linearised
 from amle.statespace.settings import Settings
 
 
@@ -11,7 +12,20 @@ def responses(point: Iterate, run: int, directions: Floats) -> Floats:
     """How the smoothed states (K+1, n, r) follow the parameters along each of `directions` (values, r)."""
     slopes = point.problem.slopes(point.settings[run], run)
     acting = np.flatnonzero((slopes.theta.any(axis=0) | slopes.mean.any(axis=0)) & directions.any(axis=1))
-    return point.linear[run].responses(Settings(*(part[..., acting] for part in slopes))) @ directions[acting]
+    linear = _about_the_smoothed_path(point, run)
+    return linear.responses(Settings(*(part[..., acting] for part in slopes))) @ directions[acting]
+
+
+def _about_the_smoothed_path(point: Iterate, run: int) -> Linearised:
+    """Before its first measurements a filter's path is far from the states, and so are its slopes in the parameters."""
+    linear = point.linear[run]
+    if point.origins is None:
+        return linear
+    path = linear.path + linear.correction.path
+    start = linear.start._replace(origin=path[0, 0])
+    return Linearised(
+        linear.mesh, linear.settings, path, linear.scale, start, linear.weights, bool(linear.error_states)
+    )
 
 
 def smoothed_states(point: Iterate, run: int, root: Floats, blind: Floats) -> tuple[Floats, Floats, Floats]:
