@@ -87,7 +87,7 @@ def fluctuation():
     m = amle.Model("fluctuation")
     x = m.state("x")
     m.ode(x, m.parameter("k", 0.5, lower=0) * (m.parameter("mean", 2.0) - x))
-    m.measure("y", x, variance=0.01)
+    m.measure("y", x)
     return m
 
 
@@ -138,7 +138,7 @@ CASES = {
     "series, A hidden, 20": Case(partial(series, None, "B"), np.linspace(0, 12, 20), {"Q[A]": 4e-4, "R[B]": 1e-4}),
     "logistic, 16": Case(logistic, np.linspace(0, 10, 16), {"Q[x]": 0.02, "R[y]": 0.04}, {"x0[x]": 1.0}),
     "tank, R known, 20": Case(tank, STEPS, {"Q[c]": 2e-3}, {"x0[c]": 0.5}),
-    "fluctuation, 30": Case(fluctuation, np.arange(30.0), {"Q[x]": 0.1}, {"x0[x]": 2.3}),
+    "fluctuation, 30": Case(fluctuation, np.arange(30.0), {"Q[x]": 0.1, "R[y]": 0.01}, {"x0[x]": 2.3}),
 }
 
 

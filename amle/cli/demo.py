@@ -10,6 +10,13 @@ INTRODUCTION = (
     "A cooled stirred tank is simulated for 64 minutes, with disturbances and sensor noise, and then fitted from "
     "half its true parameters."
 )
+ITERATIONS = (
+    "The paper's method, amle, fits the parameters at given disturbance intensities. Its outer iterations tune those "
+    "until the residuals have the sensors' variances."
+)
+CORRECTION = (
+    "It leaves out a determinant, which laplace puts back. The default fit takes that correction unless it is small."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +32,15 @@ def run(args: argparse.Namespace) -> int:
 
     print(*wrapped(INTRODUCTION), "", sep="\n", flush=True)
     data = amle.simulate(cstr.study(), seed=args.seed)
+    paper = amle.fit(cstr.model(), data, "amle")
+    print(*wrapped(ITERATIONS), "", *_iterations(paper), "", sep="\n", flush=True)
     fit = amle.fit(cstr.model(), data)
+    corrected = fit if fit.method == "laplace" else amle.fit(cstr.model(), data, "laplace")
+    rows = [
+        [name, figure(cstr.TRUTH[name]), figure(value), figure(corrected.estimates[name])]
+        for name, value in paper.estimates.items()
+    ]
+    print(*wrapped(CORRECTION), "", *columns(["", "truth", "amle", "laplace"], rows, range(1, 4)), "", sep="\n")
     for sentence in (verdict(fit._solution), *facts(fit._solution), *fit.warnings):
         print(*wrapped(sentence), sep="\n")
     rows = [[name, figure(cstr.TRUTH[name]), *cells] for name, *cells in interval_cells(fit.intervals())]
@@ -38,3 +53,13 @@ def run(args: argparse.Namespace) -> int:
         fit.save(folder / name)
         print(f"Wrote the {what} to {folder / name}")
     return 0 if fit.converged else flags.NOT_CONVERGED
+
+
+def _iterations(fit: "amle.Fit") -> list[str]:
+    from amle.report.terminal import columns, figure
+
+    intensities = [name for name in fit.estimates if name.startswith("Q[")]
+    parameters = [name for name in fit.estimates if name in fit.history and name not in intensities]
+    history = fit.history[intensities + parameters]
+    rows = [[str(number), *map(figure, values)] for number, *values in history.itertuples()]
+    return columns(["iteration", *history.columns], rows, range(len(history.columns) + 1))

@@ -60,7 +60,8 @@ class Engine(ABC):
         method gives `abilities.PARAMETER_BANDS`.
         """
 
-    def profiler(self) -> "Profiler":
+    def profiler(self, initial_state: str | None = None) -> "Profiler":
+        """For the free values, and for an unknown `initial_state` if one is named."""
         raise AmleError(NO_PROFILES)
 
     def regression(self, parameters: Ints, pressure: Floats) -> "Regression":

@@ -87,10 +87,10 @@ def _by_averaging(solution: Solution, variances: Variances) -> Calibration:
     typical = variances.values_with(harmonic @ variances.variances_at(nodes.points))
     calibration = Calibration.plain(solution.covariance.copy(), typical, solution.problem.system.m)
     shown = conditional.is_shown
-    places = np.array([solution.names.index(name) for name in conditional.names], dtype=np.int64)[shown]
-    _replace_block(calibration.covariance, places, covariance[np.ix_(shown, shown)], solution)
-    calibration.freedom[places] = freedom[shown]
-    calibration.stretch[places] = np.fmax(stretch[shown], 1.0)
+    places = np.array([solution.names.index(name) for name in conditional.names], dtype=np.int64)
+    _replace_block(calibration.covariance, places[shown], covariance[np.ix_(shown, shown)], solution)
+    calibration.freedom[places] = freedom
+    calibration.stretch[places] = np.fmax(stretch, 1.0)
     calibration.output_freedom = _gamma_freedom(1 / laws.innovation_variances, nodes.weights)
     calibration.quantiles = dict(zip(variances.names, _quantiles(variances, nodes).T))
     return calibration

@@ -57,6 +57,8 @@ def calibrated_intervals(solution: Solution, wald: list[Interval], level: float)
             rows.append(_of_a_variance(bare, calibration.quantiles[name], level))
         elif name in solution.edges:
             rows.append(_from_a_bound(row, solution, calibration, level))
+        elif row.item.kind == "x0" and row.estimate in (row.item.lower, row.item.upper) and solution.converged:
+            rows.append(_start_on_a_bound(bare, solution, calibration.freedom[k], level))
         else:
             rows.append(two_sided(bare, level, calibration.freedom[k]))
     if not calibration.is_averaged and solution.can_give(abilities.AVERAGING):
@@ -70,6 +72,12 @@ def _from_a_bound(row: Interval, solution: Solution, calibration: Calibration, l
     freedom = calibration.freedom[k]
     depth = profile_depth(max(stdtrit(freedom, level), 0.0), freedom, calibration.stretch[k])
     return one_sided(row, *solution.edges[row.item.name], float(ndtr(depth)))
+
+
+def _start_on_a_bound(row: Interval, solution: Solution, freedom: float, level: float) -> Interval:
+    """The smoother knows no bounds, so its sd says how far inside this one the state could have started."""
+    sd = solution.states[row.item.run or 0].sd[0, row.item.place[0]]
+    return one_sided(row, 0.0, sd**-2, float(ndtr(stdtrit(freedom, level))))
 
 
 def _of_a_variance(row: Interval, quantiles: Floats, level: float) -> Interval:

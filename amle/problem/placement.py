@@ -49,6 +49,7 @@ class Placement:
             "Q": layout.index.Q,
             "R": layout.index.R,
             "shape": layout.index.shape,
+            "x0": layout.index.mean,
         }
         for k, item in enumerate(quantities):
             if item.run in (None, index):

@@ -67,6 +67,16 @@ class Problem:
         ]
         return self._with_quantities(quantities)
 
+    def with_initial_as_value(self, name: str) -> "Problem":
+        """The same, with this unknown initial state as the last of the values, so that it can be profiled."""
+        [item] = [item for item in self.initials if item.name == name]
+        other = copy.copy(self)
+        # It is held at zero, and the value is added to that.
+        other.initials = [replace(x, guess=0.0, fixed=True) if x is item else x for x in self.initials]
+        other.quantities = [*self.quantities, item]
+        other._override(None, None)
+        return other
+
     def correlated(self) -> "Problem":
         """This problem with covariances among its free variances, appended to the quantities."""
         variances = [item for item in self.quantities if item.is_variance and not item.fixed]
@@ -132,12 +142,12 @@ class Problem:
         return found if len(self.runs) == 1 else found.in_experiment(self.run_names[run])
 
     def _runs_for(self, tables: Sequence[Table]) -> list[Run]:
-        disturbed = self._is_disturbed()
+        disturbed = self.is_disturbed()
         return [
             Run(self.system, table, _initial_state(self.initials_of(k)), disturbed) for k, table in enumerate(tables)
         ]
 
-    def _is_disturbed(self) -> bool:
+    def is_disturbed(self) -> bool:
         """Whether any intensity is, or may become, other than zero."""
         stated = self.system.setup.expressions[self.system.setup_rows.Q.tolist()]
         unknown = [item for item in self.quantities if item.kind == "Q"]
@@ -154,7 +164,7 @@ class Problem:
         items = overridden(items, self.run_names, fix, fix=True)
         self.initials = items[len(self.quantities) :]
         self.quantities = items[: len(self.quantities)]
-        disturbed = self._is_disturbed()
+        disturbed = self.is_disturbed()
         self.runs = [run.restated(_initial_state(self.initials_of(k)), disturbed) for k, run in enumerate(self.runs)]
         self._arrange()
 

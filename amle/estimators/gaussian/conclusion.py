@@ -11,12 +11,14 @@ from amle.estimators.gaussian.ascent import Ascent
 from amle.estimators.gaussian.cautions import cautions
 from amle.estimators.gaussian.curvature import confirmed
 from amle.estimators.gaussian.likelihood import Likelihood
-from amle.estimators.gaussian.states import smoothed_states
+from amle.estimators.gaussian.states import responses, smoothed_states
 from amle.estimators.solution import History, Row, Solution, StatePath
 from amle.estimators.uncertainty import Uncertainty, nearest_bounds
 from amle.findings import Caution, Finding, Note, Status, finding
 from amle.splines import propagation
 from amle.splines.iterate import BOUND_SLACK, Iterate
+
+ABSORBING = 1e-4  # of a state's scale: the least that its start moves, when a parameter doubles, to count as tied
 
 
 def conclude_ascent(method: str, likelihood: Likelihood, ascent: Ascent, history: History) -> Solution:
@@ -48,6 +50,7 @@ def without_errors(method: str, point: Iterate, failure: Finding, loglik: float,
 def conclude(method: str, point: Iterate, uncertainty: Uncertainty, loglik: float, history: Sequence[Row]) -> Solution:
     """A fit that converged."""
     point = _put_on_bounds(point, uncertainty)
+    _check_absorbed_parameters(point, uncertainty)
     states, covariance = _states_and_covariance(point, uncertainty)
     _check_initials(point, states, uncertainty)
     solution = _solution(method, point, states, loglik, history)
@@ -104,13 +107,32 @@ def _states_and_covariance(point: Iterate, uncertainty: Uncertainty) -> tuple[li
     shared = [uncertainty.root[free]]
     own = [np.zeros((len(free), len(free)))]
     for run, mesh in enumerate(point.meshes):
-        mean, sd, responses = smoothed_states(point, run, uncertainty.root, uncertainty.blind)
+        mean, sd, moves = smoothed_states(point, run, uncertainty.root, uncertainty.blind)
         states.append(StatePath(mesh.run.timeline.times, mean[mesh.rows], sd[mesh.rows]))
         estimated = np.flatnonzero(~mesh.run.initial.known)
-        shared.append(responses[0, estimated])
+        shared.append(moves[0, estimated])
         own.append(point.linear[run].chain.covariance(slice(1))[0][np.ix_(estimated, estimated)])
     root = np.vstack(shared)
     return states, block_diag(*own) + root @ root.T
+
+
+def _check_absorbed_parameters(point: Iterate, uncertainty: Uncertainty) -> None:
+    """A parameter seems to have no effect if unknown initial states can make up for it, as they can for a gain."""
+    problem = point.problem
+    for found in [found for found in uncertainty.findings if found.code == Caution.NO_EFFECT]:
+        i = problem.names.index(found.names[0])
+        direction = np.zeros((len(problem.names), 1))
+        direction[i] = abs(point.values[i]) or 1.0
+        partners = []
+        for run in range(len(problem.runs)):
+            moves = np.abs(responses(point, run, direction)[0, :, 0]) > ABSORBING * point.scale
+            partners += [problem.initials_of(run)[k].name for k in np.flatnonzero(moves & problem.runs[run].initial.flat)]
+        if partners:
+            names = [*found.names, *partners]
+            uncertainty.findings.remove(found)
+            uncertainty.blind = np.hstack([uncertainty.blind, direction])
+            reason = finding(Caution.NOT_IDENTIFIABLE, names, among=len(names), lost=1, only_parameters=False)
+            uncertainty.withhold(Note.NOT_IDENTIFIABLE, reason)
 
 
 def _check_initials(point: Iterate, states: list[StatePath], uncertainty: Uncertainty) -> None:
@@ -121,7 +143,7 @@ def _check_initials(point: Iterate, states: list[StatePath], uncertainty: Uncert
             continue
         path = states[item.run or 0]
         i = item.place[0]
-        if np.isinf(path.sd[0, i]):
+        if np.isinf(path.sd[0, i]) and item.name not in uncertainty.notes:
             undetermined.append(item.name)
         touching = min(1e-3 * path.sd[0, i], BOUND_SLACK * point.scale[i])
         for side, bound, note in (

@@ -21,6 +21,7 @@ from amle.estimators.solution import Solution, StatePath
 from amle.splines.integration import path_through
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
+from amle.splines.mesh import Mesh
 from amle.splines.refinement import with_knots
 from amle.splines.start import begin, settle
 from amle.statespace.run import Run
@@ -108,10 +109,17 @@ class GaussianEngine(Engine):
                 spread[state] = MEASURED_START_SPREAD
         return spread
 
-    def profiler(self) -> Profiler:
-        if self.solution.problem.has_covariances:  # a straight line would leave the positive definite matrices
+    def profiler(self, initial_state: str | None = None) -> Profiler:
+        solution = self.solution
+        if solution.problem.has_covariances:  # a straight line would leave the positive definite matrices
             raise AmleError(NO_PROFILES)
-        return Profiler(self.solution, self.likelihood(), self.point("profiles"), self.estimates_are_the_maximum)
+        point = self.point("profiles")
+        if initial_state is not None:
+            problem = solution.problem.with_initial_as_value(initial_state)
+            values = np.append(point.values, solution.estimates[solution.place_of(initial_state)])
+            meshes = [Mesh(run, mesh.knots) for run, mesh in zip(problem.runs, point.meshes)]
+            point = point.changed(problem=problem, values=values, meshes=meshes)
+        return Profiler(solution, self.likelihood(), point, self.estimates_are_the_maximum)
 
     def regression(self, parameters: Ints, pressure: Floats) -> Regression:
         point = self.point("calibrated intervals")

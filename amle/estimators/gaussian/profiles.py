@@ -18,6 +18,7 @@ from amle.estimators.gaussian.ascent import maximise
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import Controls, History, Solution
 from amle.findings import Caution, finding
+from amle.problem.problem import Problem
 from amle.splines.iterate import Iterate
 
 TOLERANCE = 1e-3  # in the depth
@@ -46,14 +47,14 @@ class Profiler:
     """`best` is the likelihood's maximum. Unless `is_at_estimates`, that is not where the fit ended."""
 
     def __init__(self, solution: Solution, likelihood: Likelihood, point: Iterate, is_at_estimates: bool) -> None:
-        self.problem = solution.problem
+        self.problem = point.problem
         self.likelihood = likelihood
         self.is_at_estimates = is_at_estimates
         best = self._refit(likelihood.solve(point.changed()), self.problem.free, gain=1e-9)
         if best is None:
             raise AmleError("The likelihood could not be maximised, so it has no profiles. Fit by 'laplace'.")
         self.best = best
-        self.stderr = _step_sizes(solution, best.values)
+        self.stderr = _step_sizes(solution, self.problem, best.values)
 
     def _refit(self, point: Iterate, free: Ints, gain: float = GAIN) -> Iterate | None:
         history = History(self.problem, Controls(max_iterations=100))
@@ -139,11 +140,10 @@ class Profiler:
         return values, drops
 
 
-def _step_sizes(solution: Solution, values: Floats) -> Floats:
+def _step_sizes(solution: Solution, problem: Problem, values: Floats) -> Floats:
     """Each value's standard error, or where it has none, some other fair first step."""
-    problem = solution.problem
-    sizes = np.full(len(solution.values), np.nan)
-    sizes[problem.free] = solution.stderr[: len(problem.free)]
+    errors = dict(zip(solution.names, solution.stderr))
+    sizes = np.array([errors.get(name, np.nan) for name in problem.names])
     for name, (slope, curvature) in solution.edges.items():
         steepness = abs(slope) + np.sqrt(curvature)
         sizes[problem.names.index(name)] = 1 / steepness if steepness else np.nan
