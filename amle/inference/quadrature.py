@@ -14,7 +14,6 @@ from scipy.special import logsumexp, stdtrit
 from amle.arrays import Floats
 
 ROUNDS = (48, 80, 128, 256, 512, 1024)  # the points that each adds
-TAILS = 5  # degrees of freedom. The tails must be heavier than the integrand's, which fall exponentially.
 
 
 class Nodes(NamedTuple):
@@ -46,7 +45,8 @@ class _Law(NamedTuple):
     def log_share(self, points: Floats) -> Floats:
         """Its part in the mixture's density, up to a constant."""
         t = np.linalg.solve(self.root, (points - self.centre).T)
-        log_density = -(TAILS + 1) / 2 * np.log1p(t**2 / TAILS).sum(axis=0) - np.linalg.slogdet(self.root)[1]
+        tails = _tails(len(self.centre))
+        log_density = -(tails + 1) / 2 * np.log1p(t**2 / tails).sum(axis=0) - np.linalg.slogdet(self.root)[1]
         return log_density + np.log(self.count)
 
 
@@ -59,7 +59,7 @@ def ever_finer(log_density: Callable[[Floats], Floats], centre: Floats, covarian
     for count in ROUNDS:
         law = _Law(centre, np.linalg.cholesky(covariance), count)
         laws.append(law)
-        added = centre + stdtrit(TAILS, _hypercube(count, size, len(points))) @ law.root.T
+        added = centre + stdtrit(_tails(size), _hypercube(count, size, len(points))) @ law.root.T
         points = np.vstack([points, added])
         heights = np.append(heights, log_density(added))
         log_weights = heights - logsumexp([each.log_share(points) for each in laws], axis=0)
@@ -70,6 +70,11 @@ def ever_finer(log_density: Callable[[Floats], Floats], centre: Floats, covarian
         miss = nodes.mean - centre
         covariance = trust * nodes.covariance + (1 - trust) * (covariance + np.outer(miss, miss) / 4)
         centre = nodes.mean
+
+
+def _tails(size: int) -> int:
+    """Degrees of freedom. Heavy tails make the rule accurate, but in many variables they waste most of the points."""
+    return min(2 * size - 1, 5)
 
 
 def _hypercube(count: int, size: int, skipped: int) -> Floats:
