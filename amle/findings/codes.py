@@ -1,6 +1,7 @@
 """Every outcome that a fit can have.
 
 The values of `Status`, `Caution` and `Note` are public and stand in saved fits, so none may be renamed.
+FEW_MEASUREMENTS and VARIANCE_UNMET stand only in fits that were saved in format 1, so they have no wording.
 """
 
 from enum import StrEnum, auto
@@ -66,7 +67,7 @@ class Caution(Code):
     INTENSITY_UNDETERMINED = auto()
     NOISE_UNKNOWN = auto()
     SINGULAR_COVARIANCE = auto()
-    FEW_MEASUREMENTS = auto()  # only in fits that an earlier release saved
+    FEW_MEASUREMENTS = auto()
     RIVAL_OPTIMUM = auto()
     PROFILE_FOUND_BETTER = auto()
     # Bounds.
@@ -78,7 +79,7 @@ class Caution(Code):
     # The noise.
     VARIANCE_TOO_SMALL = auto()
     VARIANCE_TOO_LARGE = auto()
-    VARIANCE_UNMET = auto()  # only in fits that an earlier release saved
+    VARIANCE_UNMET = auto()
     WILD_POINT = auto()
     HEAVY_TAILS = auto()
     # The approximations.

@@ -39,7 +39,7 @@ def _profiled(
         return row._replace(lower=item.lower, upper=item.upper, remarks=("open below", "open above"))
     if item.kind == "x0":
         # With disturbances, a start held on the first measurement has an infinite likelihood as R goes to zero.
-        if item.prior or solution.problem.is_disturbed():
+        if item.prior or solution.problem.is_disturbed:
             return row.kept_as(solution.default_kind)
         profiler = solution.engine.profiler(initial_state=item.name)
     i = profiler.problem.names.index(item.name)
@@ -49,7 +49,7 @@ def _profiled(
     remarks = [_remark(low, "below"), _remark(high, "above")]
     if is_one_sided:
         remarks.append("one-sided")
-    if not profiler.is_at_estimates and solution.problem.is_disturbed():
+    if not profiler.is_at_estimates and solution.problem.is_disturbed:
         remarks.append(f"about the laplace estimate, {profiler.best.values[i]:.5g}")
     return row._replace(lower=_limit(low), upper=_limit(high), remarks=tuple(remarks))
 

@@ -142,11 +142,10 @@ class Problem:
         return found if len(self.runs) == 1 else found.in_experiment(self.run_names[run])
 
     def _runs_for(self, tables: Sequence[Table]) -> list[Run]:
-        disturbed = self.is_disturbed()
-        return [
-            Run(self.system, table, _initial_state(self.initials_of(k)), disturbed) for k, table in enumerate(tables)
-        ]
+        disturbed = self.is_disturbed
+        return [Run(self.system, table, _initial_state(self.initials_of(k)), disturbed) for k, table in enumerate(tables)]
 
+    @property
     def is_disturbed(self) -> bool:
         """Whether any intensity is, or may become, other than zero."""
         stated = self.system.setup.expressions[self.system.setup_rows.Q.tolist()]
@@ -164,7 +163,7 @@ class Problem:
         items = overridden(items, self.run_names, fix, fix=True)
         self.initials = items[len(self.quantities) :]
         self.quantities = items[: len(self.quantities)]
-        disturbed = self.is_disturbed()
+        disturbed = self.is_disturbed
         self.runs = [run.restated(_initial_state(self.initials_of(k)), disturbed) for k, run in enumerate(self.runs)]
         self._arrange()
 
