@@ -201,9 +201,11 @@ def _differenced_hessian(
     lopsided = LOPSIDED if is_exact else 10 * LOPSIDED
     steps = np.minimum(FINE_STEP, 0.01 * longest)
     hessian = np.array([(slope_here - slope(k, step)) / step for k, step in enumerate(steps)])
-    if not _is_plausible(hessian, lopsided):
-        steps = np.minimum(COARSE_STEP, 0.5 * longest)
-        hessian = np.array([(slope(k, -step) - slope(k, step)) / (2 * step) for k, step in enumerate(steps)])
+    # A narrow valley that bends needs central differences. A rough likelihood needs long steps as well.
+    for central_steps in (steps, np.minimum(COARSE_STEP, 0.5 * longest)):
+        if _is_plausible(hessian, lopsided):
+            break
+        hessian = np.array([(slope(k, -step) - slope(k, step)) / (2 * step) for k, step in enumerate(central_steps)])
     symmetric = (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
     return symmetric, _is_plausible(hessian, lopsided)
 
