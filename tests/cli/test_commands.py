@@ -49,7 +49,7 @@ def test_simulate_check_and_fit_a_users_file(capsys):
     assert status == 0 and "y <- column 'conc': 4 values" in out and "To estimate from 4 measurements" in out
     status, out, err = run(capsys, "fit tank.py:m lab.csv --column y=conc --json --out a/fit.json --intervals profile")
     result = json.loads(out)
-    assert status == 0 and result["format"] == 1 and result["converged"] and "noise from" in err
+    assert status == 0 and result["format"] == 2 and result["converged"] and "noise from" in err
     k = result["estimates"]["k"]
     assert k["lower"] < k["value"] < k["upper"] and abs(k["value"] - 0.5) < 5 * k["stderr"] < 0.06
     assert [entry["text"] for entry in result["findings"]] == result["warnings"]

@@ -25,9 +25,8 @@ def test_a_mistyped_value_is_named_by_its_row():
     assert f"row 8: y = {data.loc[7, 'y']:g}" in warnings(data)
 
 
-def test_few_measurements_give_the_factor_to_widen_by():
-    # Student's t with 7 degrees of freedom over 1.96, times the root of 8 / 7.
-    assert "by a factor of up to 1.29" in warnings(sample(8))
+def test_few_measurements_are_allowed_for_and_so_are_no_warning():
+    assert not warnings(sample(8))
 
 
 def test_a_header_in_another_unit():

@@ -41,7 +41,8 @@ def test_the_profile_of_a_is_asymmetric(reactor_fit, reactor_data):
     row = reactor_fit.intervals(kind="profile", names=["a"]).iloc[0]
     assert row["upper"] - row["estimate"] > 1.3 * (row["estimate"] - row["lower"])
     held = amle.fit(cstr.model(), reactor_data, "laplace", fix={"a": row["upper"]})
-    assert reactor_fit.loglik - held.loglik == pytest.approx(1.92, abs=0.01)
+    # Half of chi-squared's 3.84, and a few percent more because the intensities were estimated.
+    assert 1.92 < reactor_fit.loglik - held.loglik < 2.05
 
 
 def test_an_open_end_is_said_to_be_open():

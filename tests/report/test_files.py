@@ -42,7 +42,8 @@ def test_exports_hold_the_intervals(reactor_fit, tmp_path):
     for suffix in (".md", ".tex", ".txt", ".html"):
         assert f"{table.loc['ER', 'upper']:.4g}" in written(reactor_fit, tmp_path, suffix)
     assert max(map(len, reactor_fit.summary().splitlines())) <= 80
-    assert table.loc["Q[T]", "lower"] * table.loc["Q[T]", "upper"] == pytest.approx(table.loc["Q[T]", "estimate"] ** 2)
+    wald = reactor_fit.intervals(kind="wald").loc["Q[T]"]
+    assert wald["lower"] * wald["upper"] == pytest.approx(wald["estimate"] ** 2)
 
 
 def test_every_export_says_that_a_fit_did_not_converge(reactor_data, tmp_path):
@@ -110,7 +111,7 @@ def test_a_fit_stored_in_format_1_opens():
 
 @pytest.mark.parametrize(("change", "message"), [
     (lambda text: text[:500], "cut short"),
-    (lambda text: text.replace('"format": 1', '"format": 2'), "later amle"),
+    (lambda text: text.replace('"format": 2', '"format": 3'), "later amle"),
     (lambda text: text.replace('"nodes"', '"edges"'), "damaged"),
     (lambda text: "[1]", "not a fit"),
 ])  # fmt: skip

@@ -58,7 +58,7 @@ def test_a_warning_points_at_the_users_line(fit, confounded):
 def test_findings_survive_saving_and_pickling(fit, tmp_path):
     assert reloaded(fit, tmp_path).findings == pickle.loads(pickle.dumps(fit)).findings == fit.findings != []
     stored = json.loads((tmp_path / "fit.json").read_bytes())
-    assert stored["format"] == 1 and [entry["text"] for entry in stored["findings"]] == stored["warnings"]
+    assert stored["format"] == 2 and [entry["text"] for entry in stored["findings"]] == stored["warnings"]
     assert ["not_identifiable", ["a", "b"]] in [[entry["code"], entry["names"]] for entry in stored["findings"]]
 
 
