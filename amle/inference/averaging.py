@@ -24,7 +24,7 @@ MATCHED_LEVEL = 0.95
 # which two moments fix. Otherwise its tails must be read from the nodes themselves, and that takes more of them.
 WELL_DETERMINED = 0.6
 FEW_NODES = 25  # effective ones, for moments
-NODES_PER_VARIANCE = 80  # and for tails
+NODES_PER_VARIANCE = 125  # and for tails
 MOST_NODES = 250
 MOST_NUMBERS = 2e7  # in the nodes' covariances; it ends the rounds early where there are hundreds of coefficients
 

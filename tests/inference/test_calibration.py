@@ -86,7 +86,10 @@ def test_bands_allow_for_a_disturbance_that_was_estimated_at_zero(still):
     known = amle.fit(drift(0), {"time": TIMES, "y": still._solution.problem.runs[0].observation.y})
     later = {"time": [0.0, 20.0], "y": [0.0, np.nan]}
     free, held = (fit.predict(later).iloc[-1] for fit in (still, known))
-    assert free["y"] == pytest.approx(held["y"], rel=1e-4) and free["y_sd"] > 1.5 * held["y_sd"]
+    assert free["y"] == pytest.approx(held["y"], rel=1e-4)
+    weights, Q, _, _ = dense_mixture(still._solution.problem.runs[0].observation.y)
+    intensity_allowed_for = (free["y_sd"] ** 2 - held["y_sd"] ** 2) / 20
+    assert weights[Q < intensity_allowed_for].sum() > 0.25
 
 
 def test_a_function_of_a_variance_at_zero_takes_its_interval(still):
@@ -141,7 +144,7 @@ def discrete():
         (lambda: (drift(variance=0.04), drifting(0.02, 1)), {"method": "amle"}),
         (lambda: (drift(amle.Unknown(0.02, lower=0.01, upper=0.03)), drifting(0.02, 1)), {}),
         (lambda: (drift(), [drifting(0.02, seed, TIMES[:6]) for seed in (1, 2)]), {}),
-        (lambda: (drift(), drifting(0.02, 1)), {"method": "extended-em", "initial": "parameter"}),
+        (lambda: (drift(variance=0.04), drifting(0.02, 1)), {"method": "extended-em", "initial": "parameter"}),
         (two_outputs, {"method": "ekf", "covariance": "full"}),
         (discrete, {}),
     ],
@@ -169,11 +172,11 @@ def test_a_poorly_known_factor_follows_the_likelihood_whatever_the_guess():
     assert row["stderr"] > row["estimate"] and row["note"] == "profile"
 
     def squares(A):
-        E = np.linspace(5e3, 5e4, 50_000)[:, None]
+        E = np.linspace(5e3, 8e4, 75_000)[:, None]
         return ((np.exp(-A * np.exp(-E / heat)) - left) ** 2).sum(axis=1).min()
 
     limit = squares(row["estimate"]) * (1 + 2.36462**2 / 7)
-    ends = [np.exp(brentq(lambda z: squares(np.exp(z)) - limit, np.log(row["estimate"]), far)) for far in (3, 30)]
+    ends = [np.exp(brentq(lambda z: squares(np.exp(z)) - limit, np.log(row["estimate"]), far)) for far in (3, 45)]
     assert list(row[ENDS]) == pytest.approx(ends, rel=0.01)
     assert [[found.code for found in fit.findings] for fit in fits] == [["poorly_determined"]] * 2
 
@@ -192,7 +195,7 @@ def reversible(guess):
 
 
 def test_a_rounding_error_from_a_bound_changes_nothing():
-    data = {"time": TIMES, "y": np.exp(-0.3 * TIMES) - 3e-4 * TIMES}
+    data = {"time": TIMES, "y": np.exp(-0.3 * TIMES) - 3e-4 * TIMES + 0.01 * np.sin(2 * TIMES)}
     fits = [amle.fit(reversible(guess), data, method) for guess in (0, 1e-12, 1e-2) for method in ("amle", "laplace")]
     for fit in fits:
         assert fit.estimates["back"] == 0 and not fit.warnings

@@ -163,11 +163,15 @@ def test_a_study_stored_in_format_1_resumes(study, tmp_path):
     assert runs.loc[1, "level"] == stored["estimates"]["level"]["value"]
 
 
-def test_a_study_keeps_the_kind_of_interval_that_it_began_with(study, tmp_path):
+def test_a_study_keeps_the_kind_of_interval_that_it_began_with(study, tmp_path, monkeypatch):
+    from amle.studies import monte_carlo
+
+    asked = []
+    usual = monte_carlo.intervals
+    monkeypatch.setattr(monte_carlo, "intervals", lambda *given: asked.append(given[-1]) or usual(*given))
     shutil.copytree(ROOT / "tests/stored/study-1", tmp_path / "old")
     for folder, kind in (("old", "wald"), ("new", "calibrated")):
-        result = amle.montecarlo(study, runs=3, method="laplace", jobs=1, out=tmp_path / folder)
-        assert json.loads(result.to_json())["intervals"] == kind
-        added = json.loads((tmp_path / folder / "runs/000002.json").read_bytes())["estimates"]["level"]
-        is_normal = added["upper"] - added["value"] == pytest.approx(1.959964 * added["stderr"])
-        assert is_normal == (kind == "wald")
+        for runs in (3, 4):
+            asked.clear()
+            result = amle.montecarlo(study, runs=runs, method="laplace", jobs=1, out=tmp_path / folder)
+            assert set(asked) == {kind} and json.loads(result.to_json())["intervals"] == kind

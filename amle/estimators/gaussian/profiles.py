@@ -25,6 +25,7 @@ TOLERANCE = 1e-3  # in the depth
 GAIN = 1e-5  # of log-likelihood that each refit may leave
 BETTER = 0.05  # a rise in log-likelihood that no change of mesh explains
 FARTHEST = 1e4  # times the estimate's size: a profile still flat there is open
+LEVEL = 0.01  # the least gain in depth, from one trial to the next, of a profile that is not flat
 TRIES = 40
 
 Line = Callable[[float], Floats]  # from a distance, which is about the depth, to the held values
@@ -86,7 +87,9 @@ class Profiler:
             if abs(depth - target) < TOLERANCE:
                 return End(values, Ending.CLOSED)
             if depth < target:
-                ran_off = np.abs(values) > farthest
+                # A pre-exponential factor may go on for many decades, so a profile that still falls is followed.
+                is_level = depth - bracket.inside.depth < LEVEL
+                ran_off = np.abs(values) > farthest * (1 if is_level else FARTHEST**3)
                 if ran_off.any() or np.any(values != line(distance)):
                     return End(np.where(ran_off, np.sign(values) * np.inf, values), Ending.OPEN)
                 near = point
