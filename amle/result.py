@@ -1,6 +1,7 @@
 """The result of every method. It only hands its Solution to `inference` and `report`, which it imports on first use."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from amle.estimators.solution import Solution
 from amle.findings import Finding
 from amle.hints import Count, Data, FilePath
-from amle.inference import tables
+from amle.inference import calibrated, tables
 from amle.symbolic.model import Model, model_of
 
 if TYPE_CHECKING:
@@ -33,8 +34,6 @@ class Fit:
     estimates : dict
         Each unknown's value by name: parameters, then variances such as "Q[CA]" and "R[T]", then initial states
         such as "x0[CA]".
-    stderr : dict
-        The standard errors, by the same names. One that does not exist is NaN, and a warning says why.
     method : str
         The method that ran, which is never "auto".
     reason : str
@@ -65,7 +64,14 @@ class Fit:
         self.aic, self.bic = tables.information_criteria(solution)
         self.n_observations: int = solution.problem.n_observations
         self.estimates: dict[str, float] = dict(zip(solution.names, solution.estimates.tolist()))
-        self.stderr: dict[str, float] = dict(zip(solution.names, solution.stderr.tolist()))
+
+    @cached_property
+    def stderr(self) -> dict[str, float]:
+        """The standard errors, by the names of `estimates`. They allow for the variances having been estimated.
+
+        One that does not exist is NaN, and the note in `intervals` says why.
+        """
+        return dict(zip(self._solution.names, calibrated.stderr(self._solution).tolist()))
 
     @property
     def model(self) -> Model:
@@ -75,7 +81,7 @@ class Fit:
     @property
     def covariance(self) -> pd.DataFrame:
         """The estimates' covariance matrix, as a DataFrame by name. It is NaN where there is no standard error."""
-        return tables.labelled(self._solution.covariance, self._solution.names)
+        return tables.labelled(calibrated.covariance(self._solution), self._solution.names)
 
     @property
     def correlation(self) -> pd.DataFrame:
@@ -84,15 +90,19 @@ class Fit:
 
     @property
     def Q(self) -> pd.DataFrame:
-        """The disturbances' intensity matrix in the first experiment, as a DataFrame by state.
+        """The disturbances' intensity matrix, as a DataFrame by state.
 
-        For a discrete model it is their covariance over one step.
+        For a discrete model it is their covariance over one step. If it differs between experiments, its rows are
+        indexed by experiment and state.
         """
         return tables.intensities(self._solution)
 
     @property
     def R(self) -> pd.DataFrame:
-        """The covariance matrix of the measurement noise in the first experiment, as a DataFrame by output."""
+        """The covariance matrix of the measurement noise, as a DataFrame by output.
+
+        If it differs between experiments, its rows are indexed by experiment and output.
+        """
         return tables.measurement_variances(self._solution)
 
     @property
@@ -111,7 +121,7 @@ class Fit:
     def intervals(
         self,
         level: float = 0.95,
-        kind: str = "wald",
+        kind: str | None = None,
         *,
         names: Iterable[str] | None = None,
         runs: Count = 500,
@@ -125,9 +135,11 @@ class Fit:
         ----------
         level : float, default 0.95
             The confidence level, between 0 and 1.
-        kind : str, default "wald"
-            "wald" uses the curvature at the estimates. "profile" fits again along each unknown, and so follows an
-            asymmetric likelihood. "bootstrap" simulates and fits again `runs` times.
+        kind : str, optional
+            "calibrated", the default, allows for the variances having been estimated. "wald" uses the curvature at
+            the estimates alone. "profile" fits again along each unknown, and so follows an asymmetric likelihood.
+            "bootstrap" simulates and fits again `runs` times. A fit that was saved in format 1 keeps "wald" as its
+            default.
         names : str or list of str, optional
             The unknowns wanted; all if omitted.
         runs : int, default 500
@@ -163,7 +175,7 @@ class Fit:
     def derived(
         self, expression: Callable[[Mapping[str, float]], float] | Any, level: float = 0.95, *, log: bool = False
     ) -> pd.Series:
-        """A function of the estimates, with its interval by the delta method.
+        """A function of the estimates, with its interval by the delta method, from `covariance` and Student's t.
 
         Parameters
         ----------
@@ -177,7 +189,8 @@ class Fit:
         Returns
         -------
         pandas.Series
-            ``estimate``, ``stderr``, ``lower``, ``upper``, and a ``note`` if a standard error was missing.
+            ``estimate``, ``stderr``, ``lower``, ``upper``, and a ``note`` if a standard error was missing. A
+            function of one variance, or of one parameter on or near its bound, takes that one's own interval.
 
         Raises
         ------
@@ -192,7 +205,7 @@ class Fit:
 
         return derived(self._solution, expression, level, log)
 
-    def region(self, first: str, second: str, level: float = 0.95, kind: str = "wald") -> pd.DataFrame:
+    def region(self, first: str, second: str, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
         """The outline of a joint confidence region for two unknowns.
 
         Parameters
@@ -201,8 +214,9 @@ class Fit:
             The unknowns' names.
         level : float, default 0.95
             The confidence level, between 0 and 1.
-        kind : str, default "wald"
-            "wald" gives an ellipse, and "profile" the likelihood's own contour.
+        kind : str, optional
+            "calibrated", the default, gives an ellipse that allows for the variances having been estimated, and
+            "wald" one that does not. "profile" gives the likelihood's own contour.
 
         Returns
         -------
@@ -383,7 +397,7 @@ class Fit:
             from the first row.
         level : float, default 0.95
             Of the bands. They hold the disturbances, the noise and, except for particle fits, the uncertainty of
-            the parameters.
+            the parameters. They allow for the variances having been estimated.
         initial : dict, optional
             A number or a `Normal` for each state named. An unknown one otherwise starts about its fitted value.
 
@@ -483,7 +497,7 @@ class Fit:
 
         return plot(self._solution, kind, **options)
 
-    def save(self, path: FilePath, *, level: float = 0.95, kind: str = "wald") -> None:
+    def save(self, path: FilePath, *, level: float = 0.95, kind: str | None = None) -> None:
         """Write the fit to a file. An earlier file is replaced only once the new one is complete.
 
         Parameters
@@ -493,7 +507,7 @@ class Fit:
             .pdf or .svg for the states. Only .json holds everything, and can be read back by `amle.load`.
         level : float, default 0.95
             Of the intervals.
-        kind : str, default "wald"
+        kind : str, optional
             Of the intervals, as in `intervals`.
 
         Raises

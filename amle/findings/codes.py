@@ -1,6 +1,7 @@
 """Every outcome that a fit can have.
 
 The values of `Status`, `Caution` and `Note` are public and stand in saved fits, so none may be renamed.
+FEW_MEASUREMENTS and VARIANCE_UNMET stand only in fits that were saved in format 1, so they have no wording.
 """
 
 from enum import StrEnum, auto

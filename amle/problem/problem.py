@@ -6,6 +6,7 @@ Initial states are not in it: the methods integrate them out with the rest of th
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from amle.problem.quantities import Kind, Quantity, list_covariances, list_initi
 from amle.statespace.initial import InitialState
 from amle.statespace.run import Run
 from amle.statespace.settings import Settings
+from amle.symbolic.quantities import Normal
 from amle.symbolic.system import System
 
 Given = Mapping[str, float] | None
@@ -55,6 +57,24 @@ class Problem:
         """The same unknowns, for other measurements from the same experiments."""
         other = copy.copy(self)
         other.runs = other._runs_for(tables)
+        return other
+
+    def with_prior_means(self, means: Mapping[str, float]) -> "Problem":
+        """The same, with the priors of the quantities named moved to these `means`."""
+        quantities = [
+            replace(item, prior=Normal(means[item.name], item.prior.sd)) if item.prior and item.name in means else item
+            for item in self.quantities
+        ]
+        return self._with_quantities(quantities)
+
+    def with_initial_as_value(self, name: str) -> "Problem":
+        """The same, with this unknown initial state as the last of the values, so that it can be profiled."""
+        [item] = [item for item in self.initials if item.name == name]
+        other = copy.copy(self)
+        # It is held at zero, and the value is added to that.
+        other.initials = [replace(x, guess=0.0, fixed=True) if x is item else x for x in self.initials]
+        other.quantities = [*self.quantities, item]
+        other._override(None, None)
         return other
 
     def correlated(self) -> "Problem":

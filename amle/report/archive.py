@@ -21,13 +21,13 @@ from amle.hints import FilePath
 from amle.inference.intervals import intervals
 from amle.inference.tables import information_criteria
 from amle.problem.problem import Problem
-from amle.report import integrity
+from amle.report import allowances, integrity
 from amle.report.provenance import checksum, source_of, versions
 from amle.report.strict_json import floats, plain, restored_row
 from amle.symbolic import storing
 from amle.symbolic.system import System
 
-FORMAT = 1
+FORMAT = 2  # 1 had no calibration, and its fits keep their Wald intervals
 
 Stored = dict[str, Any]
 
@@ -74,6 +74,7 @@ def _decode_findings(stored: Stored) -> list[Finding]:
 
 
 def encode(solution: Solution, table: pd.DataFrame | None = None) -> Stored:
+    top = results(solution, table)  # first, since its intervals may add profiles to the calibration
     whole = {
         **_encode_problem(solution.problem),
         "seed": solution.seed,
@@ -89,8 +90,9 @@ def encode(solution: Solution, table: pd.DataFrame | None = None) -> Stored:
         "history": solution.history,
         "options": solution.options,
         "optima": solution.optima,
+        **allowances.encode(solution),
     }
-    return {**results(solution, table), "fit": plain(whole)}
+    return {**top, "fit": plain(whole)}
 
 
 def decode(stored: Stored) -> Solution:
@@ -118,6 +120,10 @@ def decode(stored: Stored) -> Solution:
         optima=[restored_row(row) for row in whole["optima"]],
         versions=stored["versions"],
     )
+    if stored["format"] > 1:
+        allowances.restore(solution, whole)
+    else:
+        solution.default_kind = "wald"
     attach_engine(solution)
     return solution
 
@@ -179,7 +185,7 @@ def read(path: FilePath) -> Solution:
         integrity.check_content(stored)
         solution = decode(stored)
         integrity.check_solution(solution, stored)
-        intervals(solution)  # fails now, and not at some later use, if the parts do not fit together
+        intervals(solution, kind="wald")  # fails now, and not at some later use, if the parts do not fit together
     except Exception as error:  # anything may stand anywhere in a damaged file, so any error may come of it
         cause = str(error).rstrip(".") if isinstance(error, DataError) else repr(error)
         raise DataError(f"{path} is damaged or incomplete: {cause}. Restore it, or save the fit again.") from error

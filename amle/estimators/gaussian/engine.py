@@ -15,11 +15,13 @@ from amle.estimators.gaussian.forecast import forecasts
 from amle.estimators.gaussian.kalman import ExtendedKalman
 from amle.estimators.gaussian.likelihood import Laplace, Likelihood
 from amle.estimators.gaussian.profiles import Profiler
+from amle.estimators.gaussian.regression import Regression
 from amle.estimators.gaussian.states import smoothed_states
 from amle.estimators.solution import Solution, StatePath
 from amle.splines.integration import path_through
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
+from amle.splines.mesh import Mesh
 from amle.splines.refinement import with_knots
 from amle.splines.start import begin, settle
 from amle.statespace.run import Run
@@ -29,6 +31,8 @@ SAME_LOGLIK = 0.05
 # On new data, the sd of an unknown initial state that the first row measures, over its range in the fit. It is so
 # wide that the measurement decides.
 MEASURED_START_SPREAD = 100.0
+# A parabola falls by a half over one standard error. Within this factor of that, the error is right to a factor of two.
+PARABOLIC = 4.0
 
 
 class GaussianEngine(Engine):
@@ -105,10 +109,32 @@ class GaussianEngine(Engine):
                 spread[state] = MEASURED_START_SPREAD
         return spread
 
-    def profiler(self) -> Profiler:
-        if self.solution.problem.has_covariances:  # a straight line would leave the positive definite matrices
+    def profiler(self, initial_state: str | None = None) -> Profiler:
+        solution = self.solution
+        if solution.problem.has_covariances:  # a straight line would leave the positive definite matrices
             raise AmleError(NO_PROFILES)
-        return Profiler(self.solution, self.likelihood(), self.point("profiles"), self.estimates_are_the_maximum)
+        point = self.point("profiles")
+        if initial_state is not None:
+            problem = solution.problem.with_initial_as_value(initial_state)
+            values = np.append(point.values, solution.estimates[solution.place_of(initial_state)])
+            meshes = [Mesh(run, mesh.knots) for run, mesh in zip(problem.runs, point.meshes)]
+            point = point.changed(problem=problem, values=values, meshes=meshes)
+        return Profiler(solution, self.likelihood(), point, self.estimates_are_the_maximum)
+
+    def regression(self, parameters: Ints, pressure: Floats) -> Regression:
+        point = self.point("calibrated intervals")
+        return Regression(point if self.likelihood().smooths else point.smoothed(), parameters, pressure)
+
+    def is_parabolic_along(self, direction: Floats) -> bool:
+        likelihood = self.likelihood()
+        point = self.point("standard errors")
+        # It goes as far as the bounds allow.
+        room = np.where(direction > 0, point.problem.upper, point.problem.lower) - point.values
+        share = np.min(room[direction != 0] / direction[direction != 0], initial=1.0)
+        step = share * direction
+        moved = likelihood.at(point.values + step, point)
+        fall = (likelihood.gradient(point) @ step - likelihood.gain(point, moved)) / share**2
+        return bool(0.5 / PARABOLIC < fall < 0.5 * PARABOLIC)
 
     def highest_loglik(self) -> float:
         if self.estimates_are_the_maximum:
@@ -142,15 +168,15 @@ class KalmanEngine(GaussianEngine):
     """Linearises about the extended Kalman filter's own path."""
 
     @property
-    def _integrates_initial_states(self) -> bool:
+    def integrates_initial_states(self) -> bool:
         return self.solution.options.get("initial", "flat") == "flat"
 
     def likelihood(self) -> Likelihood:
-        return ExtendedKalman(self._integrates_initial_states)
+        return ExtendedKalman(self.integrates_initial_states)
 
     @property
     def approximation(self) -> Hashable:
-        return ExtendedKalman, self._integrates_initial_states
+        return ExtendedKalman, self.integrates_initial_states
 
 
 def solved(likelihood: Likelihood, start: Iterate) -> Iterate:

@@ -1,7 +1,8 @@
 """Profile likelihoods: some unknowns are held along a line, and the rest are fitted again at each place.
 
 The *depth* of a place is the root of its deviance, sqrt(2 (highest log-likelihood - its own)). Where the likelihood
-is Gaussian, that counts standard errors, so an interval ends where the depth reaches a normal quantile.
+is Gaussian, that counts standard errors, so an interval ends where the depth reaches a normal quantile, or a
+little more if the variances were estimated.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,6 @@ from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from amle.arrays import Floats, Ints
 from amle.errors import AmleError
@@ -18,12 +18,14 @@ from amle.estimators.gaussian.ascent import maximise
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.solution import Controls, History, Solution
 from amle.findings import Caution, finding
+from amle.problem.problem import Problem
 from amle.splines.iterate import Iterate
 
 TOLERANCE = 1e-3  # in the depth
 GAIN = 1e-5  # of log-likelihood that each refit may leave
 BETTER = 0.05  # a rise in log-likelihood that no change of mesh explains
 FARTHEST = 1e4  # times the estimate's size: a profile still flat there is open
+LEVEL = 0.01  # the least gain in depth, from one trial to the next, of a profile that is not flat
 TRIES = 40
 
 Line = Callable[[float], Floats]  # from a distance, which is about the depth, to the held values
@@ -46,15 +48,14 @@ class Profiler:
     """`best` is the likelihood's maximum. Unless `is_at_estimates`, that is not where the fit ended."""
 
     def __init__(self, solution: Solution, likelihood: Likelihood, point: Iterate, is_at_estimates: bool) -> None:
-        self.problem = solution.problem
+        self.problem = point.problem
         self.likelihood = likelihood
         self.is_at_estimates = is_at_estimates
         best = self._refit(likelihood.solve(point.changed()), self.problem.free, gain=1e-9)
         if best is None:
             raise AmleError("The likelihood could not be maximised, so it has no profiles. Fit by 'laplace'.")
         self.best = best
-        self.top = likelihood.objective(best)
-        self.stderr = _step_sizes(solution, best.values)
+        self.stderr = _step_sizes(solution, self.problem, best.values)
 
     def _refit(self, point: Iterate, free: Ints, gain: float = GAIN) -> Iterate | None:
         history = History(self.problem, Controls(max_iterations=100))
@@ -68,7 +69,7 @@ class Profiler:
         point = self._refit(self.likelihood.at(moved, near), np.setdiff1d(self.problem.free, held))
         if point is None:
             return np.nan, near
-        drop = self.top - self.likelihood.objective(point)
+        drop = -self.likelihood.gain(self.best, point)
         if drop < -BETTER:
             emit([finding(Caution.PROFILE_FOUND_BETTER, [self.problem.names[i] for i in held], values=values)])
         return float(np.sqrt(2 * max(drop, 0.0))), point
@@ -86,7 +87,9 @@ class Profiler:
             if abs(depth - target) < TOLERANCE:
                 return End(values, Ending.CLOSED)
             if depth < target:
-                ran_off = np.abs(values) > farthest
+                # A pre-exponential factor may go on for many decades, so a profile that still falls is followed.
+                is_level = depth - bracket.inside.depth < LEVEL
+                ran_off = np.abs(values) > farthest * (1 if is_level else FARTHEST**3)
                 if ran_off.any() or np.any(values != line(distance)):
                     return End(np.where(ran_off, np.sign(values) * np.inf, values), Ending.OPEN)
                 near = point
@@ -110,22 +113,24 @@ class Profiler:
         size = np.maximum(start, self.stderr[held])
         return self.crossing(held, lambda s: start + s * step * (1 + 0.5 * s * step / size), target, self.best)
 
-    def ends(self, i: int, level: float) -> tuple[End, End]:
-        """The interval's two ends. From an estimate on a bound it is one-sided."""
+    def is_on_bound(self, i: int) -> bool:
+        return not self.problem.lower[i] < self.best.values[i] < self.problem.upper[i]
+
+    def ends(self, i: int, target: float) -> tuple[End, End]:
+        """The interval's two ends, at the depth `target`. An estimate on a bound is itself one of them."""
         value = self.best.values[i]
         on_lower = value <= self.problem.lower[i]
         on_upper = value >= self.problem.upper[i]
-        target = float(ndtri(level if on_lower or on_upper else (1 + level) / 2))
         here = End(np.array([value]), Ending.CLOSED)
         low = here if on_lower else self.end(i, -1.0, target)
         high = here if on_upper else self.end(i, 1.0, target)
         return low, high
 
-    def curve(self, i: int, level: float, points: int = 9) -> tuple[Floats, Floats]:
+    def curve(self, i: int, target: float, points: int = 9) -> tuple[Floats, Floats]:
         """Values, to a little beyond the interval, and the fall in log-likelihood at each."""
         centre = self.best.values[i]
         pairs = [(centre, 0.0)]
-        for end, sign in zip(self.ends(i, level), (-1, 1)):
+        for end, sign in zip(self.ends(i, target), (-1, 1)):
             far = end.values[0]
             if not np.isfinite(far):
                 far = centre + sign * 10 * max(abs(centre), self.stderr[i])
@@ -138,11 +143,10 @@ class Profiler:
         return values, drops
 
 
-def _step_sizes(solution: Solution, values: Floats) -> Floats:
+def _step_sizes(solution: Solution, problem: Problem, values: Floats) -> Floats:
     """Each value's standard error, or where it has none, some other fair first step."""
-    problem = solution.problem
-    sizes = np.full(len(solution.values), np.nan)
-    sizes[problem.free] = solution.stderr[: len(problem.free)]
+    errors = dict(zip(solution.names, solution.stderr))
+    sizes = np.array([errors.get(name, np.nan) for name in problem.names])
     for name, (slope, curvature) in solution.edges.items():
         steepness = abs(slope) + np.sqrt(curvature)
         sizes[problem.names.index(name)] = 1 / steepness if steepness else np.nan
