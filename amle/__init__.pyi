@@ -28,6 +28,7 @@ from .symbolic.functions import sin as sin
 from .symbolic.functions import sqrt as sqrt
 from .symbolic.functions import tanh as tanh
 from .symbolic.functions import where as where
+from .symbolic.laws import LogNormal as LogNormal
 from .symbolic.laws import StudentT as StudentT
 from .symbolic.learned import Learned as Learned
 from .symbolic.model import Model as Model

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from amle.errors import ModelError, suggest
 from amle.problem.problem import Problem
-from amle.symbolic.laws import GAUSSIAN
+from amle.symbolic.laws import Gaussian
 
 
 class Method(NamedTuple):
@@ -46,8 +46,41 @@ class Feature:
 
 
 def _other_laws(problem: Problem) -> str | None:
-    labels = sorted({law.label for law in problem.system.laws if law is not GAUSSIAN})
+    labels = sorted({law.label for law in problem.system.laws if not isinstance(law, Gaussian)})
     return f"{' or '.join(labels)} noise" if labels else None
+
+
+def _log_normal_noise(problem: Problem) -> str | None:
+    return "log-normal noise" if any(law.is_logarithmic for law in problem.system.laws) else None
+
+
+def _censoring(problem: Problem) -> str | None:
+    for run in problem.runs:
+        if run.observation.side.any():
+            return f"a censored measurement ({run.observation.where(int(run.observation.side.nonzero()[0][0]))})"
+    return None
+
+
+def _moving_variances(problem: Problem) -> str | None:
+    system = problem.system
+    names = [repr(name) for name, moves in zip(system.output_names, system.moving_variances) if moves]
+    return f"the variance of {', '.join(names)}, which moves with the states or the parameters" if names else None
+
+
+def _variances_by_row(problem: Problem) -> str | None:
+    parts = problem.system.parts
+    names = [repr(output.name) for output in parts.outputs if parts.varies(output.variance)]
+    return f"the variance of {', '.join(names)}, which differs between rows" if names else None
+
+
+def _noises(problem: Problem) -> str | None:
+    return "a named noise, or an intensity that varies" if problem.system.noises else None
+
+
+def _state_dependent_disturbances(problem: Problem) -> str | None:
+    system = problem.system
+    is_there = system.noises and not system.parts.unlearned and system.noise_factors.state_pattern.any()
+    return "a disturbance whose size depends on the states" if is_there else None
 
 
 def _learned_equations(problem: Problem) -> str | None:
@@ -55,12 +88,29 @@ def _learned_equations(problem: Problem) -> str | None:
     return f"the equation of {names}, which is declared Learned" if names else None
 
 
+_BY_LIKELIHOOD = ("auto", "laplace", "ekf")
 FEATURES = (
     Feature(
-        "Non-Gaussian noise",
+        "Heavy-tailed noise",
         _other_laws,
         methods=("auto", "laplace", "amle", "particle-em", "rbf-em"),
         remedy="leave noise= out of the model",
+    ),
+    Feature("Log-normal noise", _log_normal_noise, _BY_LIKELIHOOD, remedy="leave noise= out of the model"),
+    Feature("Censored measurements", _censoring, _BY_LIKELIHOOD, remedy="declare such cells with missing="),
+    Feature("Variances that move", _moving_variances, _BY_LIKELIHOOD, remedy="make it constant"),
+    Feature("A known sd for each row", _variances_by_row, (*_BY_LIKELIHOOD, "amle"), remedy="make it constant"),
+    Feature(
+        "State-dependent disturbances",
+        _state_dependent_disturbances,
+        _BY_LIKELIHOOD,
+        remedy="give each state a constant intensity",
+    ),
+    Feature(
+        "Named noises; varying intensities",
+        _noises,
+        (*_BY_LIKELIHOOD, "amle"),
+        remedy="give each state a constant intensity",
     ),
     Feature(
         "Learned equations",
@@ -126,6 +176,12 @@ def check_features(method: str, problem: Problem) -> None:
             raise ModelError(f"No method can honour {found} along with the rest of this model, so {feature.remedy}.")
         choices = f"method={able[0]}" if len(able) == 1 else f"{', '.join(able[:-1])} or {able[-1]}"
         raise ModelError(f"method={method!r} cannot honour {found}. Use {choices}, or {feature.remedy}.")
+
+
+def unmet_feature(method: str, problem: Problem) -> str | None:
+    """What a refusal would call the first feature that this method cannot take."""
+    found = (feature.find(problem) for feature in FEATURES if method not in feature.methods)
+    return next((name for name in found if name), None)
 
 
 def _suits(method: str, problem: Problem) -> bool:

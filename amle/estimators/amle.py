@@ -13,6 +13,7 @@ import numpy as np
 from amle import solvers
 from amle.arrays import Floats
 from amle.errors import ModelError
+from amle.estimators.abilities import unmet_feature
 from amle.estimators.gaussian.amle_errors import conclude_search
 from amle.estimators.gaussian.inner import InnerProblem
 from amle.estimators.gaussian.intensities import COARSE_ACCURACY, IntensitySearch
@@ -34,6 +35,8 @@ REFINEMENTS = 4  # each moves the intensities a little, which may call for anoth
 def obstacle(problem: Problem) -> Finding | None:
     """Why the method cannot take this problem, if it cannot."""
     system = problem.system
+    if feature := unmet_feature("amle", problem):
+        return finding(Obstacle.UNMET_FEATURE, feature=feature)
     settings = problem.settings(np.nan_to_num(problem.guess, nan=1.0), 0)
     unknown = np.array(system.output_names)[problem.estimated_noise(settings)]
     if len(unknown):
@@ -41,7 +44,8 @@ def obstacle(problem: Problem) -> Finding | None:
     if not settings.R.diagonal().all():
         return finding(Obstacle.ZERO_VARIANCE)
     variances = np.concatenate([system.setup_rows.Q, system.setup_rows.variance])
-    if system.setup.theta_pattern[variances][:, problem.places(problem.indices("parameter"))].any():
+    tied = np.vstack([system.setup.theta_pattern[variances], system.noise_factors.theta_pattern])
+    if tied[:, problem.places(problem.indices("parameter"))].any():
         return finding(Obstacle.TIED_INTENSITY)
     if len(problem.indices("Q")) > len(problem.measured_outputs()):
         return finding(Obstacle.TOO_MANY_INTENSITIES)

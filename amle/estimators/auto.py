@@ -6,8 +6,6 @@ Both expand about the most likely path, which a kink can catch. There the extend
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from amle import watch
 from amle.errors import ModelError
 from amle.estimators import amle, ekf, laplace
@@ -74,7 +72,7 @@ def _by_splines(problem: Problem, controls: Controls, options: dict[str, Any]) -
 def _may_catch_on_a_kink(problem: Problem) -> bool:
     """Only a disturbed path is free to do so. The filter is no alternative under another noise law."""
     system = problem.system
-    return problem.is_disturbed and system.has_gaussian_noise and system.kinks.size > 0
+    return problem.is_disturbed and not problem.runs[0].observation.heavy_tailed.any() and system.kinks.size > 0
 
 
 def _minding_kinks(problem: Problem, controls: Controls, options: dict[str, Any]) -> Solution:
@@ -102,8 +100,10 @@ def _foreseen_obstacle(problem: Problem) -> Finding | None:
     system = problem.system
     if refusal := amle.obstacle(problem):
         return refusal
-    measured = np.nonzero(system.output.state_pattern[problem.measured_outputs()])[1]
-    hidden = [system.state_names[i] for i in problem.places(problem.indices("Q")) if i not in measured]
+    is_seen = system.output.state_pattern[problem.measured_outputs()].any(axis=0)
+    if system.noises:  # a noise shows in the states that it enters
+        is_seen[-system.noises :] = system.dynamics.state_pattern[is_seen, -system.noises :].any(axis=0)
+    hidden = [system.state_names[i] for i in problem.places(problem.indices("Q")) if not is_seen[i]]
     if hidden:
         return finding(Obstacle.HIDDEN_DISTURBANCE, hidden)
     if system.other_laws:

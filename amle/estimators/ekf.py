@@ -81,6 +81,12 @@ def _conclude_factored(
 
 
 def _with_covariances(problem: Problem) -> Problem:
+    variances = [output.variance for output in problem.system.parts.outputs]
+    if not problem.has_gaussian_noise or problem.system.noises or any(map(problem.system.parts.varies, variances)):
+        raise ModelError(
+            "covariance='full' needs plain Gaussian errors of constant variance, no censored cells, and one constant "
+            "intensity for each state. Leave it out."
+        )
     full = problem.correlated()
     paired = {(item.kind, k) for item in full.quantities if item.is_covariance for k in item.place}
     for item in problem.quantities:

@@ -197,7 +197,7 @@ def _differenced_hessian(
         return gradient_at(values + step * root[:, k]) @ root
 
     # With sites, or along a state's bound, the gradient is only nearly that of the likelihood.
-    is_exact = problem.system.has_gaussian_noise and not problem.has_state_bounds
+    is_exact = problem.has_gaussian_noise and not problem.has_state_bounds
     lopsided = LOPSIDED if is_exact else 10 * LOPSIDED
     steps = np.minimum(FINE_STEP, 0.01 * longest)
     hessian = np.array([(slope_here - slope(k, step)) / step for k, step in enumerate(steps)])
@@ -233,7 +233,7 @@ def _report_singular(problem: Problem, estimated: Ints, involved: Ints, result: 
 
 def _report_idle(problem: Problem, i: int, result: Uncertainty) -> None:
     item = problem.quantities[i]
-    fields = [problem.system.dynamics, problem.system.output, problem.system.setup]
+    fields = [problem.system.dynamics, problem.system.output, problem.system.setup, problem.system.variance_factors]
     if item.kind == "parameter" and not any(field.theta_pattern[:, item.place[0]].any() for field in fields):
         result.withhold(Note.IN_NO_EQUATION, finding(Caution.IN_NO_EQUATION, [item.name]))
     else:

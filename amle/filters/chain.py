@@ -31,6 +31,7 @@ LOG_2PI = float(np.log(2 * np.pi))
 RANK_TOLERANCE, VAGUE = 1e-7, 1e9
 # An exact measurement can pin a shift, whose volume is then zero. This share of its P0 is left to it.
 LEAST_VOLUME = 1e-6
+UNKNOWN = 1e5  # a prediction whose variance the shifts inflate this much is no prediction
 
 
 @kernel
@@ -163,18 +164,24 @@ class Chain:
         """The responses to `pinning_mix`."""
         return self._smooth(self.pinning_mix)
 
-    def innovations(self) -> Floats:
-        """Standardised errors of predictions from earlier measurements alone; NaN where a shift is unknown.
+    def one_step_errors(self) -> tuple[Floats, Floats]:
+        """The errors of predictions from earlier measurements alone, and their variances over F.
 
-        Unlike `white`, these are independent: they are recursive residuals of the regression on the shifts.
+        Unlike `white`, these are independent: they are recursive residuals of the regression on the shifts. The
+        variance is vast where a shift is still unknown.
         """
         X = self._seen
         information = np.cumsum(X[:, :, None] * X[:, None, :], axis=0) + 1e-11 * np.eye(X.shape[1])
         earlier = np.concatenate([1e-11 * np.eye(X.shape[1])[None], information[:-1]])
         leverage = np.linalg.solve(earlier, X[:, :, None])[:, :, 0]
-        score, variance = X * self.white[:, None], 1 + (leverage * X).sum(axis=1)
+        score = X * self.white[:, None]
         errors = self.white - (leverage * (np.cumsum(score, axis=0) - score)).sum(axis=1)
-        return np.where((variance < 1e5) & (self.F > 0), errors / np.sqrt(np.abs(variance)), np.nan)
+        return errors * np.sqrt(self.F), np.abs(1 + (leverage * X).sum(axis=1))
+
+    def innovations(self) -> Floats:
+        """`one_step_errors`, standardised; NaN where a shift is unknown."""
+        errors, inflation = self.one_step_errors()
+        return np.where((inflation < UNKNOWN) & (self.F > 0), errors / np.sqrt(inflation * self.F), np.nan)
 
     def whitened(self, m0: Floats, b: Floats, e: Floats) -> Floats:
         """Standardised innovations (M, C) of further columns, less what the shifts can explain."""
@@ -229,6 +236,11 @@ class Chain:
     def slack(self) -> Floats:
         """The variance of each u. The smoothed output has a variance of R - R**2 * slack."""
         return self._second_order[1] - (self.shifts.u**2).sum(axis=1)
+
+    @cached_property
+    def pinned_slack(self) -> Floats:
+        """What `slack` would be if the flat initial states were known."""
+        return -2 * self.pinned_moments.R if len(self.flat) else self.slack
 
     @cached_property
     def moments(self) -> Moments:

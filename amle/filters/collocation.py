@@ -8,6 +8,8 @@ knots have full multiplicity. At d nodes, with weights w, the residuals are
 Linearised, r + D0 dx + D1 dc = v, for dx the change in c[0] and dc that in the rest. With `inverse` for
 D1^-1 and `carry` for -D1^-1 D0, dc = carry dx + inverse (v - r). Its last n rows are a step of a Kalman chain,
 and G is those rows of `inverse`. A discrete model is the case d = 1, h = 1, r = c[1] - f(c[0]).
+
+The last few states may be the integrals of white noises. f is given their slopes, in place of their values.
 """
 
 from math import comb
@@ -28,6 +30,7 @@ class Scheme(NamedTuple):
     weights: Floats  # (d,)
     value: Floats  # (d, d+1)
     slope: Floats  # (d, d+1)
+    noises: int = 0
 
 
 def bernstein(degree: int, at: Floats) -> Floats:
@@ -49,6 +52,14 @@ RADAU = _scheme(
     np.array([4 - np.sqrt(6), 4 + np.sqrt(6), 10]) / 10, np.array([16 - np.sqrt(6), 16 + np.sqrt(6), 4]) / 36
 )
 STEP = Scheme(np.zeros(1), np.ones(1), np.array([[1.0, 0.0]]), np.array([[0.0, 1.0]]))
+
+
+@inlined
+def read_weight(scheme: Scheme, j: int, i: int, is_noise: bool, h: float) -> float:
+    """That of coefficient i in what f is given at stage j."""
+    if not is_noise:
+        return scheme.value[j, i]
+    return scheme.slope[j, i] / h if h > 0 else 0.0
 
 
 @inlined
@@ -89,14 +100,17 @@ def condense(
     """Fill `inverse` (K, dn, dn) and `carry` (K, dn, n) from rows of [f, df/dx] (K d, n + n n)."""
     d, n = scheme.value.shape[0], scale.shape[0]
     value, slope = scheme.value, scheme.slope
+    plain = n - scheme.noises
     for k in range(h.shape[0]):
         for j in range(d):
             for a in range(n):
                 worth[j * n + a] = 1 / scale[a]
                 for i in range(d):
                     weight = -h[k] * value[j, i + 1]
-                    for b in range(n):
+                    for b in range(plain):
                         inverse[k, j * n + a, i * n + b] = weight * slopes[k * d + j, n + a * n + b]
+                    for b in range(plain, n):
+                        inverse[k, j * n + a, i * n + b] = -slope[j, i + 1] * slopes[k * d + j, n + a * n + b]
                     inverse[k, j * n + a, i * n + a] += slope[j, i + 1]
         _invert(inverse, k, worth, swaps)
         for row in range(d * n):
@@ -106,8 +120,10 @@ def condense(
                 for a in range(n):
                     entry = inverse[k, row, j * n + a]
                     carry[k, row, a] -= entry * slope[j, 0]
+                    for b in range(plain, n):
+                        carry[k, row, b] += entry * slope[j, 0] * slopes[k * d + j, n + a * n + b]
                     entry *= h[k] * value[j, 0]
-                    for b in range(n):
+                    for b in range(plain):
                         carry[k, row, b] += entry * slopes[k * d + j, n + a * n + b]
 
 
@@ -171,10 +187,11 @@ def spread_adjoint(
                     work[2, row, b] += entry * work[1, c, b]
         for j in range(d):
             for b in range(n):
+                is_noise = b >= n - scheme.noises
                 for c in range(n):
-                    total = scheme.value[j, 0] * A_bar[k, c, b]
+                    total = read_weight(scheme, j, 0, is_noise, h[k]) * A_bar[k, c, b]
                     for i in range(d):
-                        total += scheme.value[j, i + 1] * work[2, i * n + b, c]
+                        total += read_weight(scheme, j, i + 1, is_noise, h[k]) * work[2, i * n + b, c]
                     work[0, 0, c] = total
                 for a in range(n):
                     total = 0.0
@@ -220,6 +237,8 @@ def advance(
                     state += scheme.value[j, i] * c[i, a]
                     change += scheme.slope[j, i] * c[i, a]
                 points[j, a], s.residual[j * n + a] = state, change
+            for a in range(n - scheme.noises, n):
+                points[j, a] = (s.residual[j * n + a] + v[j * n + a]) / h[0] if h[0] > 0 else 0.0
         run(tape, points, theta, s.slopes, s.registers)
         defined = True
         for j in range(d):

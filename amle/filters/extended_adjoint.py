@@ -11,7 +11,7 @@ import numpy as np
 
 from amle.arrays import Floats
 from amle.compiling import kernel
-from amle.filters.collocation import spread_adjoint
+from amle.filters.collocation import read_weight, spread_adjoint
 from amle.filters.extended import Dynamics, Readings
 from amle.filters.kalman import congruence, fetch, store
 from amle.symbolic.tape import run
@@ -104,7 +104,8 @@ def filter_adjoint(
                 for a in range(n):
                     c_bar[i * n + a] = M_bar[a, 0] if i == d else 0.0
                     for j in range(d):
-                        c_bar[i * n + a] += scheme.value[j, i] * through_rates[j, a]
+                        weight = read_weight(scheme, j, i, a >= n - scheme.noises, h[k])
+                        c_bar[i * n + a] += weight * through_rates[j, a]
             # The coefficients solve the collocation equations, and so depend on f and on the state before.
             for j in range(d):
                 for a in range(n):

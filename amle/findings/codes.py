@@ -126,6 +126,7 @@ class Obstacle(Code):
     AMLE_NOT_CONVERGED = auto()
     FAILED_SELF_CHECK = auto()
     FAILED_SELF_CHECK_AT_BOUND = auto()
+    UNMET_FEATURE = auto()
     CHALLENGED = auto()
     MEETS_A_KINK = auto()
 

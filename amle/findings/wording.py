@@ -318,6 +318,7 @@ _OBSTACLES: dict[Code, Entry] = {
     Obstacle.HIDDEN_DISTURBANCE: "{names} has an unknown intensity but is not measured",
     Obstacle.NOISE_NOT_GAUSSIAN: "the noise is {law}",
     Obstacle.AMLE_NOT_CONVERGED: "amle did not converge",
+    Obstacle.UNMET_FEATURE: "amle cannot honour {feature}",
     Obstacle.CHALLENGED: "amle's answer fits poorly, or less well than the guesses or a variance of zero",
     Obstacle.MEETS_A_KINK: "a disturbed path meets a kink of the equations, where the spline methods are unreliable",
     Obstacle.FAILED_SELF_CHECK: f"amle failed its self-check: {_DETERMINANT}",

@@ -41,7 +41,7 @@ def filtered(solution: Solution, data: Any, initial: Initial) -> pd.DataFrame:
 def predicted(solution: Solution, data: Any, steps: Any, level: float, initial: Initial) -> pd.DataFrame:
     """Columns `y`, `y_sd`, `y_lower` and `y_upper` for each output."""
     calibration = allowance(solution)
-    reaches = [half_width(level, freedom) for freedom in calibration.output_freedom]
+    reaches = np.array([half_width(level, freedom) for freedom in calibration.output_freedom])
     if steps is not None:
         steps = count(steps, "steps")
     new, sources = _bound_to(solution, data, steps, initial)
@@ -50,11 +50,14 @@ def predicted(solution: Solution, data: Any, steps: Any, level: float, initial: 
     problem = new.problem
     columns = []
     for k, (run, forecast) in enumerate(zip(problem.runs, forecasts)):
-        noise = run.observation.band_variances(problem.settings(typical, k), upper_chance(level))
-        sds = np.sqrt(forecast.output_variances + noise)
+        points = run.timeline.points(run.timeline.times)
+        points[:, : problem.system.n] = forecast.states
+        moments = forecast.outputs, forecast.output_variances
+        bands = run.observation.bands(points, *moments, problem.settings(typical, k), upper_chance(level), reaches)
         own: dict[str, Floats] = {}
-        for name, mean, sd, z in zip(problem.system.output_names, forecast.outputs.T, sds.T, reaches):
-            own |= {name: mean, f"{name}_sd": sd, f"{name}_lower": mean - z * sd, f"{name}_upper": mean + z * sd}
+        for j, name in enumerate(problem.system.output_names):
+            own[name] = forecast.outputs[:, j]
+            own |= {f"{name}_{end}": band[:, j] for end, band in zip(("sd", "lower", "upper"), bands)}
         columns.append(own)
     return over_time(problem, [run.timeline.times for run in problem.runs], columns)
 

@@ -19,11 +19,7 @@ WIDEST_START = 1.5  # the sd of a coordinate in the first round
 
 def parameter_roles(problem: Problem) -> tuple[Mask, Mask]:
     """Which of the values are parameters that move the predictions, and which are parameters that move a variance."""
-    system = problem.system
-    rows = system.setup_rows
-    tied = system.setup.theta_pattern
-    in_means = np.vstack([system.dynamics.theta_pattern, system.output.theta_pattern, tied[rows.mean]]).any(axis=0)
-    in_variances = tied[np.concatenate([rows.Q, rows.R, rows.variance])].any(axis=0)
+    in_means, in_variances = problem.system.parameter_roles
 
     def among_values(marked: Mask) -> Mask:
         return np.array([x.kind == "parameter" and marked[x.place[0]] for x in problem.quantities], dtype=bool)

@@ -70,6 +70,8 @@ class ExperimentBlock:
         block.intensity.store_values(dict(zip(self.names, settings.Q.diagonal().tolist())))
         block.variance.store_values(dict(zip(self.model.outputs, settings.R.diagonal().tolist())))
         block.weight.store_values(dict(zip(block.readings, point.weights[self.index].tolist())))
+        values = self.run.observation.y + point.shifts_of(self.index)
+        block.data.store_values(dict(zip(block.readings, values.tolist())))
         for name in block.stated:
             block.initial_variance[name] = float(settings.variance[self.names.index(name)])
 
@@ -129,6 +131,8 @@ class ExperimentBlock:
             for j in range(mesh.d):
                 states = self._combined(value_weights[k, j], k)
                 changes = self._combined(slope_weights[k, j], k)
+                for i in range(self.n - mesh.scheme.noises, self.n):  # a noise is the rate of its integral
+                    states[i] = changes[i] / h if h else 0.0
                 rates = self.writers.rates([*states, *inputs_and_time[k * mesh.d + j]], self.theta)
                 for name, change, rate, variance in zip(self.names, changes, rates, variances[k, j]):
                     self._equate(block.balance, (name, t, j + 1), change - h * rate, variance, block.disturbance)

@@ -13,11 +13,6 @@ from amle.findings import Caution, Finding, finding
 from amle.statespace.timeline import Timeline
 from amle.symbolic.system import System
 
-_NO_CENSORED_MEASUREMENTS = (
-    "no method takes censored measurements. To leave such cells out, declare them with missing= (--missing); "
-    "that biases the estimates if there are many."
-)
-
 
 def read_tables(system: System, data: object, *, measured: bool = True) -> list[Table]:
     """The user's data as tables that hold every input and, if `measured`, every output somewhere."""
@@ -25,8 +20,7 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     names = [*system.input_names, *system.output_names]
     tables = [experiment.table(names, system.parts.time_unit) for experiment in experiments]
     _require_inputs(system, experiments, tables)
-    _refuse_censored(tables, system.input_names, "an input must be a number. Write the value that it had.")
-    _refuse_censored(tables, system.output_names, _NO_CENSORED_MEASUREMENTS)
+    _refuse_censored_inputs(system, tables)
     if measured:
         _require_outputs(system, experiments, tables)
     bound = []
@@ -54,12 +48,15 @@ def _require_outputs(system: System, experiments: Sequence[Experiment], tables: 
             raise _no_column("output", name, experiments, tables)
 
 
-def _refuse_censored(tables: Sequence[Table], names: Sequence[str], reason: str) -> None:
+def _refuse_censored_inputs(system: System, tables: Sequence[Table]) -> None:
     for table in tables:
-        for name in names:
+        for name in system.input_names:
             if name in table.censoring:
                 row = int(np.flatnonzero(table.censoring[name])[0])
-                raise DataError(f"{table.where(row)}: {name!r} is censored (given only as a limit), but {reason}")
+                raise DataError(
+                    f"{table.where(row)}: {name!r} is censored (given only as a limit), but an input must be a "
+                    "number. Write the value that it had."
+                )
 
 
 def _no_column(role: str, name: str, experiments: Sequence[Experiment], tables: Sequence[Table]) -> DataError:
@@ -81,7 +78,7 @@ def _without_restated_start(system: System, table: Table) -> Table:
     stated = [j for j, name in enumerate(system.output_names) if name in table.columns and system.starts_known(j)]
     if not (stated and at_start.any()):
         return table
-    theta = np.array([parameter.guess for parameter in system.parts.parameters], dtype=float)
+    theta = system.guessed_theta
     point = Timeline(system, table).first_point
     point[0, : system.n] = system.setup(point, theta)[0, system.setup_rows.mean]
     outputs = system.output(point, theta)[0]
@@ -89,6 +86,7 @@ def _without_restated_start(system: System, table: Table) -> Table:
     for j in stated:
         name = system.output_names[j]
         restated = at_start & np.isclose(columns[name], outputs[j], rtol=1e-12, atol=0)
+        restated &= table.censoring.get(name, 0) == 0
         columns[name] = np.where(restated, np.nan, columns[name])
     return replace(table, columns=columns)
 

@@ -26,6 +26,9 @@ class Layout:
         self._ends = np.cumsum([0, *(math.prod(shape) for shape in self._shapes)]).tolist()
         self.size = self._ends[-1]
         self.index = self.split(np.arange(self.size))
+        # Ito's correction needs some intensities within the equations, so theta ends with copies of those.
+        self.copied_from = np.diag(self.index.Q)[system.corrected]
+        self.copied_to = self.index.theta[len(system.parts.parameters) :]
         self.setup = np.concatenate(
             [np.diag(self.index.Q), np.diag(self.index.R), self.index.mean, self.index.variance]
         )
@@ -56,6 +59,7 @@ class Placement:
                 target = targets[item.kind]
                 self._copies[target[item.place], k] = 1
                 self._copies[target[item.place[::-1]], k] = 1  # a covariance stands on both sides of the diagonal
+        self._copies[layout.copied_to] = self._copies[layout.copied_from]
         self._constants = np.zeros(layout.size)
         if not self._is_tied:
             self._constants[layout.setup] = self._stated(np.zeros(run.system.p))
@@ -64,6 +68,7 @@ class Placement:
         vector = self._copies @ values + self._constants
         if self._is_tied:
             vector[self._layout.setup] += self._stated(vector[: self._run.system.p])
+        vector[self._layout.copied_to] = vector[self._layout.copied_from]
         return self._layout.split(vector)
 
     def slopes(self, settings: Settings) -> Settings:
@@ -77,6 +82,7 @@ class Placement:
         stated[system.setup_rows.variance[held]] = 0.0
         slopes = self._copies.copy()
         slopes[self._layout.setup] += stated @ self._copies[: system.p]
+        slopes[self._layout.copied_to] = slopes[self._layout.copied_from]
         return self._layout.split(slopes)
 
     def _stated(self, theta: Floats) -> Floats:

@@ -99,6 +99,12 @@ class Problem:
                     f"There is no measurement in {run.table.source}: every cell of "
                     f"{', '.join(self.system.output_names)} is empty. Fill them in, or leave this table out."
                 )
+            run.observation.check_values()
+
+    @property
+    def has_gaussian_noise(self) -> bool:
+        """Whether a Kalman chain can take every measurement as it is."""
+        return not any(run.observation.has_any_site for run in self.runs)
 
     def settings(self, values: Floats, run: int) -> Settings:
         """What experiment number `run` needs of the values."""
@@ -125,6 +131,12 @@ class Problem:
         """Where the free quantities of one kind are in the values."""
         return np.array([i for i in self.free if self.quantities[i].kind == kind], dtype=np.int64)
 
+    def noise_parameters(self) -> Ints:
+        """Where the free parameters are that only set the size of some noise."""
+        in_means, in_noises = self.system.parameter_roles
+        parameters = self.indices("parameter")
+        return parameters[(in_noises & ~in_means)[self.places(parameters)]]
+
     def places(self, indices: Ints) -> Ints:
         """The parameter, state or output that each of these values belongs to."""
         return np.array([self.quantities[i].place[0] for i in indices], dtype=np.int64)
@@ -135,7 +147,9 @@ class Problem:
 
     def estimated_noise(self, settings: Settings) -> Mask:
         """Which outputs have a variance that is free, or tied to something free, at the first run's `settings`."""
-        return np.count_nonzero(self.slopes(settings, 0).R[..., self.free], axis=(1, 2)) > 0
+        slopes = self.slopes(settings, 0)
+        is_tied = self.system.variance_factors.theta_pattern @ slopes.theta[:, self.free].any(axis=1)
+        return is_tied | (np.count_nonzero(slopes.R[..., self.free], axis=(1, 2)) > 0)
 
     def locate(self, found: Finding, run: int) -> Finding:
         """`found`, saying which experiment it is about if there are several."""

@@ -17,7 +17,6 @@ from amle.filters.batched import apply, apply_transposed
 from amle.filters.chain import Smoothed
 from amle.splines.linearised import Correction, Linearised
 from amle.splines.mesh import knot_states
-from amle.statespace.transition import combine
 
 STEPS = 50
 
@@ -50,7 +49,7 @@ class Curvature:
 
     def sampled(self, path: Floats) -> Samples:
         mesh = self.linear.mesh
-        return Samples(combine(mesh.scheme.value, path).reshape(self.f_bar.shape), knot_states(path)[mesh.node])
+        return Samples(mesh.at_stages(path).reshape(self.f_bar.shape), knot_states(path)[mesh.node])
 
     def slopes(self, change: Samples) -> tuple[Floats, Floats]:
         """The gradients of -mu' J change in df/dx and in dh/dx."""
@@ -114,7 +113,7 @@ class Curvature:
         steps = linear.steps
         K, d, n = mesh.K, mesh.d, linear.n
         # An interval's later coefficients follow from its first and from its noise, so their gradient passes to those.
-        on_coefficients = combine(mesh.scheme.value.T, gradient.stages.reshape(K, d, n))
+        on_coefficients = mesh.on_coefficients(gradient.stages.reshape(K, d, n))
         on_later = on_coefficients[:, 1:].reshape(K, -1)
         on_noise = apply_transposed(steps.inverse, on_later)
         on_knots = np.stack([np.bincount(mesh.node, column, K + 1) for column in gradient.measured.T], axis=1)

@@ -11,6 +11,7 @@ from amle.splines.linearised import Linearised
 from amle.splines.mesh import Mesh
 from amle.statespace.initial import Start
 from amle.statespace.settings import Settings
+from amle.symbolic.system import System
 
 
 def run_filter(
@@ -19,29 +20,32 @@ def run_filter(
     start: Start,
     scale: Floats,
     earlier: Floats,
-    weights: Floats | None,
+    sites: tuple[Floats, Floats] | None,
     correlated: bool = False,
 ) -> tuple[Linearised, Mask]:
     """The linearisation about the filter's path, and the intervals that the filter could not cross.
 
-    Without `weights`, the filter weighs each measurement as it comes, under its output's law.
+    `sites` are the measurements' weights and shifts. Without them, the filter weighs each as it comes, under
+    its output's law.
     """
     system = mesh.run.system
     observation = mesh.run.observation
+    settings = settings._replace(theta=_without_corrections(system, settings.theta))
     P0 = start.covariance(settings)
     R = observation.variances(settings)
     if correlated:  # the errors are further states, and the measurements of those are exact
         P0 = np.pad(P0, (0, system.m))
         P0[system.n :, system.n :] = settings.R
         R = np.zeros(len(R))
-    to_choose = observation.non_gaussian[observation.output] & (R > 0) & (weights is None)
-    weights = np.ones(len(R)) if weights is None else weights
+    to_choose = observation.heavy_tailed[observation.output] & (R > 0) & (sites is None)
+    weights, shifts = (np.ones(len(R)), np.zeros(len(R))) if sites is None else sites
     weighing = Weighing(R, weights, to_choose, system.precision_tape, settings.shape)
-    readings = Readings(system.output.slope_tape, observation.points, mesh.first, observation.output, observation.y)
+    values = observation.y + shifts
+    readings = Readings(system.output.slope_tape, observation.points, mesh.first, observation.output, values)
     dynamics = _dynamics(mesh, settings, earlier)
     work = scratch(mesh.scheme, dynamics.tape, system.n)
     path, failed = extended_kalman_filter(dynamics, readings, weighing, start.origin, P0, scale, earlier, work)
-    linear = Linearised(mesh, settings, path, scale, start, weights, correlated)
+    linear = Linearised(mesh, settings, path, scale, start, weights, correlated, shifts)
     chain = linear.chain
     if not failed.any() and not np.isfinite(chain.means[-1]).all():  # the mean got through, but not its covariance
         broken = ~np.isfinite(chain.means.sum(axis=(1, 2)) + chain.filtered.sum(axis=(1, 2)))
@@ -75,8 +79,14 @@ def filter_gradient(linear: Linearised, integrated: bool) -> Settings:
     theta, Q, each, errors, mean, P = filter_adjoint(dynamics, readings, system.m, filtered, weights)
     R = (errors + P)[n:, n:] if linear.error_states else np.diag(linear.by_output(each / linear.weights))
     proper = ~linear.start.flat
+    theta = _without_corrections(system, theta)
     gradient = Settings(theta, Q, R, proper * mean[:n, 0], proper * P.diagonal()[:n], np.zeros(system.m))
     return with_volume(linear, gradient) if integrated else gradient
+
+
+def _without_corrections(system: System, theta: Floats) -> Floats:
+    """The filter follows the mean, which obeys Ito's drift as it was declared (see `symbolic.disturbances`)."""
+    return np.where(np.arange(system.p) < len(system.parts.parameters), theta, 0.0)
 
 
 def _dynamics(mesh: Mesh, settings: Settings, path: Floats) -> Dynamics:

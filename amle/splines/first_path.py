@@ -54,10 +54,10 @@ def _anchors(run: Run, settings: Settings, x0: Floats) -> Floats:
     observation = run.observation
     times = run.timeline.breaks
     anchors = np.full((len(times), system.n), np.nan)
-    errors, H = observation.linearised(observation.points_at(x0), settings.theta)
+    predicted, H = observation.linearised(observation.points_at(x0), settings.theta)
     sound = first_weights(observation) == 1
     for j, i in system.direct_outputs:
-        implied = x0[i] - errors / H[:, i]  # exact, since the output is affine in this state
+        implied = x0[i] - (predicted - observation.y) / H[:, i]  # exact, since the output is affine in this state
         own = (observation.output == j) & sound & np.isfinite(implied)
         if not own.any() or not np.isnan(anchors[0, i]):
             continue

@@ -45,6 +45,7 @@ class Iterate:
     smooth: Sequence[Floats] | None = None  # for each experiment, knots on which paths must be smooth cubics
     origins: Sequence[Floats] | None = None  # for a filter's paths: where each run's flat initial states start
     sites: Sequence[tuple[Floats, Floats]] | None = None  # of expectation propagation, to start the next from
+    shifts: Sequence[Floats] | None = None  # are added to the measured values; they go with `weights`
     added_noise: Floats | None = None  # (n,) intensities that loosen the equations during a start
     accuracy: float = 0.0  # in standard deviations, where the next solve need not be exact
     # What the last solve left.
@@ -74,14 +75,25 @@ class Iterate:
         """Each experiment, linearised about its path."""
         if self.known:
             return self.known
-        return [
-            Linearised(mesh, settings, path, self.scale, mesh.run.initial.about(path[0, 0], self.scale), weights)
-            for mesh, settings, path, weights in zip(self.meshes, self.settings, self.paths, self.weights)
-        ]
+        return [self._linearised(run) for run in range(len(self.meshes))]
+
+    def _linearised(self, run: int) -> Linearised:
+        mesh = self.meshes[run]
+        path = self.paths[run]
+        start = mesh.run.initial.about(path[0, 0], self.scale)
+        return Linearised(
+            mesh, self.settings[run], path, self.scale, start, self.weights[run], shifts=self.shifts_of(run)
+        )
+
+    def shifts_of(self, run: int) -> Floats:
+        return np.zeros(len(self.weights[run])) if self.shifts is None else self.shifts[run]
 
     def with_plain_weights(self) -> "Iterate":
-        """The same, linearised with the measured values and their weights instead of with sites."""
-        return self if self.problem.system.has_gaussian_noise else self.changed()
+        """The same, linearised with `weights` and `shifts` instead of with sites."""
+        if self.problem.has_gaussian_noise:
+            return self
+        own = zip(self.linear, self.weights)
+        return self.changed(known=[x.reweighed(x.settings, w, self.shifts_of(k)) for k, (x, w) in enumerate(own)])
 
     def smoothed(self) -> "Iterate":
         """The paths after one pass of the smoother, which also closes the jumps in a filter's."""
@@ -98,7 +110,7 @@ class Iterate:
         path = self.paths[run]
         settings = self.settings[run]
         initial = mesh.run.initial.residuals(settings, path[0, 0])
-        return Residuals(mesh.defects(path, settings.theta), self.errors(run), initial)
+        return Residuals(mesh.defects(path, settings.theta), self.errors(run) - self.shifts_of(run), initial)
 
     def variances(self, run: int) -> Residuals:
         """The variance of each residual. Where it is zero, the residual is a constraint."""

@@ -18,6 +18,7 @@ from amle.filters.batched import apply, apply_transposed, mixed, product
 from amle.filters.chain import Chain, Smoothed
 from amle.splines.mesh import Mesh, knot_states
 from amle.statespace.initial import Start
+from amle.statespace.observation import Reference
 from amle.statespace.settings import Settings
 from amle.statespace.transition import LinearSteps
 
@@ -31,7 +32,7 @@ class Correction(NamedTuple):
 
 
 class Linearised:
-    """`weights` divide the measurement variances.
+    """`weights` divide the measurement variances, and `shifts` are added to the measured values.
 
     The chain takes one scalar measurement at a time. So if the errors are `correlated`, it carries them as m
     further states, and takes each measurement as exact.
@@ -46,6 +47,7 @@ class Linearised:
         start: Start,
         weights: Floats,
         correlated: bool = False,
+        shifts: Floats | None = None,
     ) -> None:
         self.mesh = mesh
         self.path = path
@@ -60,8 +62,8 @@ class Linearised:
         self.states[0] = start.origin
         self.jumps = self.states[:-1] - path[:, 0]  # a filter's path jumps at each measurement
         self.points = mesh.measured_points(self.states)
-        self.errors, self.H = self.observation.linearised(self.points, settings.theta)
-        self.shifts = np.zeros(len(weights))
+        self.predicted, self.H = self.observation.linearised(self.points, settings.theta)
+        self.shifts = np.zeros(len(weights)) if shifts is None else shifts
         self._filter(settings, weights)
 
     def reweighed(self, settings: Settings, weights: Floats, shifts: Floats | None = None) -> "Linearised":
@@ -69,7 +71,6 @@ class Linearised:
         other = copy.copy(self)
         other.__dict__.pop("correction", None)
         if shifts is not None:
-            other.errors = self.errors + self.shifts - shifts
             other.shifts = shifts
         other._filter(settings, weights)
         return other
@@ -77,6 +78,7 @@ class Linearised:
     def _filter(self, settings: Settings, weights: Floats) -> None:
         self.settings = settings
         self.weights = weights
+        self.errors = self.predicted - self.observation.y - self.shifts
         self.memo: dict[Any, Any] = {}  # for what other modules work out from this linearisation
         self.R = self.observation.variances(settings) / weights
         self.W = self.steps.noise(settings.Q)
@@ -201,6 +203,13 @@ class Linearised:
         companions[observation.own] = u / self.weights
         errors = mixed(companions, slopes.R.reshape(m, -1)).reshape(len(u), m, m0.shape[1])
         return m0, b, e + root_half * errors[observation.own]
+
+    def reference(self, corrections: Floats) -> Reference:
+        """The measurements' outputs at their states plus `corrections` (K+1, n)."""
+        change = corrections[self.mesh.node, : self.n]
+        points = self.points.copy()
+        points[:, : self.n] += change
+        return Reference(points, self.predicted + (self.H * change).sum(axis=1), self.H, self.scale)
 
     def by_output(self, values: Floats) -> Floats:
         """Sums over each output's measurements."""

@@ -1,7 +1,7 @@
-"""Measurement laws other than the Gaussian, by expectation propagation.
+"""Measurements that are not plainly Gaussian, by expectation propagation.
 
 Given all other data, a fitted output is about Gaussian, with variance V, and misses its measurement by d. (This is
-the "cavity".) The law gives the true density Z(d) of that miss, and `statespace.observation` a Gaussian site with
+the "cavity".) The law gives the true density Z(d) of that miss, and `statespace.sites` a Gaussian site with
 the slope and the curvature of log Z. Each site changes the others' cavities, so they are updated until they agree.
 
 Solvers see only a weight that gives the same slope, and so the same path. The usual weight of iteratively
@@ -16,26 +16,28 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from amle.arrays import Floats, Mask
-from amle.splines.gradient import laplace_gradient
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
-from amle.statespace.observation import OUTLIER_WEIGHT, Observation, Sites
-from amle.statespace.settings import Settings
+from amle.splines.mesh import knot_states
+from amle.splines.shooting import is_undisturbed, starts_are_known
+from amle.statespace.observation import OUTLIER_WEIGHT, Observation, Reference
+from amle.statespace.sites import Cavities, Sites, sites_for
 
 TOLERANCE = 1e-6  # relative, in any weight
 PASSES = 200  # over the sites, about one path
 PATHS = 50
-STIFFENING = 0.02  # relative: the step of a finite difference in the sites' weights
 NEIGHBOURS = 5  # a running median of this many points ignores two spikes in a row
 MAD_TO_SD = 1.4826
+AT_ITS_LIMIT = 0.01  # the first weight of a censored measurement, whose limit is a poor guess at its value
 
 Solve = Callable[[Iterate], Iterate]
+SitesOf = Callable[[Linearised], Sites]
 
 
 def first_weights(observation: Observation) -> Floats:
     """Low weights for points far from a running median, so that the first path does not chase spikes."""
     weights = np.ones(len(observation))
-    for j in np.flatnonzero(observation.non_gaussian):
+    for j in np.flatnonzero(observation.heavy_tailed):
         own = observation.output == j
         y = observation.y[own]
         if len(y) >= NEIGHBOURS:
@@ -45,104 +47,141 @@ def first_weights(observation: Observation) -> Floats:
     return weights
 
 
-def _has_site(linear: Linearised) -> Mask:
-    """A measurement needs no site if it is Gaussian or exact, or if the path simply goes through it."""
+def with_first_variances(point: Iterate) -> Iterate:
+    """`point`, with weights that also allow for the noise's size along its paths."""
+    weights = []
+    for mesh, path, settings, own in zip(point.meshes, point.paths, point.settings, point.weights):
+        observation = mesh.run.observation
+        if observation.is_general.any():
+            points = mesh.measured_points(knot_states(path))
+            factors = np.nan_to_num(observation.variances_at(points, settings) / observation.variances(settings))
+            for j in np.unique(observation.output):  # no reading may outweigh the rest because of a poor guess
+                of_output = observation.output == j
+                factors[of_output] = np.maximum(factors[of_output], 1e-4 * factors[of_output].max() or 1.0)
+            factors *= np.where(observation.is_logarithmic, observation.y**2, 1.0)
+            own = own * np.where(observation.side == 0, 1.0, AT_ITS_LIMIT) / factors
+        weights.append(own)
+    return point.changed(weights=weights, shifts=None, sites=None)
+
+
+def has_site(linear: Linearised) -> Mask:
+    """A symmetric law needs no site where it is Gaussian or exact, or where the path simply goes through the value."""
     observation = linear.observation
     is_noisy = observation.variances(linear.settings) > 0
-    return observation.non_gaussian[observation.output] & is_noisy & (linear.freedom > 1e-9)
+    is_heavy = observation.heavy_tailed[observation.output] & is_noisy & (linear.freedom > 1e-9)
+    return observation.is_general | is_heavy
+
+
+def cavity_slack(linear: Linearised) -> Floats:
+    """One over the variance of each site's value, given the other data.
+
+    The general measurements take the flat initial states as known. With no disturbances they then have their exact
+    likelihood, so that those states and the parameters get the usual estimates of maximum likelihood.
+    """
+    general = linear.observation.is_general
+    return np.where(general, linear.chain.pinned_slack, linear.chain.slack) if general.any() else linear.chain.slack
+
+
+def cavities_of(linear: Linearised) -> tuple[Cavities, Reference]:
+    """From all the other data."""
+    smoothed = linear.chain.smoothed
+    spread = np.maximum(1 / cavity_slack(linear) - linear.R, 0)
+    reference = linear.reference(smoothed.x)
+    return Cavities(reference.predicted - spread * smoothed.u, spread), reference
 
 
 def sites_of(linear: Linearised) -> Sites:
     """The sites that this linearisation's cavities call for."""
     if "sites" not in linear.memo:
-        # Leaving a measurement out, its site's value is missed by u / slack, with a variance of 1 / slack.
-        slack = linear.chain.slack
-        miss = linear.chain.smoothed.u / slack - linear.shifts
-        spread = np.maximum(1 / slack - linear.R, 0)
-        linear.memo["sites"] = linear.observation.sites(miss, spread, _has_site(linear), linear.settings)
+        observation = linear.observation
+        cavities, reference = cavities_of(linear)
+        wanted = has_site(linear)
+        linear.memo["sites"] = sites_for(
+            observation, cavities, wanted, observation.is_general, reference, linear.settings
+        )
     return linear.memo["sites"]
 
 
 def loglik_correction(linear: Linearised) -> float:
     """What the true densities add to the chain's log-likelihood, which is that of the sites."""
-    own = _has_site(linear)
-    slack = linear.chain.slack[own]
+    own = has_site(linear)
+    slack = cavity_slack(linear)[own]
     of_sites = 0.5 * (np.log(slack / (2 * np.pi)) - linear.chain.smoothed.u[own] ** 2 / slack)
     return float(np.sum(sites_of(linear).exact.log_density[own] - of_sites))
 
 
-def _propagate(linear: Linearised, tolerance: float) -> tuple[Linearised, Floats]:
-    """Update all sites together until they agree, with more damping whenever they swing. Gives their weights too."""
+def propagate(linear: Linearised, tolerance: float, wanted_by: SitesOf = sites_of) -> tuple[Linearised, Sites]:
+    """Update all sites together until they agree, with more damping whenever they swing."""
     sd = np.sqrt(np.maximum(linear.observation.variances(linear.settings), 1e-300))
     share = 1.0
     last_change = np.inf
     for _ in range(PASSES):
-        wanted = sites_of(linear)
+        wanted = wanted_by(linear)
         # Damping acts on a site's natural parameters: its weight, and its weighted shift.
         weighted_shifts = linear.weights * linear.shifts
         weight_change = wanted.site_weights - linear.weights
         shift_change = wanted.site_weights * wanted.site_shifts - weighted_shifts
-        change = np.max((np.abs(weight_change) + np.abs(shift_change) / sd) / wanted.weights**0.5)
+        # A general site is judged by its pull on the output, since its shift may be any number of sds.
+        offset = np.where(linear.observation.is_general, wanted.site_shifts, 0.0)
+        pull_change = np.abs(shift_change - weight_change * offset) / sd
+        change = np.max((np.abs(weight_change) / wanted.usual**0.5 + pull_change) / wanted.weights**0.5)
         if not change > tolerance:
             break
         if change > last_change:
             share = max(0.2, 0.7 * share)
         last_change = change
-        weights = linear.weights + share * weight_change
-        linear = linear.reweighed(linear.settings, weights, (weighted_shifts + share * shift_change) / weights)
-    return linear, wanted.weights
+        weights = (1 - share) * linear.weights + share * wanted.site_weights
+        shifts = ((1 - share) * weighted_shifts + share * wanted.site_weights * wanted.site_shifts) / weights
+        linear = linear.reweighed(linear.settings, weights, shifts)
+    return linear, wanted
 
 
-def _with_sites(point: Iterate, tolerance: float) -> Iterate:
+def _with_sites(point: Iterate, tolerance: float, wanted_by: SitesOf) -> Iterate:
     """The solved `point`, with sites that agree with each other about its paths."""
     starts = point.sites or [(linear.weights, linear.shifts) for linear in point.linear]
-    linears = []
-    weights = []
-    for linear, start in zip(point.linear, starts):
-        agreed, own_weights = _propagate(linear.reweighed(linear.settings, *start), tolerance)
-        linears.append(agreed)
-        weights.append(own_weights)
-    sites = [(linear.weights, linear.shifts) for linear in linears]
-    return replace(point, weights=weights, sites=sites, known=linears)
+    found = [
+        propagate(linear.reweighed(linear.settings, *start), tolerance, wanted_by)
+        for linear, start in zip(point.linear, starts)
+    ]
+    return replace(
+        point,
+        weights=[wanted.weights for _, wanted in found],
+        shifts=[wanted.shifts for _, wanted in found],
+        sites=[(linear.weights, linear.shifts) for linear, _ in found],
+        known=[linear for linear, _ in found],
+    )
 
 
-def solve_with_sites(solve: Solve, point: Iterate, tolerance: float = TOLERANCE) -> Iterate:
+def solve_with_sites(
+    solve: Solve, point: Iterate, tolerance: float = TOLERANCE, wanted_by: SitesOf = sites_of
+) -> Iterate:
     """`solve`, repeated until the weights agree with the paths. The result is linearised with the sites."""
     solved = solve(point)
-    if point.problem.system.has_gaussian_noise:
+    if point.problem.has_gaussian_noise:
         return solved
+    paths_ignore_the_data = is_undisturbed(point) and starts_are_known(point)
     for attempt in range(1, PATHS + 1):
         if solved.failure:
             break
-        old_weights = solved.weights
-        solved = _with_sites(solved, tolerance)
-        change = max(np.abs(new / old - 1).max() for new, old in zip(solved.weights, old_weights))
-        if change < 10 * tolerance or attempt == PATHS:
+        before = solved
+        solved = _with_sites(solved, tolerance, wanted_by)
+        is_settled = not _change_of_weights(before, solved) > 10 * tolerance
+        if is_settled or attempt == PATHS or (paths_ignore_the_data and np.array_equal(solved.values, point.values)):
             break
         solved = solve(solved.changed())
     return solved
 
 
-def gradient(linear: Linearised) -> Settings:
-    """The gradient of the chain's log-likelihood and its `loglik_correction` together.
-
-    Where a site matches log Z, their difference has no slope. Where it is bent too much, the difference
-    depends on V, and that part is the change in the Gaussian gradient as those sites grow a little stiffer.
-    """
-    sites = sites_of(linear)
-    chain = linear.chain
-    found = laplace_gradient(linear)
-    stiffer = np.where(sites.excess > 0, sites.excess / (chain.slack**2 * linear.R), 0.0)
-    if stiffer.any():
-        step = STIFFENING / stiffer.max()
-        shifts = linear.shifts - step * stiffer * linear.R * chain.smoothed.u  # keeps the path
-        other = laplace_gradient(linear.reweighed(linear.settings, linear.weights / (1 - step * stiffer), shifts))
-        found = Settings(*(a + (a - b) / step for a, b in zip(found, other)))
-    # R and the shape act through Z alone.
-    as_gaussian = (chain.smoothed.u**2 - chain.slack) / 2
-    in_variance = linear.by_output(np.where(_has_site(linear), sites.exact.variance_slope, as_gaussian))
-    R = np.where(linear.observation.non_gaussian, np.diag(in_variance), found.R)
-    return found._replace(R=R, shape=shape_slopes(linear))
+def _change_of_weights(before: Iterate, after: Iterate) -> float:
+    """The largest, relative to the weight or in standard deviations."""
+    changes = [0.0]
+    for run, (old, new) in enumerate(zip(before.weights, after.weights)):
+        linear = after.linear[run]
+        observation = linear.observation
+        moved = (after.shifts_of(run) - before.shifts_of(run)) * np.sqrt(new / observation.variances(linear.settings))
+        # A censored measurement's weight may be next to nothing, and still change by factors.
+        changes += [*np.abs(new / old - 1)[observation.side == 0], *np.abs(moved[observation.is_general])]
+    return float(np.max(changes))
 
 
 def shape_slopes(linear: Linearised) -> Floats:

@@ -102,7 +102,7 @@ def _judged(linear: Linearised, error: _Disagreement) -> Errors:
         step_error(error.end, linear.scale, sd, END_TOLERANCE),
         step_error(error.middle, linear.scale, sd, MIDDLE_TOLERANCE),
         step_error(variance_error, variance + negligible_variance, 0.0, VARIANCE_TOLERANCE),
-    ]).max(axis=1)  # fmt: skip
+    ])[:, : n - linear.system.noises].max(axis=1)  # fmt: skip
     return Errors(np.nan_to_num(seen, nan=np.inf), np.nan_to_num(own, nan=np.inf))
 
 

@@ -174,6 +174,8 @@ class Derivatives:
         defects = self._rows[run] + np.arange(stages * n).reshape(stages, n)
         at_stages = (mesh.scheme.value @ basis.local).reshape(stages, -1)
         equations = uses(system.dynamics, defects, -mesh.h.repeat(mesh.d), np.arange(stages) // mesh.d, at_stages)
+        if system.noises:
+            equations.weight[:, n - system.noises : n] = (mesh.noise_weights @ basis.local).reshape(stages, 1, -1)
 
         errors = np.full((measurements, system.m), -1)
         errors[mesh.run.observation.own] = self._rows[run] + stages * n + np.arange(measurements)

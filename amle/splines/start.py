@@ -12,7 +12,7 @@ from amle.splines import newton
 from amle.splines.first_path import first_path
 from amle.splines.iterate import Iterate, scale_of
 from amle.splines.mesh import knot_states
-from amle.splines.propagation import first_weights
+from amle.splines.propagation import first_weights, with_first_variances
 from amle.splines.refinement import LOOSE, refine
 from amle.splines.suggestions import suggest
 from amle.statespace.settings import Settings
@@ -21,6 +21,10 @@ EASING = (1.0, 1e-2, 1e-4)  # shares of the generous intensity that an exact equ
 START_ITERATIONS = 60
 START_TOLERANCE = 1e-2
 HIGHEST_START = 100.0  # times the generous intensity; any higher and the residuals are lost in rounding
+_NO_NOISE_AT_THE_START = (
+    "is zero, yet the measurement is not the known initial value. Add a constant part to the variance, or leave "
+    "that cell out."
+)
 
 
 class Beginning(NamedTuple):
@@ -52,7 +56,9 @@ def begin(problem: Problem, guess: Floats | None = None) -> Beginning:
         item = problem.quantities[i]
         variances = suggested.generous if item.kind == "Q" else suggested.noise
         values[i] = np.clip(variances[item.place[0]], item.lower, item.upper)
-    return Beginning(point.changed(values=values, scale=suggested.scale), suggested.generous, anchored)
+    point = with_first_variances(point.changed(values=values, scale=suggested.scale))
+    _check_variances(point)
+    return Beginning(point, suggested.generous, anchored)
 
 
 def eased(beginning: Beginning, free: Ints, max_iterations: int | None = None) -> Iterate:
@@ -135,6 +141,27 @@ def _check_finite(point: Iterate) -> None:
             i = np.flatnonzero(~np.isfinite(errors))[0]
             place = mesh.measured_points(knot_states(path))[i]
             raise _not_finite(point, run, f"output {system.output_names[mesh.run.observation.output[i]]!r}", place)
+
+
+def _check_variances(point: Iterate) -> None:
+    """A variance that moves must make sense along the first paths."""
+    system = point.problem.system
+    if not system.moving_variances.any():
+        return
+    for mesh, path, settings in zip(point.meshes, point.paths, point.settings):
+        observation = mesh.run.observation
+        states = knot_states(path)
+        variances = observation.variances_at(mesh.measured_points(states), settings)
+        is_certain = (mesh.node == 0) & ~(system.output.state_pattern @ ~mesh.run.initial.known)[observation.output]
+        misses = observation.predicted(states[mesh.node], settings.theta) != observation.y
+        for faulty, fault in (
+            (~(variances >= 0), "is negative or undefined at the guesses. Correct it, or change the guesses."),
+            (is_certain & misses & (variances == 0) & (observation.side == 0), _NO_NOISE_AT_THE_START),
+        ):
+            if faulty.any():
+                i = int(faulty.argmax())
+                name = system.output_names[observation.output[i]]
+                raise ModelError(f"{observation.where(i)}: the variance of {name!r} {fault}")
 
 
 def _not_finite(point: Iterate, run: int, what: str, place: Floats) -> ModelError:

@@ -37,7 +37,22 @@ def suggest(point: Iterate) -> Suggestions:
     if hidden.any():
         scale, time_constants = _through_the_equations(point, scale, hidden)
         generous = np.where(hidden, (SHARE * scale) ** 2 / time_constants, generous)
+    if point.problem.system.noises:
+        scale, generous = _with_noises(point, scale, generous)
     return Suggestions(np.where(scale > 0, scale, 1.0), generous, outputs.noise)
+
+
+def _with_noises(point: Iterate, scale: Floats, generous: Floats) -> tuple[Floats, Floats]:
+    """A noise is generous once it is so for one of the states that it enters."""
+    system = point.problem.system
+    first = system.n - system.noises
+    runs = zip(point.meshes, point.paths, point.settings)
+    factors = np.vstack([system.noise_factors(mesh.stage_points(path), own.theta) for mesh, path, own in runs])
+    squares = np.nan_to_num(factors**2).mean(axis=0).reshape(system.n, system.noises)[:first]
+    enough = (generous[:first, None] / squares).min(axis=0)
+    enough = np.where(np.isfinite(enough), enough, 1.0)
+    duration = max(mesh.h.sum() for mesh in point.meshes) or 1.0
+    return np.append(scale[:first], np.sqrt(enough * duration)), np.append(generous[:first], enough)
 
 
 def _steepest_output_slopes(point: Iterate) -> Floats:
@@ -63,11 +78,13 @@ def _describe_outputs(point: Iterate) -> _Outputs:
                 duration += np.ptp(elapsed[mesh.node[sound]])
         values = np.concatenate(series)
         steps = np.concatenate([np.diff(y) for y in series])
-        bends = np.concatenate([np.diff(y, 2) for y in series])
+        is_logarithmic = point.problem.system.laws[j].is_logarithmic
+        bends = np.concatenate([np.diff(np.log(y) if is_logarithmic else y, 2) for y in series])
+        size = 1.0 if is_logarithmic else np.ptp(values) if len(values) else 0.0
         if len(values):
             found.range[j] = np.ptp(values) or abs(values[0]) or 1.0
         # A second difference of white noise has six times its variance; half is left to the disturbances.
-        found.noise[j] = bends @ bends / max(len(bends), 1) / 12 or (0.05 * found.range[j]) ** 2 or 1.0
+        found.noise[j] = bends @ bends / max(len(bends), 1) / 12 or (0.05 * (size or found.range[j])) ** 2 or 1.0
         found.roughness[j] = steps @ steps / (duration or np.inf)
     return found
 

@@ -1,13 +1,12 @@
 """How the measurements of one experiment arise from its states:
 
-    y = h(x, u, theta, t) + sqrt(R) z,    with z from the output's law (see `symbolic.laws`).
+    y = h(x, u, theta, t) + sqrt(variance) z,    with z from the output's law (see `symbolic.laws`).
 
-The Kalman chain knows only Gaussian errors. For any other law it is given a Gaussian *site* in each measurement's
-place, by expectation propagation: the site has the slope and the curvature of the measurement's true log density,
-given what all the other data say of its output.
+The variance is R, times a factor that may vary. `readings` has the likelihood of a measurement that is more than a
+symmetric error of known size, and `sites` what a Kalman chain is given in its place.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,35 +14,42 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from amle.arrays import Floats, Mask
+from amle.arrays import Floats, Ints, Mask
 from amle.data import Table
-from amle.errors import ModelError
+from amle.errors import DataError, ModelError
+from amle.statespace.readings import Line, Readings
 from amle.statespace.settings import Settings, root_of
 from amle.statespace.timeline import Timeline
-from amle.symbolic.laws import GAUSSIAN, Convolution, Law
+from amle.symbolic.laws import GAUSSIAN, Gaussian, Law
 from amle.symbolic.system import System
 
-# Where a log density is convex, a Kalman filter cannot follow it. A site keeps this share of its secant's curvature.
-FLATTEST = 0.05
 # A measurement of less precision is an outlier: with 4 degrees of freedom, one that is over 5.4 scale units out.
 OUTLIER_WEIGHT = 0.15
+LEAST_SD = 1e-9  # of an output's largest reading, where a likelihood needs some noise to be defined
 
 
-class Sites(NamedTuple):
-    """Gaussian stand-ins for the M measurements. A Gaussian measurement stands for itself."""
+class Reference(NamedTuple):
+    """The measurements' outputs, linearised about the states at `points`."""
 
-    weights: Floats  # divide R, to give the slope alone, which is all that the most likely path depends on
-    site_weights: Floats  # divide R, to give the curvature too ...
-    site_shifts: Floats  # ... if the measured values are shifted by these
-    excess: Floats  # of the site's curvature over the true one
-    exact: Convolution  # the true density and its derivatives; zero for a Gaussian one, whose precision is 1
+    points: Floats  # (M, .)
+    predicted: Floats  # (M,)
+    slopes: Floats  # (M, n)
+    scale: Floats  # (n,) how far each state moves
+
+    @property
+    def direction(self) -> Floats:
+        """(M, n): the least change in the states that raises each output by 1."""
+        weighted = self.slopes * self.scale**2
+        length = (weighted * self.slopes).sum(axis=1, keepdims=True)
+        return weighted / np.where(length > 0, length, np.inf)
 
 
 class Observation:
     """The M measurements, sorted by time.
 
     `y[i]` is of output `output[i]`, at the timeline's time number `node[i]`, and came from row `row[i]` of the
-    table. `points[i]` has the inputs and the time that go with it.
+    table. `points[i]` has the inputs and the time that go with it. `side[i]` is -1 or 1 if `y[i]` is only a limit
+    that the measurement lay below or above.
     """
 
     def __init__(self, system: System, table: Table, timeline: Timeline) -> None:
@@ -57,6 +63,8 @@ class Observation:
         self.row = np.ascontiguousarray(row)
         self.output = np.ascontiguousarray(output)
         self.y = cells[row, output]
+        sides = [table.censoring.get(name, np.zeros(len(cells), dtype=np.int8)) for name in system.output_names]
+        self.side = np.array(sides, dtype=np.int8).reshape(system.m, len(cells))[output, row]
         self.node = timeline.row_node[row]
         self.times = timeline.times[self.node]
         self.points = timeline.points(self.times)
@@ -73,6 +81,34 @@ class Observation:
         """Which of the m outputs have some other law."""
         return np.array([law is not GAUSSIAN for law in self.laws], dtype=bool)
 
+    @cached_property
+    def heavy_tailed(self) -> Mask:
+        """Which of the m outputs have a law that is not normal on any scale."""
+        return np.array([not isinstance(law, Gaussian) for law in self.laws], dtype=bool)
+
+    @cached_property
+    def is_logarithmic(self) -> Mask:
+        """Which of the M measurements have their noise on the scale of logarithms."""
+        return np.array([law.is_logarithmic for law in self.laws], dtype=bool)[self.output]
+
+    @cached_property
+    def is_general(self) -> Mask:
+        """Which of the M measurements are censored, logarithmic, or of a variance that moves."""
+        return (self.side != 0) | self.is_logarithmic | self._system.moving_variances[self.output]
+
+    @cached_property
+    def has_sites(self) -> Mask:
+        """Which of the m outputs have some measurement that is not plainly Gaussian."""
+        return self.non_gaussian | self._system.moving_variances | (self.by_output(self.side != 0) > 0)
+
+    @cached_property
+    def has_any_site(self) -> bool:
+        return bool(self.has_sites.any())
+
+    def where(self, i: int) -> str:
+        """The file and row of a measurement, for a message."""
+        return self._table.where(self.row[i])
+
     def by_output(self, values: Floats) -> Floats:
         """Sums (m,) over each output's measurements."""
         return np.bincount(self.output, values, self._system.m)
@@ -88,9 +124,9 @@ class Observation:
         return self._system.output(self.points_at(states), theta)[self.own]
 
     def linearised(self, points: Floats, theta: Floats) -> tuple[Floats, Floats]:
-        """At the measurements' `points`: the predictions less the data (M,), and their slopes in the states (M, n)."""
+        """At the measurements' `points`: the predictions (M,), and their slopes in the states (M, n)."""
         outputs, slopes = self._system.output.slopes(points, theta)
-        return outputs[self.own] - self.y, slopes[self.own]
+        return outputs[self.own], slopes[self.own]
 
     def sensitivities(self, points: Floats, theta: Floats) -> Floats:
         """The predictions' slopes in the parameters (M, p)."""
@@ -104,9 +140,82 @@ class Observation:
         in_slopes[self.own] = H_bar
         return self._system.output.adjoint(points, theta, in_outputs, in_slopes)
 
+    @cached_property
+    def _stated_factors(self) -> Floats:
+        """(M,) those that the data give, and 1 for those that move."""
+        system = self._system
+        if not any(system.parts.varies(output.variance) for output in system.parts.outputs):
+            return np.ones(len(self))
+        factors = system.variance_factors(self.points, system.guessed_theta)[self.own]
+        return np.where(system.moving_variances[self.output], 1.0, factors)
+
+    @cached_property
+    def _least_variances(self) -> Floats:
+        """(m,) on each law's own scale."""
+        sizes = np.zeros(self._system.m)
+        np.maximum.at(sizes, self.output, np.where(self.is_logarithmic, 1.0, np.abs(self.y)))
+        return (LEAST_SD * np.where(sizes > 0, sizes, 1.0)) ** 2
+
     def variances(self, settings: Settings) -> Floats:
-        """R for each measurement (M,)."""
-        return settings.R.diagonal()[self.output]
+        """For each measurement (M,), on its law's own scale. One that moves is R alone; see `variances_at`."""
+        variances = settings.R.diagonal()[self.output] * self._stated_factors
+        if self.is_general.any():
+            return np.maximum(variances, np.where(self.is_general, self._least_variances[self.output], -np.inf))
+        return variances
+
+    def variances_at(self, points: Floats, settings: Settings) -> Floats:
+        """The whole variance of each measurement (M,) at these `points`, on its law's own scale."""
+        if not self._system.moving_variances.any():
+            return self.variances(settings)
+        factors = self._system.variance_factors(points, settings.theta)[self.own]
+        return self.variances(settings) * np.where(self._system.moving_variances[self.output], factors, 1.0)
+
+    def log_variance_slopes(self, points: Floats, theta: Floats) -> tuple[Floats, Floats]:
+        """Those of the log of each measurement's variance, in the states (M, n) and in theta (M, p)."""
+        field = self._system.variance_factors
+        factors, in_states = (part[self.own] for part in field.slopes(points, theta))
+        divisor = np.where(factors > self._least_variances[self.output], factors, np.inf)[:, None]
+        return in_states / divisor, field.sensitivities(points, theta)[self.own] / divisor
+
+    def readings(self, which: Mask, reference: Reference, settings: Settings) -> Iterator[tuple[Ints, Readings]]:
+        """The measurements `which`, output by output, each lot with its places among the M."""
+        system = self._system
+        variances = self.variances(settings)
+        for j in np.unique(self.output[which]):
+            own = np.flatnonzero(which & (self.output == j))
+            line = None
+            if system.moving_variances[j]:
+                along = reference.points[own], reference.predicted[own], reference.direction[own]
+                line = Line(system.variance_factors, j, settings.theta, *along)
+            least = self._least_variances[j]
+            yield (
+                own,
+                Readings(self.laws[j], settings.shape[j], self.y[own], self.side[own], variances[own], least, line),
+            )
+
+    def check_rows(self) -> None:
+        """Refuse a row whose noise the model cannot describe."""
+        system = self._system
+        for name in system.variance_inputs:
+            is_empty = np.isnan(self._table.columns[name])
+            if np.sum(~is_empty) != 1:  # a lone value holds for the whole experiment
+                needs_it = system.outputs_whose_variance_uses(name)[self.output]
+                self._refuse(needs_it & is_empty[self.row], f"has no {name!r}, which its variance needs. Fill that in.")
+        is_stated = ~system.moving_variances[self.output]
+        sds = system.stated_sds(self.points, system.guessed_theta)[self.own]
+        is_negative = (self._stated_factors < 0) | (is_stated & (sds < 0))
+        self._refuse(is_negative, "has a negative sd or variance. Correct that row.")
+        self._refuse(~np.isfinite(self._stated_factors), "has a variance that is not finite. Correct that row.")
+
+    def check_values(self) -> None:
+        """Refuse a measured value that its law cannot give."""
+        remedy = "If it was below a limit of detection, write it as in <0.01."
+        self._refuse(self.is_logarithmic & (self.y <= 0), f"is not positive, as log-normal noise needs. {remedy}")
+
+    def _refuse(self, faulty: Mask, fault: str) -> None:
+        if faulty.any():
+            i = int(faulty.argmax())
+            raise DataError(f"{self.where(i)}: {self._system.output_names[self.output[i]]} = {self.y[i]:g} {fault}")
 
     # The next three take predictions (M, P) from P particles or paths, for all measurements or for those `which`.
 
@@ -133,53 +242,71 @@ class Observation:
             found[own] = method(law)(z[own], settings.shape[j])
         return found
 
-    def sites(self, miss: Floats, spread: Floats, wanted: Mask, settings: Settings) -> Sites:
-        """Sites for the `wanted` measurements.
-
-        Given all the other data, each one's output is about Gaussian, with variance `spread`, and falls short of
-        the measured value by `miss`.
-        """
-        size = len(self)
-        exact = Convolution(*np.zeros((len(Convolution._fields), size)))
-        exact.precision[:] = 1.0
-        sites = Sites(np.ones(size), np.ones(size), np.zeros(size), np.zeros(size), exact)
-        variances = self.variances(settings)
-        for j in np.flatnonzero(self.non_gaussian):
-            own = np.flatnonzero(wanted & (self.output == j))
-            found = self.laws[j].convolve(miss[own], spread[own], variances[own], settings.shape[j])
-            for whole, part in zip(exact, found):
-                whole[own] = part
-            curvature = np.maximum(found.curvature, FLATTEST * found.secant)
-            sites.weights[own] = variances[own] / (1 / found.secant - spread[own])
-            sites.site_weights[own] = variances[own] / (1 / curvature - spread[own])
-            sites.site_shifts[own] = miss[own] * (found.secant / curvature - 1)
-            sites.excess[own] = curvature - found.curvature
-        return sites
-
     def shape_information(self, settings: Settings) -> Floats:
         """For each output (m,): what one measurement of a known state would say about its law's shape."""
         return np.array([law.shape_information(shape) for law, shape in zip(self.laws, settings.shape)])
 
-    def band_variances(self, settings: Settings, chance: float) -> Floats:
-        """For each output (m,): the variance of the Gaussian noise that has the same quantile at this `chance`."""
+    def bands(
+        self, points: Floats, mean: Floats, spread: Floats, settings: Settings, chance: float, reaches: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The sd and both ends (times, m) for new measurements, of outputs with this `mean` and variance `spread`.
+
+        Each law's noise counts as the normal one that has the same quantile at this `chance`. The ends lie `reaches`
+        (m,) standard deviations from the mean, on the law's own scale.
+        """
         quantiles = np.array([law.quantile(chance, shape) for law, shape in zip(self.laws, settings.shape)])
-        return settings.R.diagonal() * (quantiles / ndtri(chance)) ** 2
+        factors = self._system.variance_factors(points, settings.theta)
+        noise = settings.R.diagonal() * factors * (quantiles / ndtri(chance)) ** 2
+        is_logarithmic = np.array([law.is_logarithmic for law in self.laws], dtype=bool)
+        sd = np.sqrt(spread + noise * np.where(is_logarithmic, mean**2, 1.0))
+        # A prediction that may well be zero has no logarithm to speak of.
+        by_factors = is_logarithmic & (mean > np.sqrt(spread))
+        ends = [np.where(by_factors, mean * np.exp(z * sd / mean), mean + z * sd) for z in (-reaches, reaches)]
+        return sd, np.where(is_logarithmic, ends[0].clip(0), ends[0]), ends[1]
 
     def draw(self, states: Floats, settings: Settings, rng: np.random.Generator) -> Table:
         """The table with new values in its measured cells, for the `states` (times, n) along the timeline."""
         names = self._system.output_names
-        clean = self.predicted(states[self.node], settings.theta)
-        broken = np.flatnonzero(~np.isfinite(clean))
-        if len(broken):
-            raise ModelError(
-                f"Output {names[self.output[broken[0]]]!r} is not finite at time {self.times[broken[0]]:g} "
-                "of the simulation. Guard logarithms and divisions with amle.fmax."
-            )
+        points = self.points_at(states[self.node])
+        clean = self._system.output(points, settings.theta)[self.own]
+        factors = self._system.variance_factors(points, settings.theta)[self.own]
+        self._require_drawable(~np.isfinite(clean), "is not finite", "Guard logarithms and divisions with amle.fmax")
+        self._require_drawable(~(factors >= 0), "has a negative or undefined variance", "Correct its expression")
+        has_a_limit = np.isfinite(self._limits(-1))
+        is_impossible = self.is_logarithmic & (clean <= 0) & ~has_a_limit
+        self._require_drawable(is_impossible, "is log-normal but not positive", "Leave that cell out, or give a limit")
         # Whole rows are drawn, since the errors within one may be correlated.
         noise = rng.standard_normal((len(self._table.time), len(names))) @ root_of(settings.R).T
-        for j in np.flatnonzero(self.non_gaussian):
+        for j in np.flatnonzero(self.heavy_tailed):
             sd = np.sqrt(settings.R[j, j])
             noise[:, j] = sd * self.laws[j].draw(noise[:, j] / (sd or 1.0), settings.shape[j], rng)
-        cells = np.full(noise.shape, np.nan)
-        cells[self.row, self.output] = clean + noise[self.row, self.output]
-        return replace(self._table, columns={**self._table.columns, **dict(zip(names, cells.T))}, notes=[], findings=[])
+        errors = noise[self.row, self.output] * np.sqrt(factors)
+        return self._recorded(np.where(self.is_logarithmic, clean * np.exp(errors), clean + errors))
+
+    def _require_drawable(self, broken: Mask, fault: str, remedy: str) -> None:
+        if broken.any():
+            i = broken.argmax()
+            name = self._system.output_names[self.output[i]]
+            raise ModelError(f"Output {name!r} {fault} at time {self.times[i]:g} of the simulation. {remedy}.")
+
+    def _limits(self, side: int) -> Floats:
+        """Each measurement's limit on this `side`: that of the nearest one of its output that is censored there."""
+        limits = np.full(len(self), side * np.inf)
+        for j in np.unique(self.output[self.side == side]):
+            own = np.flatnonzero(self.output == j)
+            censored = own[self.side[own] == side]
+            limits[own] = self.y[censored[np.searchsorted((censored[1:] + censored[:-1]) / 2, own)]]
+        return limits
+
+    def _recorded(self, values: Floats) -> Table:
+        """The table as a laboratory would write it, with a limit for each value that lies beyond one."""
+        lower = self._limits(-1)
+        upper = self._limits(1)
+        cells = np.full((len(self._table.time), self._system.m), np.nan)
+        cells[self.row, self.output] = values.clip(lower, upper)
+        sides = np.zeros(cells.shape, dtype=np.int8)
+        sides[self.row, self.output] = 1 * (values > upper) - (values < lower)
+        names = self._system.output_names
+        columns = {**self._table.columns, **dict(zip(names, cells.T))}
+        censoring = {name: own for name, own in zip(names, sides.T) if own.any()}
+        return replace(self._table, columns=columns, censoring=censoring, notes=[], findings=[])

@@ -22,6 +22,7 @@ class Run:
         self.initial = initial
         self.transition = Transition(system, self.timeline, disturbed)
         self.observation = Observation(system, table, self.timeline)
+        self.observation.check_rows()
 
     def restated(self, initial: InitialState, disturbed: bool) -> "Run":
         """The same experiment, after the user has fixed initial states or intensities."""

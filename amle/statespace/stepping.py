@@ -84,6 +84,9 @@ def _compare_with_halves(
         error = max(error, step_error(s.c[d, a] - s.whole[a], size, sd, Tolerance(tolerance, NOISE_TOLERANCE)))
         if s.Q[a, a] > 0:
             error = max(error, step_error(added - s.W[0, a, a], added, 0.0, Tolerance(NOISE_TOLERANCE, 0.0)))
+        elif noisy and s.scheme.noises:  # a noise may reach this state, or may have died out with a reactant
+            least = (NOISE_TOLERANCE * size) ** 2
+            error = max(error, step_error(added - s.W[0, a, a], added + least, 0.0, Tolerance(NOISE_TOLERANCE, 0.0)))
     return error
 
 

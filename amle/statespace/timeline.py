@@ -70,11 +70,14 @@ class Timeline:
         """The times at which an input was recorded, and its values there."""
         column = table.columns[name]
         rows = np.flatnonzero(~np.isnan(column))
+        is_for_variances = name in self._system.variance_inputs  # such an input is needed only beside a measurement
+        if not len(rows) and is_for_variances:
+            return self.times[:1], np.full(1, np.nan)
         if not len(rows):
             raise DataError(f"Input {name!r} has no value in {table.source}. Give it at least one.")
         when = self.times[self.row_node[rows]]
         value = column[rows]
-        if when[0] > self.times[self.row_node[0]] and np.ptp(value) > 0:
+        if when[0] > self.times[self.row_node[0]] and np.ptp(value) > 0 and not is_for_variances:
             late = finding(Caution.INPUT_STARTS_LATE, [name], place=table.where(rows[0]), value=value[0])
             self.findings.append(late)
         return when, value

@@ -5,6 +5,7 @@ Both are collocation equations to the rest of the package (see `filters.collocat
 d stages of each interval, and so are the disturbances that the path would need.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +51,9 @@ class Transition:
         self.timeline = timeline
         self.is_discrete = system.discrete
         self.is_disturbed = disturbed
-        self._simulation_scheme = STEP if self.is_discrete else RADAU
-        self.scheme = GAUSS if disturbed and not self.is_discrete else self._simulation_scheme
+        self._simulation_scheme = (STEP if self.is_discrete else RADAU)._replace(noises=system.noises)
+        is_gauss = disturbed and not self.is_discrete
+        self.scheme = GAUSS._replace(noises=system.noises) if is_gauss else self._simulation_scheme
 
     def integrate(
         self,
@@ -151,8 +153,27 @@ class Intervals:
         """The points (K d, .) at which the equations are evaluated."""
         n = path.shape[2]
         points = self.points.copy()
-        points[:, :n] = combine(self.scheme.value, path).reshape(-1, n)
+        points[:, :n] = self.at_stages(path).reshape(-1, n)
         return points
+
+    @cached_property
+    def noise_weights(self) -> Floats:
+        """(K, d, d+1): what gives a noise at the stages, from the coefficients of its integral."""
+        return self.scheme.slope / np.where(self.h > 0, self.h, np.inf)[:, None, None]
+
+    def at_stages(self, path: Floats) -> Floats:
+        """The states, and the noises, that the equations are given (K, d, n)."""
+        found = combine(self.scheme.value, path)
+        if noises := self.scheme.noises:
+            found[..., -noises:] = self.noise_weights @ path[..., -noises:]
+        return found
+
+    def on_coefficients(self, gradient: Floats) -> Floats:
+        """A gradient in the path (K, d+1, n), from one in what `at_stages` gives."""
+        found = combine(self.scheme.value.T, gradient)
+        if noises := self.scheme.noises:
+            found[..., -noises:] = self.noise_weights.transpose(0, 2, 1) @ gradient[..., -noises:]
+        return found
 
     def defects(self, path: Floats, theta: Floats) -> Floats:
         """(K, d, n)."""

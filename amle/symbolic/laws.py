@@ -1,7 +1,7 @@
 """The laws that a measurement's error can follow.
 
-A law describes the standardised error z = (y - h) / sqrt(R). To add one, write a frozen dataclass here that derives
-from `Law`, and export it in `amle/__init__.pyi`. It needs a label and four short methods: `log_kernel`,
+A law describes the standardised error z = (y - h) / sqrt(R), or the same of their logarithms. To add one, write a
+frozen dataclass here that derives from `Law`, and export it in `amle/__init__.pyi`. It needs a label and four short methods: `log_kernel`,
 `log_constant`, `cdf` and `quantile`. Everything else follows from those, and `statespace.observation` passes it on
 to every method, to simulation and to saved fits.
 """
@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.special import digamma, gammaln, ndtr, ndtri, polygamma, stdtr, stdtrit
+from scipy.special import digamma, gammaln, log_ndtr, ndtr, ndtri, polygamma, stdtr, stdtrit
 
 from amle.arrays import Floats
 from amle.errors import ModelError
@@ -38,6 +38,7 @@ class Law:
 
     label: ClassVar[str]  # as in "the noise is Student-t"
     shape_name: ClassVar[str] = ""  # as in "nu[y]"; empty if there is no shape
+    is_logarithmic: ClassVar[bool] = False  # whether the error is added to the logarithm of the output
     by_name: ClassVar[dict[str, type["Law"]]] = {}  # every law, so that a saved model can find its own
 
     def __init_subclass__(cls) -> None:
@@ -59,6 +60,10 @@ class Law:
     def quantile(self, chance: Any, shape: Any) -> Any:
         """The standardised error that has this `chance` below it, for this `shape`."""
         raise NotImplementedError
+
+    def log_cdf(self, z: Floats, shape: Any) -> Floats:
+        """The logarithm of `cdf` at `z`, for this `shape`."""
+        return np.log(np.maximum(self.cdf(z, shape), 1e-300))
 
     def declared_shape(self) -> float | Unknown:
         """The shape as a number, or as an Unknown with its guess and both bounds. Only for a law that has one."""
@@ -172,6 +177,15 @@ class Gaussian(Law):
     def cdf(self, z: Floats, shape: Any) -> Floats:
         return ndtr(z)
 
+    def log_cdf(self, z: Floats, shape: Any) -> Floats:
+        return log_ndtr(z)
+
+    def log_density(self, z: Floats, shape: Any) -> Floats:
+        return self.log_constant(shape) - z**2 / 2
+
+    def precision(self, z: Floats, shape: Any) -> Floats:
+        return np.ones(np.shape(z))
+
     def quantile(self, chance: Any, shape: Any) -> Any:
         return ndtri(chance)
 
@@ -180,6 +194,22 @@ class Gaussian(Law):
 
 
 GAUSSIAN = Gaussian()
+
+
+@dataclass(frozen=True, eq=False)
+class LogNormal(Gaussian):
+    """Measurement noise that multiplies the output, as in an assay that spans decades.
+
+    The output is then the measurement's median, and its variance R is that of the measurement's natural logarithm:
+    the square of the relative error, if that is small. The log-likelihood is still that of the values as recorded.
+
+    Examples
+    --------
+    >>> m.measure("c", c, noise=amle.LogNormal())
+    """
+
+    label = "log-normal"
+    is_logarithmic = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,27 +2,20 @@
 
 import math
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import casadi as ca
 
 from amle.errors import ModelError
-from amle.symbolic import printing, storing
+from amle.symbolic import checks, printing, storing
 from amle.symbolic.branching import explain_to_users
-from amle.symbolic.graphs import mentions, nodes
+from amle.symbolic.checks import Quantity
 from amle.symbolic.laws import Law
 from amle.symbolic.learned import Learned
-from amle.symbolic.parts import Declaration, Input, Output, Parameter, State
+from amle.symbolic.parts import Declaration, Input, Output, Parameter, Role, State, own_noise_name
 from amle.symbolic.quantities import Expression, Normal, Unknown, bounds, number
 from amle.symbolic.system import System
-from amle.symbolic.tape import operation_name
 
-Quantity: TypeAlias = Unknown | Expression | None
-
-_NAN_REMEDY = (
-    "This is what math.exp, math.sqrt, float() and the like make of a symbol. "
-    "Use amle.exp, amle.sqrt and the others instead."
-)
 _LEARNED_AND_DISCRETISED = (
     "A discretised model cannot have a Learned output. Fit the continuous model, which rbf-em also takes."
 )
@@ -63,7 +56,7 @@ class Model:
 
     def __init__(self, name: str = "model", time_unit: str | None = None, *, dt: float | None = None) -> None:
         if dt is not None:
-            dt = _checked_step(dt)
+            dt = checks.step_length(dt)
         self._parts = Declaration(str(name), ca.SX.sym("t"), time_unit, dt)
         self._system: System | None = None
 
@@ -104,7 +97,7 @@ class Model:
         if any(output.name == name for output in self._parts.outputs):
             raise ModelError(f"Column {name!r} is already measured, so it cannot also be an input.")
         symbol = self._new_symbol(name)
-        self._change(inputs=(*self._parts.inputs, Input(name, symbol, hold, _unit(unit))))
+        self._change(inputs=(*self._parts.inputs, Input(name, symbol, hold, checks.unit(unit))))
         return ca.SX(symbol)
 
     def parameter(
@@ -153,8 +146,8 @@ class Model:
         what = f"parameter {name!r}"
         guess = number(guess, f"The guess for {what}")
         low, high = bounds(lower, upper, what, guess)
-        _check_prior(prior, what)
-        part = Parameter(name, symbol, guess, low, high, _unit(unit), bool(fixed), prior, bool(per_experiment))
+        checks.prior(prior, what)
+        part = Parameter(name, symbol, guess, low, high, checks.unit(unit), bool(fixed), prior, bool(per_experiment))
         self._change(parameters=(*self._parts.parameters, part))
         return ca.SX(symbol)
 
@@ -198,8 +191,8 @@ class Model:
         if guess is not None:
             guess = number(guess, f"The guess for state {name!r}")
         low, high = bounds(lower, upper, f"state {name!r}", guess)
-        initial = self._initial(initial, name, low, high)
-        self._change(states=(*self._parts.states, State(name, symbol, initial, guess, low, high, _unit(unit))))
+        initial = checks.initial(self._parts, initial, name, low, high)
+        self._add_state(State(name, symbol, initial, guess, low, high, checks.unit(unit)))
         return ca.SX(symbol)
 
     def ode(self, state: ca.SX, rate: Expression, *, intensity: Quantity = None) -> None:
@@ -210,16 +203,17 @@ class Model:
         state
             A symbol that `state` returned.
         rate
-            An expression of states, inputs, parameters and time.
+            An expression of states, inputs, parameters and time. Named noises may be added to it.
         intensity
             That of the noise, `Q[state]`, in the state's unit squared per time. Omitted or an `Unknown`, it is
-            estimated; a number is known; an expression of parameters is tied to them. Zero makes the balance exact.
+            estimated; a number is known; an expression is tied to its parameters, and may vary with states (in Ito's
+            sense), inputs and time. Zero makes the balance exact, apart from any named noise in it.
 
         Raises
         ------
         ModelError
             If the model is discrete, the state has an equation already, an expression is not of this model's
-            symbols, or the intensity is negative.
+            symbols, a noise enters nonlinearly, or the intensity is negative.
         """
         if self._parts.dt is not None:
             raise ModelError("This model is discrete (it has dt=), so declare its equations with step().")
@@ -239,7 +233,7 @@ class Model:
             `Learned`, if its form is not known.
         variance
             That of one step's noise, `Q[state]`. Omitted or an `Unknown`, it is estimated; a number is known; an
-            expression of parameters is tied to them.
+            expression is tied to its parameters, and may vary with this row's states, inputs and time.
 
         Raises
         ------
@@ -287,12 +281,52 @@ class Model:
             raise
         return symbol
 
+    def noise(self, name: str, *, intensity: Quantity = None, unit: str = "") -> ca.SX:
+        """Declare a white noise that several equations can share, as a disturbance of a reaction's rate is shared.
+
+        Parameters
+        ----------
+        name
+            Its name in the results.
+        intensity
+            `Q[name]`, in its unit squared times time; or in a discrete model, the variance of one step's value.
+            Omitted or an `Unknown`, it is estimated; a number is known; an expression of parameters is tied to them.
+        unit
+            That of what it adds up to, such as mol/L for a noise on a rate. It is only a label.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol. It must enter equations linearly, but may be multiplied by states, inputs and time.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken, or the intensity is negative or uses a state, an input or the time.
+
+        Examples
+        --------
+        >>> w = m.noise("r")
+        >>> m.ode(A, -(k * A + w), intensity=0)
+        >>> m.ode(B, k * A + w, intensity=0)
+        """
+        symbol = self._new_symbol(name)
+        checked = checks.variance(self._parts, intensity, f"the intensity of {name!r}")
+        if self._parts.varies(checked):
+            raise ModelError(
+                f"Only parameters may appear in the intensity of the noise {name!r}. To make its size vary, "
+                "multiply the noise itself where it enters the equations."
+            )
+        self._add_state(_white_noise(name, symbol, checked, checks.unit(unit), "noise"))
+        return ca.SX(symbol)
+
     def measure(
         self,
         name: str,
         expression: Expression | Learned,
         *,
         variance: Quantity = None,
+        sd: Expression | None = None,
         noise: Law | None = None,
         unit: str = "",
     ) -> None:
@@ -306,9 +340,11 @@ class Model:
             An expression of states, inputs, parameters and time; or `Learned`, if its form is not known.
         variance
             That of the noise, `R[name]`. Omitted or an `Unknown`, it is estimated; a number is known; an expression
-            of parameters is tied to them.
+            is tied to its parameters, and may vary with states, inputs and time. An input has its own row's value.
+        sd
+            The standard deviation instead, as a number or such an expression.
         noise
-            The law of the noise: normal if omitted, or `StudentT()` for data with outliers.
+            The law of the noise: normal if omitted, `StudentT()` for data with outliers, or `LogNormal()`.
         unit
             A label for tables and plots. A state that is measured directly lends its own.
 
@@ -316,22 +352,29 @@ class Model:
         ------
         ModelError
             If the column is used already, an expression is not of this model's symbols, the variance is negative,
-            or `noise` is not a law.
+            both `variance` and `sd` are given, or `noise` is not a law.
         """
-        _check_name(name)
+        checks.name(name)
         if name in [x.name for x in self._parts.outputs] + [x.name for x in self._parts.inputs]:
             raise ModelError(f"Column {name!r} is already used by this model. Give each column one role.")
         if noise is not None and not isinstance(noise, Law):
-            raise ModelError(f"The noise of {name!r} must be amle.StudentT() or omitted, not {noise!r}.")
+            raise ModelError(
+                f"The noise of {name!r} must be amle.StudentT(), amle.LogNormal() or omitted, not {noise!r}."
+            )
         if not isinstance(expression, Learned):
-            expression = self._expression(expression, f"output {name!r}")
+            expression = checks.expression(self._parts, expression, f"output {name!r}")
         elif self._parts.substeps is not None:
             raise ModelError(_LEARNED_AND_DISCRETISED)
-        variance = self._variance(variance, f"the variance of {name!r}")
+        if sd is not None:
+            if variance is not None:
+                raise ModelError(f"Give {name!r} either variance= or sd=, not both.")
+            sd = checks.standard_deviation(self._parts, sd, f"the sd of {name!r}")
+            variance = sd**2
+        variance = checks.variance(self._parts, variance, f"the variance of {name!r}")
         measured_state = self._state_index(expression)
-        if not _unit(unit) and measured_state is not None:
+        if not checks.unit(unit) and measured_state is not None:
             unit = self._parts.states[measured_state].unit
-        part = Output(name, expression, variance, _unit(unit), noise)
+        part = Output(name, expression, variance, checks.unit(unit), noise, sd=sd)
         self._change(outputs=(*self._parts.outputs, part))
 
     def discretize(self, dt: float) -> "Model":
@@ -356,8 +399,11 @@ class Model:
             raise ModelError(f"Model {self.name!r} is already discrete, with dt = {self._parts.dt:g}.")
         if self._parts.unlearned:
             raise ModelError(_LEARNED_AND_DISCRETISED)
-        dt = _checked_step(dt)
-        states = tuple(replace(state, noise=_scaled(state.noise, dt)) for state in system_of(self).parts.states)
+        dt = checks.step_length(dt)
+        states = tuple(
+            state if state.role == "own noise" else replace(state, noise=_scaled(state.noise, dt))
+            for state in system_of(self).parts.states
+        )
         return model_of(replace(self._parts, dt=dt, substeps=1, states=states))
 
     def __str__(self) -> str:
@@ -371,8 +417,11 @@ class Model:
     def _change(self, **changes: Any) -> None:
         self._parts = replace(self._parts, **changes)
 
+    def _add_state(self, state: State) -> None:
+        self._change(states=tuple(sorted([*self._parts.states, state], key=lambda each: each.is_noise)))
+
     def _new_symbol(self, name: str) -> ca.SX:
-        _check_name(name)
+        checks.name(name)
         if any(part.name == name for part in self._parts.variables):
             raise ModelError(f"The name {name!r} is already used in this model. Choose another.")
         return ca.SX.sym(name)
@@ -380,7 +429,7 @@ class Model:
     def _state_index(self, symbol: object) -> int | None:
         """The number of the state that `symbol` is, if it is one."""
         if isinstance(symbol, ca.SX) and symbol.is_scalar():
-            for index, state in enumerate(self._parts.states):
+            for index, state in enumerate(self._parts.shown_states):
                 if ca.is_equal(state.symbol, symbol):
                     return index
         return None
@@ -395,73 +444,13 @@ class Model:
         if states[index].equation is not None:
             raise ModelError(f"State {name!r} already has an equation. Give each state one.")
         if not isinstance(equation, Learned):
-            equation = self._expression(equation, f"the equation of {name!r}")
-        noise = self._variance(noise, f"the {noun} of {name!r}")
+            equation = checks.expression(self._parts, equation, f"the equation of {name!r}", allow_noises=True)
+        noise = checks.variance(self._parts, noise, f"the {noun} of {name!r}")
         states[index] = replace(states[index], equation=equation, noise=noise)
+        own_noise = self._new_symbol(own_noise_name(name)) if self._parts.varies(noise) else None
         self._change(states=tuple(states))
-
-    def _expression(self, value: Expression, what: str) -> ca.SX:
-        """`value` as one expression of this model's symbols, in operations that a tape can run."""
-        try:
-            expression = ca.densify(ca.SX(value if isinstance(value, ca.SX | ca.DM) else float(value)))
-        except (TypeError, ValueError, NotImplementedError, RuntimeError):
-            expression = ca.SX()  # empty, and so refused below
-        if isinstance(value, str) or not expression.is_scalar():
-            raise ModelError(f"For {what}, give one number or one expression of the symbols, not {value!r}.")
-        ours = {part.symbol.element_hash() for part in self._parts.variables}
-        ours.add(self._parts.time.element_hash())
-        for node in nodes([expression]):
-            if node.is_constant():
-                if math.isnan(float(node)):
-                    raise ModelError(f"There is a NaN in {what}. {_NAN_REMEDY}")
-            elif not node.is_symbolic():
-                operation_name(node.op())  # raises for an operation that is not supported
-            elif node.element_hash() not in ours:
-                raise ModelError(
-                    f"The symbol {node.name()!r} in {what} belongs to another model. Declare it in this one."
-                )
-        return expression
-
-    def _constant(self, value: Expression, what: str, allow_inputs: bool = False) -> ca.SX:
-        """`value` as an expression that does not change with time."""
-        expression = self._expression(value, what)
-        varying = [self._parts.time, *(state.symbol for state in self._parts.states)]
-        if not allow_inputs:
-            varying += [part.symbol for part in self._parts.inputs]
-        for symbol in varying:
-            if mentions(expression, symbol):
-                raise ModelError(f"Only parameters may appear in {what}, but it uses {symbol.name()!r}.")
-        if expression.is_constant():
-            number(float(expression), what.capitalize())  # raises for infinity
-        return expression
-
-    def _initial(self, value: Normal | Quantity, name: str, low: float, high: float) -> Unknown | Normal | ca.SX:
-        """The checked initial value of a state with these bounds. It may use the inputs as they are at the start."""
-        what = f"the initial value of {name!r}"
-        if value is None or isinstance(value, Unknown):
-            return _unknown(value, what, low, high)
-        if isinstance(value, Normal):
-            mean = self._constant(value.mean, what, allow_inputs=True)
-            sd = self._constant(value.sd, what, allow_inputs=True)
-            return Normal(mean, sd)
-        known = self._constant(value, what, allow_inputs=True)
-        if known.is_constant() and not low <= float(known) <= high:
-            raise ModelError(
-                f"State {name!r} starts at {float(known):g}, outside its bounds [{low:g}, {high:g}]. "
-                "Correct the initial value, or widen the bounds."
-            )
-        return known
-
-    def _variance(self, value: Quantity, what: str) -> Unknown | ca.SX:
-        """A checked variance or intensity."""
-        if value is None or isinstance(value, Unknown):
-            if value is not None and value.guess is not None:
-                _check_not_negative(number(value.guess, f"The guess for {what}"), what)
-            return _unknown(value, what, 0.0, math.inf)
-        stated = self._constant(value, what)
-        if stated.is_constant():
-            _check_not_negative(float(stated), what)
-        return stated
+        if own_noise is not None:
+            self._add_state(_white_noise(own_noise.name(), own_noise, ca.SX(1), "", "own noise"))
 
 
 def system_of(model: Model) -> System:
@@ -484,41 +473,8 @@ def _restore(stored: dict[str, Any]) -> Model:
     return model_of(storing.decode(stored))
 
 
-def _checked_step(dt: float) -> float:
-    if number(dt, "dt") <= 0:
-        raise ModelError(f"dt must be positive, not {dt:g}.")
-    return float(dt)
-
-
-def _unit(unit: str | None) -> str:
-    return "" if unit is None else str(unit)
-
-
-def _check_name(name: str) -> None:
-    if not isinstance(name, str) or not name.strip():
-        raise ModelError(f"A name must be some text, not {name!r}.")
-
-
-def _check_not_negative(variance: float, what: str) -> None:
-    if variance < 0:
-        raise ModelError(f"A variance cannot be negative, but {what} is {variance:g}. Give zero or more.")
-
-
-def _check_prior(prior: Normal | None, what: str) -> None:
-    if prior is None:
-        return
-    if not isinstance(prior, Normal) or isinstance(prior.mean, ca.SX) or isinstance(prior.sd, ca.SX):
-        raise ModelError(f"The prior of {what} must be amle.Normal(mean, sd) with two numbers.")
-
-
-def _unknown(given: Unknown | None, what: str, lowest: float, highest: float) -> Unknown:
-    """`given` with checked numbers, and its bounds narrowed to the widest that make sense."""
-    given = given or Unknown()
-    guess = None if given.guess is None else number(given.guess, f"The guess for {what}")
-    low, high = bounds(given.lower, given.upper, what)
-    _check_prior(given.prior, what)
-    low, high = bounds(max(low, lowest), min(high, highest), what, guess)
-    return Unknown(guess, low, high, given.prior)
+def _white_noise(name: str, symbol: ca.SX, intensity: Unknown | ca.SX, unit: str, role: Role) -> State:
+    return State(name, symbol, ca.SX(0), None, -math.inf, math.inf, unit, ca.SX(0), intensity, role=role)
 
 
 def _scaled(noise: Any, factor: float) -> Unknown | ca.SX:

@@ -1,9 +1,11 @@
 """The records that a model is made of. `Model` checks them; everything after it may trust them."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import casadi as ca
 
+from amle.symbolic.graphs import mentions
 from amle.symbolic.laws import GAUSSIAN, Law
 from amle.symbolic.learned import Learned
 from amle.symbolic.quantities import Normal, Unknown
@@ -30,6 +32,11 @@ class Parameter:
     per_experiment: bool
 
 
+# A white noise is carried as one more state, its integral, whose rate the equations read. A "noise" was declared by
+# name. An "own noise" has unit intensity, and stands for the disturbance of a state whose intensity varies.
+Role = Literal["state", "noise", "own noise"]
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     name: str
@@ -42,6 +49,15 @@ class State:
     equation: ca.SX | Learned | None = None  # the rate, or the next value in a model declared discrete
     noise: Unknown | ca.SX | None = None  # the intensity, or the variance of one step
     learned: bool = False  # whether the equation is a network that rbf-em wrote out
+    role: Role = "state"
+
+    @property
+    def is_noise(self) -> bool:
+        return self.role in ("noise", "own noise")
+
+
+def own_noise_name(state: str) -> str:
+    return f"noise[{state}]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +68,7 @@ class Output:
     unit: str
     noise: Law | None  # as declared
     learned: bool = False
+    sd: ca.SX | None = None  # if that was declared; `variance` is then its square
 
     @property
     def law(self) -> Law:
@@ -70,7 +87,7 @@ class Declaration:
     span: tuple[float, float] | None = None  # of an imported model's time, at whose start it is initialised
     inputs: tuple[Input, ...] = ()
     parameters: tuple[Parameter, ...] = ()
-    states: tuple[State, ...] = ()
+    states: tuple[State, ...] = ()  # the noises come last
     outputs: tuple[Output, ...] = ()
 
     @property
@@ -82,6 +99,16 @@ class Declaration:
         """The states and outputs that are still declared Learned."""
         states = [state.name for state in self.states if isinstance(state.equation, Learned)]
         return states + [output.name for output in self.outputs if isinstance(output.expression, Learned)]
+
+    @property
+    def shown_states(self) -> tuple[State, ...]:
+        """Those that the user declared as states. They come first."""
+        return tuple(state for state in self.states if state.role == "state")
+
+    def varies(self, quantity: object) -> bool:
+        """Whether a variance or an intensity changes within an experiment."""
+        symbols = [self.time, *(part.symbol for part in (*self.inputs, *self.states))]
+        return isinstance(quantity, ca.SX) and any(mentions(quantity, symbol) for symbol in symbols)
 
     @property
     def variables(self) -> tuple[Input | Parameter | State, ...]:

@@ -116,9 +116,10 @@ def describe(parts: Declaration) -> str:
     roots += [output.expression for output in parts.outputs if isinstance(output.expression, ca.SX)]
     show = _Printer(roots, {part.name for part in parts.variables})
     sections = {
-        "Equations": [_equation(state, parts.has_rates, show) for state in parts.states],
+        "Equations": [_equation(state, parts.has_rates, show) for state in parts.shown_states],
+        "Noises": [_noise(state, show) for state in parts.states if state.role == "noise"],
         "Measurements": [_measurement(output, show) for output in parts.outputs],
-        "States": [_state(state, show) for state in parts.states],
+        "States": [_state(state, show) for state in parts.shown_states],
         "Parameters": [_parameter(parameter, show) for parameter in parts.parameters],
         "Inputs": [_entry(part.name, [f"hold {part.hold}"], part.unit) for part in parts.inputs],
     }
@@ -147,8 +148,13 @@ def _equation(state: State, is_rate: bool, show: _Printer) -> str:
     return f"{left} = {show(state.equation)}    Q: {show.quantity(state.noise)}"
 
 
+def _noise(noise: State, show: _Printer) -> str:
+    return _entry(noise.name, [f"white, Q: {show.quantity(noise.noise)}"], noise.unit)
+
+
 def _measurement(output: Output, show: _Printer) -> str:
-    line = f"{output.name} = {show(output.expression)}    R: {show.quantity(output.variance)}"
+    size = f"R: {show.quantity(output.variance)}" if output.sd is None else f"sd: {show(output.sd)}"
+    line = f"{output.name} = {show(output.expression)}    {size}"
     if output.noise is not None:
         line += f", {output.noise.label}"
     return line

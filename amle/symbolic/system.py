@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from amle.arrays import Floats, Ints
+from amle.arrays import Floats, Ints, Mask
 from amle.errors import ModelError
 from amle.symbolic import storing
+from amle.symbolic.disturbances import Disturbances
 from amle.symbolic.domains import fractional_powers, with_depletion
 from amle.symbolic.field import Field
-from amle.symbolic.graphs import column, switches
+from amle.symbolic.graphs import column, mentions, switches
 from amle.symbolic.laws import GAUSSIAN, precision_expression
 from amle.symbolic.parts import Declaration
 from amle.symbolic.quantities import Normal, Unknown
@@ -34,6 +35,9 @@ class System:
 
     `dynamics` gives the rates, or the next states if the model is discrete; `output` gives the outputs;
     `setup` gives [Q (n), R (m), initial mean (n), initial variance (n)], with zero for what is Unknown.
+
+    A variance that varies within an experiment is an R of 1, times `variance_factors`. An intensity that varies is a
+    Q of 0, and a noise in the equation. The last `noises` states are noises, and a point holds their rates.
     """
 
     def __init__(self, parts: Declaration) -> None:
@@ -41,17 +45,20 @@ class System:
         self.parts = parts
         self.n = len(parts.states)
         self.m = len(parts.outputs)
-        self.p = len(parts.parameters)
+        self.noises = sum(state.is_noise for state in parts.states)
         self.state_names = [state.name for state in parts.states]
         self.output_names = [output.name for output in parts.outputs]
         self.input_names = [item.name for item in parts.inputs]
         self.discrete = parts.dt is not None
         self.laws = [output.law for output in parts.outputs]
         self.other_laws = [law for law in self.laws if law is not GAUSSIAN]
-        self.has_gaussian_noise = not self.other_laws
         self._x = column(state.symbol for state in parts.states)
         self._point = column([self._x, *(item.symbol for item in parts.inputs), parts.time])
-        self._theta = column(parameter.symbol for parameter in parts.parameters)
+        self._disturbances = Disturbances(parts)
+        # After the parameters, theta has a copy of the intensity of each noise in `corrected`.
+        self.corrected = self._disturbances.corrected
+        self._theta = column([*(parameter.symbol for parameter in parts.parameters), self._disturbances.intensities])
+        self.p = self._theta.numel()
         self.setup = self._field(_setup_entries(parts))
         self.setup_rows = SetupRows(*np.split(np.arange(self.setup.size), np.cumsum([self.n, self.m, self.n])))
 
@@ -62,7 +69,47 @@ class System:
     def equations(self) -> Field:
         """The right-hand sides. A fractional power of something that has run out is zero in them."""
         self._require_learned()
-        return self._depleting(state.equation for state in self.parts.states)
+        return self._field([self._disturbances.equations])
+
+    @cached_property
+    def noise_factors(self) -> Field:
+        """What multiplies each noise in each equation, row by row: (n, noises)."""
+        return self._field([ca.vec(ca.densify(self._disturbances.factors).T)])
+
+    @cached_property
+    def variance_factors(self) -> Field:
+        """Each output's variance if that varies, and otherwise 1."""
+        return self._depleting(x.variance if self.parts.varies(x.variance) else 1 for x in self.parts.outputs)
+
+    @cached_property
+    def stated_sds(self) -> Field:
+        """Each output's sd where that was declared, and otherwise 1. Only its sign adds to `variance_factors`."""
+        return self._depleting(1 if x.sd is None else x.sd for x in self.parts.outputs)
+
+    @cached_property
+    def moving_variances(self) -> Mask:
+        """Which outputs have a varying variance that the data alone do not give."""
+        return self.variance_factors.state_pattern.any(axis=1) | self.variance_factors.theta_pattern.any(axis=1)
+
+    @cached_property
+    def parameter_roles(self) -> tuple[Mask, Mask]:
+        """Which elements of theta move the predictions, and which move the size of some noise."""
+        rows = self.setup_rows
+        tied = self.setup.theta_pattern
+        drift = self._field([self._disturbances.drift])
+        in_means = [drift.theta_pattern, self.output.theta_pattern, tied[rows.mean]]
+        in_noises = [self.noise_factors.theta_pattern, self.variance_factors.theta_pattern]
+        in_noises.append(tied[np.concatenate([rows.Q, rows.R, rows.variance])])
+        return np.vstack(in_means).any(axis=0), np.vstack(in_noises).any(axis=0)
+
+    @cached_property
+    def variance_inputs(self) -> list[str]:
+        """The inputs that serve only the measurements' variances, as a column of standard deviations does."""
+        elsewhere = [x.equation for x in self.parts.states] + [x.noise for x in self.parts.states]
+        elsewhere += [x.expression for x in self.parts.outputs] + [self.setup.expressions]
+        others = column(item for item in elsewhere if isinstance(item, ca.SX))
+        variances = self.variance_factors.expressions
+        return [x.name for x in self.parts.inputs if mentions(variances, x.symbol) and not mentions(others, x.symbol)]
 
     @cached_property
     def dynamics(self) -> Field:
@@ -80,7 +127,7 @@ class System:
     @cached_property
     def kinks(self) -> Field:
         """The functions of the states at whose zeros the equations or the outputs are not smooth."""
-        tests = switches(ca.vertcat(self.equations.expressions, self.output.expressions))
+        tests = switches(ca.vertcat(self._disturbances.drift, self.output.expressions))
         return self._field(test for test in tests if ca.depends_on(test, self._x))
 
     @cached_property
@@ -128,6 +175,14 @@ class System:
                 found.append(-float(ca.substitute(test, time, ca.SX(0))) / float(slope))
         return sorted({moment for moment in found if np.isfinite(moment)})
 
+    def outputs_whose_variance_uses(self, name: str) -> Mask:
+        symbol = self.parts.inputs[self.input_names.index(name)].symbol
+        return np.array([mentions(factor, symbol) for factor in self.variance_factors.expressions.nonzeros()])
+
+    @property
+    def guessed_theta(self) -> Floats:
+        return np.pad([float(parameter.guess) for parameter in self.parts.parameters], (0, len(self.corrected)))
+
     def _require_learned(self) -> None:
         """Every use of the equations passes here, so nothing can run a model that lacks one."""
         if names := self.parts.unlearned:
@@ -140,9 +195,11 @@ class System:
         """Whether this output's variance is estimated, though the model states its first value exactly."""
         if self.parts.unlearned:
             return False
-        free = np.array([not parameter.fixed for parameter in self.parts.parameters], dtype=bool)
+        free = np.zeros(self.p, dtype=bool)
+        free[: len(self.parts.parameters)] = [not parameter.fixed for parameter in self.parts.parameters]
         tied = np.count_nonzero(self.setup.theta_pattern[:, free], axis=1) > 0
         estimated = isinstance(self.parts.outputs[output].variance, Unknown) or tied[self.setup_rows.R[output]]
+        estimated = estimated or self.variance_factors.theta_pattern[output, free].any()
         stated = np.array([isinstance(state.initial, ca.SX) for state in self.parts.states])
         known = stated & ~tied[self.setup_rows.mean]
         uses_known_states = known[self.output.state_pattern[output]].all()
@@ -163,12 +220,15 @@ class System:
         state_and_time = ca.vertcat(self._x, time)
 
         def rate(x: ca.SX, elapsed: float) -> ca.SX:
-            return ca.substitute(self.equations.expressions, state_and_time, ca.vertcat(x, time + elapsed * h))
+            return ca.substitute(self._disturbances.drift, state_and_time, ca.vertcat(x, time + elapsed * h))
 
         x = self._x
         for k in range(substeps):
             x = runge_kutta_step(rate, x, h, k)
-        return x
+        if not self.noises:
+            return x
+        first = self.n - self.noises
+        return ca.vertcat(x[:first], ca.SX.zeros(self.noises)) + self._disturbances.factors @ self._x[first:]
 
 
 def _restore(stored: dict[str, Any]) -> System:
@@ -176,7 +236,8 @@ def _restore(stored: dict[str, Any]) -> System:
 
 
 def _setup_entries(parts: Declaration) -> list[Any]:
-    noises = [state.noise for state in parts.states] + [output.variance for output in parts.outputs]
+    noises = [0 if parts.varies(state.noise) else state.noise for state in parts.states]
+    noises += [1 if parts.varies(output.variance) else output.variance for output in parts.outputs]
     stated = [0 if isinstance(noise, Unknown) else noise for noise in noises]
     moments = [_moments(state.initial) for state in parts.states]
     return stated + [mean for mean, _ in moments] + [variance for _, variance in moments]
@@ -194,8 +255,12 @@ def _moments(initial: Any) -> tuple[Any, Any]:
 
 def _check_complete(parts: Declaration) -> None:
     verb = "ode" if parts.has_rates else "step"
-    if not parts.states:
+    if not parts.shown_states:
         raise ModelError(f"Model {parts.name!r} has no state. Declare one with state() and {verb}().")
     for state in parts.states:
         if state.equation is None:
             raise ModelError(f"State {state.name!r} has no equation. Give it one with {verb}().")
+    written = column(state.equation for state in parts.states if isinstance(state.equation, ca.SX))
+    for state in parts.states:
+        if state.role == "noise" and not mentions(written, state.symbol):
+            raise ModelError(f"The noise {state.name!r} is in no equation. Add it to a rate, or leave it out.")

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import chdtr, chdtrc, stdtr
 
+from amle.arrays import Mask
 from amle.estimators.gaussian.misfit import lack_of_fit
 from amle.estimators.uncertainty import Uncertainty
 from amle.findings import Caution, Finding, finding
@@ -29,6 +30,11 @@ def cautions(point: Iterate, uncertainty: Uncertainty) -> list[Finding]:
     ]
 
 
+def _with_sites(point: Iterate) -> Mask:
+    """The outputs whose residuals are not plainly Gaussian."""
+    return np.any([run.observation.has_sites for run in point.problem.runs], axis=0)
+
+
 def _held_states(point: Iterate) -> list[Finding]:
     held = point.touching() & (point.clearance() > -BOUND_SLACK)
     return [finding(Caution.STATE_HELD, [name]) for name in np.array(point.problem.system.state_names)[held]]
@@ -37,7 +43,7 @@ def _held_states(point: Iterate) -> list[Finding]:
 def _misstated_variances(point: Iterate, parameters: int) -> list[Finding]:
     """Test each stated Gaussian variance: the residuals' sum of squares is about chi-squared."""
     problem = point.problem
-    stated = ~problem.estimated_noise(point.settings[0]) & ~problem.runs[0].observation.non_gaussian
+    stated = ~problem.estimated_noise(point.settings[0]) & ~_with_sites(point)
     if problem.correlated_errors or not stated.any():
         return []
     squares = np.sum([linear.by_output(linear.squares) for linear in point.linear], axis=0)
@@ -62,7 +68,7 @@ def _wild_points(point: Iterate) -> list[Finding]:
     outputs = np.concatenate([run.observation.output for run in runs])
     firsts = np.cumsum([0, *(len(run.observation) for run in runs)])
     found = []
-    for j in np.flatnonzero(~runs[0].observation.non_gaussian):
+    for j in np.flatnonzero(~_with_sites(point)):
         own = np.flatnonzero(outputs == j)
         if len(own) < FEWEST_TO_JUDGE:
             continue

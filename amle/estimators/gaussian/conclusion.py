@@ -97,7 +97,7 @@ def _solution(method: str, point: Iterate, states: list[StatePath], loglik: floa
 
 def _precisions(point: Iterate) -> list[Floats]:
     """The weight that each measurement deserves, which marks the outliers."""
-    if point.problem.system.has_gaussian_noise or point.failure:
+    if point.problem.has_gaussian_noise or point.failure:
         return list(point.weights)
     return [propagation.sites_of(linear).exact.precision for linear in point.linear]
 
@@ -128,7 +128,9 @@ def _check_absorbed_parameters(point: Iterate, uncertainty: Uncertainty) -> None
         partners = []
         for run in range(len(problem.runs)):
             moves = np.abs(responses(point, run, direction)[0, :, 0]) > ABSORBING * point.scale
-            partners += [problem.initials_of(run)[k].name for k in np.flatnonzero(moves & problem.runs[run].initial.flat)]
+            partners += [
+                problem.initials_of(run)[k].name for k in np.flatnonzero(moves & problem.runs[run].initial.flat)
+            ]
         if partners:
             names = [*found.names, *partners]
             uncertainty.findings.remove(found)

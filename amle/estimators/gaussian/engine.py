@@ -18,10 +18,12 @@ from amle.estimators.gaussian.profiles import Profiler
 from amle.estimators.gaussian.regression import Regression
 from amle.estimators.gaussian.states import smoothed_states
 from amle.estimators.solution import Solution, StatePath
+from amle.splines.causal import quantile_residuals
 from amle.splines.integration import path_through
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
 from amle.splines.mesh import Mesh
+from amle.splines.propagation import with_first_variances
 from amle.splines.refinement import with_knots
 from amle.splines.start import begin, settle
 from amle.statespace.run import Run
@@ -90,7 +92,8 @@ class GaussianEngine(Engine):
         return StatePath(times, mean[place], np.where(undetermined, np.inf, sd[place]))
 
     def innovations(self) -> list[Floats]:
-        return [linear.chain.innovations() for linear in self.point("residuals").with_plain_weights().linear]
+        rng = np.random.default_rng(self.solution.seed)
+        return [quantile_residuals(linear, rng) for linear in self.point("residuals").linear]
 
     def disturbances(self) -> list[Disturbances]:
         return [_disturbances(linear) for linear in self.point("disturbances").linear]
@@ -196,14 +199,14 @@ def path_of(solution: Solution) -> Iterate:
         mesh, path = path_through(run, problem.settings(solution.values, k).theta, anchors[0], anchors, scale)
         meshes.append(mesh)
         paths.append(path)
-    return Iterate(problem, solution.values, meshes, paths, solution.weights, scale)
+    return with_first_variances(Iterate(problem, solution.values, meshes, paths, solution.weights, scale))
 
 
 def _path_from_the_data(solution: Solution) -> Iterate:
     """The path with which a fit would begin if its guesses were the estimates."""
     no_parameters = solution.problem.free[:0]
     point = settle(begin(solution.problem_at_estimates()), no_parameters)
-    return point.changed(problem=solution.problem, weights=solution.weights)
+    return with_first_variances(point.changed(problem=solution.problem, weights=solution.weights))
 
 
 def _snapped(knots: Floats, times: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Filtering and forecasting with the extended Kalman filter."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from amle.estimators.forecast import Forecast, NewData, Prior
 from amle.estimators.gaussian.kalman import ExtendedKalman, lost_track
 from amle.filters.batched import product
 from amle.problem.problem import Problem
+from amle.splines import causal, propagation
 from amle.splines.filtering import predict_ahead, run_filter
 from amle.splines.integration import path_through
 from amle.splines.iterate import Iterate
@@ -53,13 +55,26 @@ class _CausalFilter(ExtendedKalman):
         start = Start(flat=np.zeros(len(mean), dtype=bool), origin=mean, spread=variance)
         settings = point.settings[run]._replace(mean=mean, variance=variance)
         correlated = point.problem.correlated_errors
-        return run_filter(point.meshes[run], settings, start, point.scale, point.paths[run], None, correlated)
+        sites = None
+        if _has_general_measurements(point):
+            sites = point.sites[run] if point.sites else (point.weights[run], point.shifts_of(run))
+        return run_filter(point.meshes[run], settings, start, point.scale, point.paths[run], sites, correlated)
+
+    def _solve(self, start: Iterate, halvings: int, tolerance: float) -> Iterate:
+        filter_once = partial(self._filter_halving, rounds=halvings)
+        if not _has_general_measurements(start):  # the filter itself can weigh the others
+            return filter_once(start)
+        return propagation.solve_with_sites(filter_once, start, wanted_by=causal.sites_of)
+
+
+def _has_general_measurements(point: Iterate) -> bool:
+    return any(run.observation.is_general.any() for run in point.problem.runs)
 
 
 def _filtered(problem: Problem, values: Floats, priors: list[Prior], scale: Floats) -> Iterate:
     """The filter's paths on meshes that are fine enough. It warns of what is in doubt about them."""
-    causal = _CausalFilter(priors)
-    point = causal.adapt(_checked(causal.solve(_free_runs(problem, values, priors, scale))))
+    forward = _CausalFilter(priors)
+    point = forward.adapt(_checked(forward.solve(_free_runs(problem, values, priors, scale))))
     emit(mesh_findings(point, smoothing=False))
     for run, linear in enumerate(point.linear):
         emit(problem.locate(found, run) for found in lost_track(linear))
@@ -77,7 +92,7 @@ def _free_runs(problem: Problem, values: Floats, priors: list[Prior], scale: Flo
         meshes.append(mesh)
         paths.append(path)
     weights = [np.ones(len(run.observation)) for run in problem.runs]
-    return Iterate(problem, values, meshes, paths, weights, scale)
+    return propagation.with_first_variances(Iterate(problem, values, meshes, paths, weights, scale))
 
 
 def _checked(point: Iterate) -> Iterate:

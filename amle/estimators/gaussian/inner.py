@@ -104,7 +104,7 @@ class InnerProblem:
         return BandedPosterior(self._nlp, point)
 
     def miss(self, point: Iterate) -> Miss:
-        if not point.problem.system.has_gaussian_noise:  # the stated variance is for the sound measurements to meet
+        if not point.problem.has_gaussian_noise:  # the stated variance is for the sound measurements to meet
             trimmed = [propagation.trimmed(linear) for linear in point.linear]
             return _summed(point, [(sound * x.squares, sound * x.freedom, sound) for x, sound in trimmed])
         terms = []
@@ -128,7 +128,7 @@ class InnerProblem:
         """The miss at intensities near those of a solved point, by its linearisation where that will do."""
         problem = point.problem
         moved = point.changed(values=values)
-        if self.is_banded(point) or not problem.system.has_gaussian_noise or point.touching().any():
+        if self.is_banded(point) or not problem.has_gaussian_noise or point.touching().any():
             return self.miss(self.solve(moved))
         linears = [linear.reweighed(settings, linear.weights) for linear, settings in zip(point.linear, moved.settings)]
         information, gradient = replace(moved, known=linears).information(self.free, variances=False)

@@ -1,16 +1,19 @@
 """The likelihood of the extended Kalman filter."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from amle.arrays import Floats, Mask
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.findings import Caution, Finding, Status, finding
+from amle.splines import propagation
 from amle.splines.filtering import filter_gradient, run_filter
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
 from amle.splines.refinement import halved, mesh_findings, refine
+from amle.statespace.settings import Settings
 from amle.statespace.step_control import halve_until_accurate
 
 # Halvings of an interval that Newton's method cannot cross. A mere trial point gets fewer.
@@ -43,13 +46,19 @@ class ExtendedKalman(Likelihood):
         if not self.integrated:  # a state at its best value is taken as exact
             start = start._replace(spread=np.zeros(len(origin)))
         correlated = point.problem.correlated_errors
-        return run_filter(mesh, settings, start, point.scale, point.paths[run], point.weights[run], correlated)
+        sites = point.sites[run] if point.sites else (point.weights[run], point.shifts_of(run))
+        return run_filter(mesh, settings, start, point.scale, point.paths[run], sites, correlated)
 
     def at(self, values: Floats, near: Iterate, tolerance: float = 0.0) -> Iterate:
-        return self._filter_halving(near.changed(values=values), TRIAL_HALVINGS)
+        return self._solve(near.changed(values=values), TRIAL_HALVINGS, tolerance)
 
     def solve(self, start: Iterate, tolerance: float = 0.0) -> Iterate:
-        return self._filter_halving(start, HALVINGS)
+        return self._solve(start, HALVINGS, tolerance)
+
+    def _solve(self, start: Iterate, halvings: int, tolerance: float) -> Iterate:
+        """The filter gives the linearisation. Any sites are then found as they are about the most likely path."""
+        filter_once = partial(self._filter_halving, rounds=halvings)
+        return propagation.solve_with_sites(filter_once, start, max(tolerance, propagation.TOLERANCE))
 
     def _filter(self, start: Iterate) -> Pass:
         passes = [self.filter_run(start, run) for run in range(len(start.meshes))]
@@ -79,14 +88,8 @@ class ExtendedKalman(Likelihood):
 
         return halve_until_accurate(self._filter(start), uncrossed, halved_and_filtered, rounds)[0]
 
-    def loglik(self, point: Iterate) -> float:
-        return sum(x.chain.loglik if self.integrated else x.chain.profile_loglik for x in point.linear)
-
-    def data_gradient(self, point: Iterate) -> Floats:
-        total = np.zeros(len(point.values))
-        for run, linear in enumerate(point.linear):
-            total += point.problem.gradient(point.settings[run], run, filter_gradient(linear, self.integrated))
-        return total
+    def chain_gradient(self, linear: Linearised) -> Settings:
+        return filter_gradient(linear, self.integrated)
 
     def adapt(self, point: Iterate, looseness: float = 1.0) -> Iterate:
         # A loose check judges a step, so it must not change the likelihood in any other way.
@@ -123,7 +126,7 @@ class ExtendedKalman(Likelihood):
 
 def lost_track(linear: Linearised) -> list[Finding]:
     """A finding for the first measurement that is absurdly far from its prediction, if there is one."""
-    distances = np.abs(linear.chain.white)
+    distances = np.abs(linear.chain.white) * ~linear.observation.is_general
     if not np.any(distances > LOST):
         return []
     i = np.argmax(distances > LOST)

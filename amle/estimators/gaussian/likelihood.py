@@ -6,7 +6,7 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.findings import Caution, Finding, finding
-from amle.splines import newton, propagation, shooting
+from amle.splines import newton, propagation, shooting, site_gradient
 from amle.splines.gradient import laplace_gradient
 from amle.splines.iterate import Iterate, Solver
 from amle.splines.linearised import Linearised
@@ -25,8 +25,8 @@ class Likelihood(ABC):
         """The point at the values and on the meshes of `start`; its log-likelihood may be off by `tolerance`."""
 
     @abstractmethod
-    def data_gradient(self, point: Iterate) -> Floats:
-        """The slope of `gain` in all the values, without the priors."""
+    def chain_gradient(self, linear: Linearised) -> Settings:
+        """The slope of one run's share of `gain` in its settings, were its measurements Gaussian."""
 
     @abstractmethod
     def adapt(self, point: Iterate, looseness: float = 1.0) -> Iterate:
@@ -46,7 +46,8 @@ class Likelihood(ABC):
         return self.solve(near.changed(values=values), tolerance)
 
     def loglik(self, point: Iterate) -> float:
-        return sum(linear.chain.loglik for linear in point.linear)
+        total = sum(x.chain.loglik if self.integrated else x.chain.profile_loglik for x in point.linear)
+        return total + sum(propagation.loglik_correction(x) for x in point.linear if x.observation.has_any_site)
 
     def objective(self, point: Iterate) -> float:
         """The log-likelihood with the priors; minus infinity where it cannot be had."""
@@ -69,12 +70,23 @@ class Likelihood(ABC):
                 rise -= there.chain.log_volume - _log_volume(here, there.settings)
         return rise
 
+    def data_gradient(self, point: Iterate) -> Floats:
+        """The slope of `gain` in all the values, without the priors."""
+        total = np.zeros(len(point.values))
+        for run, linear in enumerate(point.linear):
+            has_sites = linear.observation.has_any_site
+            own = site_gradient.gradient(linear, self.chain_gradient) if has_sites else self.chain_gradient(linear)
+            total += point.problem.gradient(point.settings[run], run, own)
+        return total
+
     def gradient(self, point: Iterate) -> Floats:
         return self.data_gradient(point) + point.problem.log_prior(point.values)[1]
 
     def information(self, point: Iterate, free: Ints) -> Floats:
         """A positive semi-definite stand-in for the negative Hessian, which costs one pass of the filter."""
-        return point.information(free, variances=True)[0]
+        if point.problem.has_gaussian_noise:
+            return point.information(free, variances=True)[0]
+        return site_gradient.information(point, free)
 
 
 class Laplace(Likelihood):
@@ -104,27 +116,10 @@ class Laplace(Likelihood):
 
     def loglik(self, point: Iterate) -> float:
         # The chain's likelihood counts on a last step that a kink may have barred.
-        total = super().loglik(point) - point.shortfall
-        if point.problem.system.has_gaussian_noise:
-            return total
-        return total + sum(propagation.loglik_correction(linear) for linear in point.linear)
+        return super().loglik(point) - point.shortfall
 
-    def data_gradient(self, point: Iterate) -> Floats:
-        problem = point.problem
-        in_settings = laplace_gradient if problem.system.has_gaussian_noise else propagation.gradient
-        total = np.zeros(len(point.values))
-        for run, linear in enumerate(point.linear):
-            total += problem.gradient(linear.settings, run, in_settings(linear))
-        return total
-
-    def information(self, point: Iterate, free: Ints) -> Floats:
-        point = point.with_plain_weights()
-        information = super().information(point, free)
-        if len(point.problem.indices("shape")):
-            for run, linear in enumerate(point.linear):
-                slopes = point.problem.slopes(linear.settings, run).shape[:, free]
-                information += slopes.T * propagation.shape_information(linear) @ slopes
-        return information
+    def chain_gradient(self, linear: Linearised) -> Settings:
+        return laplace_gradient(linear)
 
 
 def _log_volume(linear: Linearised, variances: Settings) -> float:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Mask
 from amle.findings import Caution, Finding, finding
 from amle.splines.iterate import Iterate
+from amle.splines.linearised import Linearised
 
 # How improbable a pattern in the prediction errors must be: to search on, and to warn.
 SUSPECT = 1e-2
@@ -45,9 +46,10 @@ def lack_of_fit(point: Iterate) -> list[Finding]:
 
 
 def _errors_by_output(point: Iterate) -> dict[int, _Errors]:
+    point = point.with_plain_weights()
     found = {}
     for j in point.problem.measured_outputs():
-        series = [x.chain.white[(x.observation.output == j) & (x.chain.white != 0)] for x in point.linear]
+        series = [x.chain.white[_counts(x, j)] for x in point.linear]
         errors = np.concatenate(series)
         steps = np.concatenate([np.diff(one) for one in series])
         if len(steps) > 2:
@@ -55,6 +57,11 @@ def _errors_by_output(point: Iterate) -> dict[int, _Errors]:
             chance = ndtr(-correlation * np.sqrt(len(steps) + 3))
             found[int(j)] = _Errors(len(errors), float(errors @ errors), float(correlation), float(chance))
     return found
+
+
+def _counts(linear: Linearised, output: int) -> Mask:
+    observation = linear.observation
+    return (observation.output == output) & (observation.side == 0) & (linear.chain.white != 0)
 
 
 def _unexplained(point: Iterate) -> Floats:

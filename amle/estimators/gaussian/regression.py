@@ -69,7 +69,16 @@ class Regression:
         # The chain takes the whole initial state as known, since its unknown parts have columns of their own.
         start = Start(flat=np.zeros(n, dtype=bool), origin=path[0, 0], spread=np.zeros(n))
         weights = point.weights[run]
-        linear = Linearised(point.meshes[run], settings, path, point.scale, start, weights, problem.correlated_errors)
+        linear = Linearised(
+            point.meshes[run],
+            settings,
+            path,
+            point.scale,
+            start,
+            weights,
+            problem.correlated_errors,
+            point.shifts_of(run),
+        )
         initial = problem.runs[run].initial
         starts = np.flatnonzero(~initial.known)
         normal = np.flatnonzero(~initial.known & ~initial.flat)

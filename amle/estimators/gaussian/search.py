@@ -123,7 +123,7 @@ class _Search:
         for held, values in starts.variance_edges(point, begin(self.problem).point.values):
             if not self._may_go_on():
                 return
-            watch.doing(f"trying {', '.join(self.problem.names[i] for i in held)} at zero")
+            watch.doing(f"trying {', '.join(self.problem.names[i] for i in held)} near zero")
             rows = History(self.problem, self.history.controls)
             start = starts.moved_to(self.likelihood, point, values)
             yield self._roughly(start, np.setdiff1d(self.problem.free, held), rows).point, rows

@@ -9,13 +9,17 @@ from amle.splines import shooting
 from amle.splines.iterate import Iterate
 from amle.splines.newton import NO_PARAMETERS
 from amle.splines.start import Beginning, eased, settle
+from amle.statespace.readings import LOG_FLOOR
 
 ROUGH = 1e-3  # of log-likelihood
+SLIGHT = 0.01
 
 
 def by_smoothing(likelihood: Likelihood, beginning: Beginning, limit: int | None = None) -> Iterate:
     """The parameters that match the slopes of paths which follow the data. This start has the widest basin."""
-    parameters = beginning.point.problem.indices("parameter")
+    problem = beginning.point.problem
+    # The inner problem would let a parameter that sizes some noise grow without end.
+    parameters = np.setdiff1d(problem.indices("parameter"), problem.noise_parameters())
     if not shooting.is_undisturbed(beginning.point):
         return likelihood.solve(settle(beginning, parameters, limit).changed(), ROUGH)
     return _undisturbed(likelihood, eased(beginning, parameters, limit))
@@ -54,6 +58,20 @@ def variance_edges(point: Iterate, fresh: Floats) -> list[tuple[Ints, Floats]]:
             values[variances] = np.maximum(values, fresh)[variances]
             values[held] = problem.lower[held]
             edges.append((held, values))
+    return edges + _parts_alone(point)
+
+
+def _parts_alone(point: Iterate) -> list[tuple[Ints, Floats]]:
+    """An error of several parts has a mode for each. A part is made slight, since at zero a variance may vanish."""
+    problem = point.problem
+    parts = problem.noise_parameters()
+    sizes = np.where(np.abs(point.values) > np.abs(problem.guess), point.values, problem.guess)
+    edges = []
+    for i in parts if len(parts) > 1 else []:
+        values = point.values.copy()
+        values[parts] = sizes[parts]
+        values[i] = np.clip(SLIGHT * sizes[i], problem.lower[i], problem.upper[i])
+        edges.append((np.array([i]), values))
     return edges
 
 
@@ -73,16 +91,24 @@ def _undisturbed(likelihood: Likelihood, point: Iterate) -> Iterate:
     return likelihood.adapt(solved, looseness_at(solved))
 
 
+def _errors_on_the_laws_scale(point: Iterate, run: int) -> Floats:
+    """A censored measurement has none, unless the fit lies on the wrong side of its limit."""
+    observation = point.problem.runs[run].observation
+    errors = point.errors(run)
+    errors = np.where(observation.is_logarithmic, np.log(np.maximum(1 + errors / observation.y, LOG_FLOOR)), errors)
+    return np.where(errors * observation.side > 0, 0.0, errors)
+
+
 def _with_residual_variances(likelihood: Likelihood, point: Iterate) -> Iterate:
     """Without disturbances, the best measurement variance is the mean squared residual."""
     problem = point.problem
-    errors = [point.errors(run) for run in range(len(problem.runs))]
+    errors = [_errors_on_the_laws_scale(point, run) for run in range(len(problem.runs))]
     values = point.values.copy()
     for i in np.intersect1d(problem.indices("R"), free_variances(point)):
         item = problem.quantities[i]
         runs = range(len(errors)) if item.run is None else [item.run]
         own = np.concatenate([errors[k][problem.runs[k].observation.output == item.place[0]] for k in runs])
-        if own.any() and not problem.runs[0].observation.non_gaussian[item.place[0]]:
+        if own.any() and np.isfinite(own).all() and not problem.runs[0].observation.heavy_tailed[item.place[0]]:
             values[i] = np.clip(np.mean(own**2), item.lower, item.upper)
     if np.array_equal(values, point.values):
         return point

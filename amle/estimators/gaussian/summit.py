@@ -38,12 +38,15 @@ class Summit:
     @property
     def is_plain(self) -> bool:
         """Whether every state is measured and its path free to follow the data. Other optima are then rare."""
-        all_measured = self.point.problem.system.output.state_pattern.any(axis=0).all()
+        system = self.point.problem.system
+        all_measured = system.output.state_pattern[:, : system.n - system.noises].any(axis=0).all()
         return bool(all_measured) and not is_undisturbed(self.point) and not self.has_weak_variance
 
     @cached_property
     def has_weak_variance(self) -> bool:
-        """Whether the split between disturbances and measurement errors is in doubt."""
+        """Whether the split between the sources of noise is in doubt."""
+        if len(self.point.problem.noise_parameters()) > 1:
+            return True
         if not self.point.problem.is_disturbed:
             return False
         variances = free_variances(self.point)

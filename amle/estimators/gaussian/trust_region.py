@@ -184,7 +184,7 @@ class TrustRegion:
 
     def _gain(self, point: Iterate, trial: Iterate, step: Floats) -> float:
         gain = self.likelihood.gain(point, trial)
-        gradient_is_exact = point.problem.system.has_gaussian_noise and not point.is_held
+        gradient_is_exact = point.problem.has_gaussian_noise and not point.is_held
         if gradient_is_exact or self._promise(step) >= SHORT or not np.isfinite(gain):
             return gain
         slope = self.likelihood.gradient(trial)[self.free] * self._coordinates.stretch(trial.values[self.free])

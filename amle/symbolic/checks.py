@@ -1,0 +1,147 @@
+"""The checks on what a `Model` is told. `what` is the phrase by which a message names the thing checked."""
+
+import math
+from typing import TypeAlias
+
+import casadi as ca
+
+from amle.errors import ModelError
+from amle.symbolic.graphs import column, mentions, nodes, switches
+from amle.symbolic.parts import Declaration
+from amle.symbolic.quantities import Expression, Normal, Unknown, bounds, number
+from amle.symbolic.tape import operation_name
+
+Quantity: TypeAlias = Unknown | Expression | None
+
+_NAN_REMEDY = (
+    "This is what math.exp, math.sqrt, float() and the like make of a symbol. "
+    "Use amle.exp, amle.sqrt and the others instead."
+)
+
+
+def expression(parts: Declaration, value: Expression, what: str, *, allow_noises: bool = False) -> ca.SX:
+    """`value` as one expression of this model's symbols, in operations that a tape can run."""
+    try:
+        checked = ca.densify(ca.SX(value if isinstance(value, ca.SX | ca.DM) else float(value)))
+    except (TypeError, ValueError, NotImplementedError, RuntimeError):
+        checked = ca.SX()  # empty, and so refused below
+    if isinstance(value, str) or not checked.is_scalar():
+        raise ModelError(f"For {what}, give one number or one expression of the symbols, not {value!r}.")
+    ours = {part.symbol.element_hash() for part in parts.variables}
+    ours.add(parts.time.element_hash())
+    for node in nodes([checked]):
+        if node.is_constant():
+            if math.isnan(float(node)):
+                raise ModelError(f"There is a NaN in {what}. {_NAN_REMEDY}")
+        elif not node.is_symbolic():
+            operation_name(node.op())  # raises for an operation that is not supported
+        elif node.element_hash() not in ours:
+            raise ModelError(f"The symbol {node.name()!r} in {what} belongs to another model. Declare it in this one.")
+    _check_noises(parts, checked, what, allow_noises)
+    return checked
+
+
+def _check_noises(parts: Declaration, checked: ca.SX, what: str, are_allowed: bool) -> None:
+    used = [state for state in parts.states if state.is_noise and mentions(checked, state.symbol)]
+    if used and not are_allowed:
+        raise ModelError(f"The noise {used[0].name!r} is in {what}, but a noise may enter only a state's equation.")
+    noises = column(state.symbol for state in used)
+    for state in used:
+        in_a_test = any(mentions(test, state.symbol) for test in switches(checked))
+        if in_a_test or ca.depends_on(ca.jacobian(checked, state.symbol), noises):
+            raise ModelError(
+                f"The noise {state.name!r} enters {what} nonlinearly. White noise can only be added, times any "
+                "factor that holds no noise. For an effect that is not linear, use a drifting disturbance()."
+            )
+
+
+def constant(parts: Declaration, value: Expression, what: str, allow_inputs: bool = False) -> ca.SX:
+    """`value` as an expression that does not change with time."""
+    checked = expression(parts, value, what)
+    varying = [parts.time, *(state.symbol for state in parts.states)]
+    if not allow_inputs:
+        varying += [part.symbol for part in parts.inputs]
+    for symbol in varying:
+        if mentions(checked, symbol):
+            raise ModelError(f"Only parameters may appear in {what}, but it uses {symbol.name()!r}.")
+    if checked.is_constant():
+        number(float(checked), what.capitalize())  # raises for infinity
+    return checked
+
+
+def initial(
+    parts: Declaration, value: Normal | Quantity, name: str, low: float, high: float
+) -> Unknown | Normal | ca.SX:
+    """The checked initial value of a state with these bounds. It may use the inputs as they are at the start."""
+    what = f"the initial value of {name!r}"
+    if value is None or isinstance(value, Unknown):
+        return _unknown(value, what, low, high)
+    if isinstance(value, Normal):
+        mean = constant(parts, value.mean, what, allow_inputs=True)
+        sd = constant(parts, value.sd, what, allow_inputs=True)
+        return Normal(mean, sd)
+    known = constant(parts, value, what, allow_inputs=True)
+    if known.is_constant() and not low <= float(known) <= high:
+        raise ModelError(
+            f"State {name!r} starts at {float(known):g}, outside its bounds [{low:g}, {high:g}]. "
+            "Correct the initial value, or widen the bounds."
+        )
+    return known
+
+
+def variance(parts: Declaration, value: Quantity, what: str) -> Unknown | ca.SX:
+    """A checked variance or intensity."""
+    if value is None or isinstance(value, Unknown):
+        if value is not None and value.guess is not None:
+            _check_not_negative(number(value.guess, f"The guess for {what}"), what)
+        return _unknown(value, what, 0.0, math.inf)
+    stated = expression(parts, value, what)
+    if stated.is_constant():
+        _check_not_negative(number(float(stated), what.capitalize()), what)
+    return stated
+
+
+def standard_deviation(parts: Declaration, value: Expression, what: str) -> ca.SX:
+    if isinstance(value, Unknown):
+        raise ModelError(f"For {what}, give a number or an expression. To estimate it, use a parameter, or omit it.")
+    stated = expression(parts, value, what)
+    if stated.is_constant() and number(float(stated), what.capitalize()) < 0:
+        raise ModelError(f"A standard deviation cannot be negative, but {what} is {float(stated):g}.")
+    return stated
+
+
+def step_length(dt: float) -> float:
+    if number(dt, "dt") <= 0:
+        raise ModelError(f"dt must be positive, not {dt:g}.")
+    return float(dt)
+
+
+def unit(label: str | None) -> str:
+    return "" if label is None else str(label)
+
+
+def name(text: str) -> None:
+    if not isinstance(text, str) or not text.strip():
+        raise ModelError(f"A name must be some text, not {text!r}.")
+
+
+def _check_not_negative(variance: float, what: str) -> None:
+    if variance < 0:
+        raise ModelError(f"A variance cannot be negative, but {what} is {variance:g}. Give zero or more.")
+
+
+def prior(given: Normal | None, what: str) -> None:
+    if given is None:
+        return
+    if not isinstance(given, Normal) or isinstance(given.mean, ca.SX) or isinstance(given.sd, ca.SX):
+        raise ModelError(f"The prior of {what} must be amle.Normal(mean, sd) with two numbers.")
+
+
+def _unknown(given: Unknown | None, what: str, lowest: float, highest: float) -> Unknown:
+    """`given` with checked numbers, and its bounds narrowed to the widest that make sense."""
+    given = given or Unknown()
+    guess = None if given.guess is None else number(given.guess, f"The guess for {what}")
+    low, high = bounds(given.lower, given.upper, what)
+    prior(given.prior, what)
+    low, high = bounds(max(low, lowest), min(high, highest), what, guess)
+    return Unknown(guess, low, high, given.prior)
