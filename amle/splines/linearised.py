@@ -192,6 +192,10 @@ class Linearised:
         root_half = np.sqrt(0.5)
         multipliers = self.correction.multipliers
         _, r, u = self.correction.smoothed
+        if self.system.noises:
+            # A parameter that multiplies a noise sizes it as an sd does: twice as fast as a variance, times root half.
+            fitted = mesh.at_stages(self.path + self.correction.path).reshape(-1, n)[:, -self.system.noises :]
+            b = mixed(-product(self.steps.G, self.steps.sensitivities(2 * root_half * fitted)), slopes.theta)
         noisy = np.flatnonzero(slopes.Q.any(axis=(0, 1)))
         disturbances = mixed(multipliers * mesh.share[:, :, None], slopes.Q[:, :, noisy].reshape(n, -1))
         b[:, :, noisy] += root_half * product(self.steps.G, disturbances.reshape(mesh.K, mesh.d * n, len(noisy)))

@@ -25,7 +25,7 @@ from amle.symbolic.system import System
 
 # A measurement of less precision is an outlier: with 4 degrees of freedom, one that is over 5.4 scale units out.
 OUTLIER_WEIGHT = 0.15
-LEAST_SD = 1e-9  # of an output's largest reading, where a likelihood needs some noise to be defined
+LEAST_SD = 1e-10  # of an output's largest reading, where a likelihood needs some noise to be defined
 
 
 class Reference(NamedTuple):

@@ -229,10 +229,15 @@ class LinearSteps:
         gather_noise(self._intervals.scheme, self._intervals.h, self.inverse, Q, W, np.empty(self.G.shape[2]))
         return W
 
-    def sensitivities(self) -> Floats:
-        """The defects' slopes in the parameters (K, d n, p)."""
+    def sensitivities(self, noises: Floats | None = None) -> Floats:
+        """The defects' slopes in the parameters (K, d n, p), at the path's own `noises` (K d, .) or at others."""
         intervals = self._intervals
-        rates = intervals.system.dynamics.sensitivities(self.points, self._theta)
+        points = self.points
+        if noises is not None:
+            n = intervals.system.n
+            points = points.copy()
+            points[:, n - noises.shape[1] : n] = noises
+        rates = intervals.system.dynamics.sensitivities(points, self._theta)
         return rates.reshape(*self.defects.shape, len(self._theta)) * -intervals.h[:, None, None]
 
     def adjoint(self, Q: Floats, A_bar: Floats, W_bar: Floats) -> tuple[Floats, Floats]:

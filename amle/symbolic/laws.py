@@ -1,9 +1,9 @@
 """The laws that a measurement's error can follow.
 
 A law describes the standardised error z = (y - h) / sqrt(R), or the same of their logarithms. To add one, write a
-frozen dataclass here that derives from `Law`, and export it in `amle/__init__.pyi`. It needs a label and four short methods: `log_kernel`,
-`log_constant`, `cdf` and `quantile`. Everything else follows from those, and `statespace.observation` passes it on
-to every method, to simulation and to saved fits.
+frozen dataclass here that derives from `Law`, and export it in `amle/__init__.pyi`. It needs a label and four short
+methods: `log_kernel`, `log_constant`, `cdf` and `quantile`. Everything else follows from those, and
+`statespace.observation` passes it on to every method, to simulation and to saved fits.
 """
 
 import math
