@@ -119,7 +119,7 @@ def _obstacle(small: Solution, large: Solution) -> str | None:
 def _measurements(solution: Solution) -> list[bytes]:
     """The measured values and their times, whatever the order of the experiments or of the outputs."""
     observations = [run.observation for run in solution.problem.runs]
-    return sorted(np.sort(measured.y).tobytes() + measured.times.tobytes() for measured in observations)
+    return sorted(np.sort(x.y).tobytes() + x.times.tobytes() + np.sort(x.side).tobytes() for x in observations)
 
 
 def _on_boundary(small: Solution, large: Solution) -> list[str]:

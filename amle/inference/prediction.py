@@ -89,7 +89,7 @@ def _bound_to(solution: Solution, data: Any, steps: int | None, initial: Initial
 
     def priors(values: Floats) -> list[Prior]:
         declared = [engine.prior(problem, values, run) for run in range(len(problem.runs))]
-        return [_overridden(prior, problem.system.state_names, initial or {}) for prior in declared]
+        return [_overridden(prior, problem.system.shown_names, initial or {}) for prior in declared]
 
     return NewData(problem, solution.values[sources], priors), sources
 

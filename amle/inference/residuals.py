@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 from scipy.special import chdtr, chdtrc
@@ -11,6 +12,8 @@ from amle.arrays import Floats
 from amle.estimators.solution import Solution
 from amle.inference.tables import over_time
 from amle.statespace.observation import OUTLIER_WEIGHT
+from amle.symbolic import printing
+from amle.symbolic.parts import Output
 
 RISK = 0.05  # of rejecting a correct model, shared out among all the tests
 FEWEST = 8  # residuals that a test needs
@@ -103,6 +106,31 @@ def _normality(series: Series) -> _Result:
     return _Result(found.statistic, found.pvalue, "look normal", fault)
 
 
+def _growth(series: Series, predictions: Series, output: Output) -> _Result:
+    """Spearman's test, one-sided, of the residuals' sizes against the predictions'."""
+    from scipy import stats
+
+    sizes = np.abs(np.concatenate(series))
+    levels = np.abs(np.concatenate(predictions))
+    if np.ptp(sizes) == 0 or np.ptp(levels) == 0:
+        return _Result(0.0, 1.0, "keep their spread at every level")
+    found = stats.spearmanr(sizes, levels, alternative="greater")
+    h = printing.as_python(output.expression) if isinstance(output.expression, ca.SX) and not output.learned else "h"
+    factor = h if h.isidentifier() else f"({h})"
+    line = f"m.measure({output.name!r}, {h}, variance=low**2 + (rsd * {factor})**2)"
+    fault = f"spread more as the prediction grows: declare two parameters, low and rsd, and write {line}"
+    return _Result(found.statistic, found.pvalue, "keep their spread at every level", fault)
+
+
+def _predictions(solution: Solution) -> list[Floats]:
+    """The fitted output behind each measurement."""
+    problem = solution.problem
+    return [
+        run.observation.predicted(path.mean[run.observation.node], problem.settings(solution.values, k).theta)
+        for k, (run, path) in enumerate(zip(problem.runs, solution.states))
+    ]
+
+
 TESTS: dict[str, Callable[[Series], _Result]] = {"whiteness": _whiteness, "spread": _spread, "normality": _normality}
 
 
@@ -110,10 +138,16 @@ TESTS: dict[str, Callable[[Series], _Result]] = {"whiteness": _whiteness, "sprea
 def residual_tests(solution: Solution) -> pd.DataFrame:
     """A test fails if its p-value is below RISK over the number of tests (Bonferroni's rule)."""
     results = {}
-    for output, series in by_output(solution, solution.engine.innovations()).items():
+    innovations = solution.engine.innovations()
+    fitted = [np.where(np.isfinite(z), h, np.nan) for z, h in zip(innovations, _predictions(solution))]
+    predictions = by_output(solution, fitted)
+    for declared, (output, series) in zip(
+        solution.problem.system.parts.outputs, by_output(solution, innovations).items()
+    ):
         are_enough = sum(len(z) for z in series) >= FEWEST
         for name, test in TESTS.items():
             results[output, name] = test(series) if are_enough else _Result()
+        results[output, "growth"] = _growth(series, predictions[output], declared) if are_enough else _Result()
     tests_made = np.count_nonzero(np.isfinite([result.p for result in results.values()]))
     threshold = RISK / max(1, int(tests_made))
     rows = []

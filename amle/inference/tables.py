@@ -24,14 +24,23 @@ def correlation(solution: Solution) -> pd.DataFrame:
 
 
 def intensities(solution: Solution) -> pd.DataFrame:
+    """Those of the states and then of the named noises. One that varies is NaN."""
     problem = solution.problem
-    matrices = [problem.settings(solution.values, run).Q for run in range(len(problem.runs))]
-    return _once_or_by_experiment(problem, matrices, problem.system.state_names)
+    parts = problem.system.parts
+    named = [i for i, state in enumerate(parts.states) if state.role in ("state", "noise")]
+    varying = np.diag([np.nan if parts.varies(state.noise) else 0.0 for state in parts.states])
+    matrices = [
+        (problem.settings(solution.values, run).Q + varying)[np.ix_(named, named)] for run in range(len(problem.runs))
+    ]
+    return _once_or_by_experiment(problem, matrices, [parts.states[i].name for i in named])
 
 
 def measurement_variances(solution: Solution) -> pd.DataFrame:
+    """One that varies is NaN."""
     problem = solution.problem
-    matrices = [problem.settings(solution.values, run).R for run in range(len(problem.runs))]
+    parts = problem.system.parts
+    varying = np.diag([np.nan if parts.varies(output.variance) else 0.0 for output in parts.outputs])
+    matrices = [problem.settings(solution.values, run).R + varying for run in range(len(problem.runs))]
     return _once_or_by_experiment(problem, matrices, problem.system.output_names)
 
 
@@ -89,7 +98,7 @@ def state_table(problem: Problem, paths: Sequence[StatePath]) -> pd.DataFrame:
         is_one_instant = len(path.times) == 2 and path.times[0] == path.times[1]
         rows = slice(1 if is_one_instant else None)
         times.append(path.times[rows])
-        columns.append(paired_columns(problem.system.state_names, path.mean[rows], path.sd[rows], "_sd"))
+        columns.append(paired_columns(problem.system.shown_names, path.mean[rows], path.sd[rows], "_sd"))
     return over_time(problem, times, columns)
 
 

@@ -67,8 +67,9 @@ class Variances:
         self.central_values = self.values_with(self.variances_at(self.centre))
         self._are_tied = any(problem.quantities[i].kind == "parameter" for i in indices)
         typical = self.settings(self.central_values)
-        self._typical_variances = [_variances_in(own) for own in typical]
-        self._typical_slopes = [self._slopes(own, run) for run, own in enumerate(typical)]
+        self._levels = [_Levels(solution, run) for run in range(len(problem.runs))]
+        self._typical_variances = [levels.of(own) for levels, own in zip(self._levels, typical)]
+        self._typical_slopes = [levels.slopes(own)[:, indices] for levels, own in zip(self._levels, typical)]
 
     def _first_centre(self) -> Floats:
         """The estimates, kept clear of their bounds."""
@@ -117,34 +118,80 @@ class Variances:
     def are_possible(self, points: Floats, settings: list[list[Settings]]) -> Mask:
         """Which of N `points`, each with its runs' `settings`."""
         is_within = (np.abs(points - self.centre) < FARTHEST) & (self.variances_at(points) <= self._upper)
-        variances = np.array([[_variances_in(own) for own in runs] for runs in settings])
-        return is_within.all(axis=1) & np.all(variances >= 0, axis=(1, 2))
+        is_positive = [all(np.all(x.of(own) >= 0) for x, own in zip(self._levels, runs)) for runs in settings]
+        return is_within.all(axis=1) & is_positive
 
     def log_prior(self, points: Floats, settings: list[list[Settings]], innovation_variances: Floats) -> Floats:
         """(N,) the density in the coordinates: the volume that they sweep out among the standard deviations."""
         count, m = innovation_variances.shape
         gram = np.zeros((count, len(self.indices), len(self.indices)))
         is_mirrored = np.zeros(count, dtype=bool)  # as a negative sd mirrors a positive one
-        for run, own in enumerate(zip(*settings)):
+        for run, (levels, own) in enumerate(zip(self._levels, zip(*settings))):
             slopes = self._typical_slopes[run]
             if self._are_tied:
-                slopes = np.array([self._slopes(each, run) for each in own])
+                slopes = np.array([levels.slopes(each)[:, self.indices] for each in own])
                 is_mirrored |= np.any(slopes * self._typical_slopes[run] < 0, axis=(1, 2))
+            variances = np.array([levels.of(each) for each in own])
             units = np.tile(self._typical_variances[run], (count, 1))
             units[:, :m] = innovation_variances
-            size = np.sqrt(np.array([_variances_in(each) for each in own]) * units)
+            for j, rows in levels.moving.items():  # each grows as the disturbances inflate its output's innovations
+                typical = np.exp(np.log(variances[:, rows]).mean(axis=1))
+                units[:, rows] = variances[:, rows] * np.fmax(innovation_variances[:, j] / typical, 1)[:, None]
+            size = np.sqrt(variances * units)
             sweep = slopes * self._rates(points)[:, None, :] / np.where(size > 0, size, np.inf)[:, :, None]
             gram += sweep.transpose(0, 2, 1) @ sweep
         misses = self.variances_at(points) - self._problem.prior_mean[self.indices]
         stated = -(misses**2) @ self._problem.prior_precision[self.indices] / 2
         return np.where(is_mirrored, -np.inf, np.linalg.slogdet(gram)[1] / 2 + stated)
 
-    def _slopes(self, settings: Settings, run: int) -> Floats:
-        """Of `_variances_in` (m + 2 n, d)."""
-        slopes = self._problem.slopes(settings, run)
-        return np.vstack([slopes.R.diagonal().T, slopes.Q.diagonal().T, slopes.variance])[:, self.indices]
 
+class _Levels:
+    """One run's variances as a vector: those of the outputs, of the disturbances and of the initial states.
 
-def _variances_in(settings: Settings) -> Floats:
-    """Those of the outputs, then of the disturbances, then of the initial states."""
-    return np.concatenate([settings.R.diagonal(), settings.Q.diagonal(), settings.variance])
+    After them come those of the measurements whose variances move; `moving` has their places, for each output.
+    """
+
+    def __init__(self, solution: Solution, run: int) -> None:
+        self._problem = solution.problem
+        self._run = run
+        system = self._problem.system
+        self._observation = observation = self._problem.runs[run].observation
+        self._points = observation.points_at(solution.states[run].mean[observation.node])
+        moves = system.moving_variances[observation.output] & (observation.side == 0)
+        self._moves = np.flatnonzero(moves)
+        first = system.m + 2 * system.n
+        self.moving = {
+            j: first + np.flatnonzero(observation.output[moves] == j) for j in set(observation.output[moves])
+        }
+
+    def of(self, settings: Settings) -> Floats:
+        moving = self._observation.variances_at(self._points, settings)[self._moves] if self.moving else []
+        intensities = settings.Q.diagonal() * self._sizes(settings.theta)
+        return np.concatenate([settings.R.diagonal(), intensities, settings.variance, moving])
+
+    def slopes(self, settings: Settings) -> Floats:
+        """In the values."""
+        system = self._problem.system
+        slopes = self._problem.slopes(settings, self._run)
+        intensities = slopes.Q.diagonal().T * self._sizes(settings.theta)[:, None]
+        if system.noises:
+            factors = system.noise_factors
+            terms = (
+                2
+                * factors(self._points, settings.theta)[..., None]
+                * factors.sensitivities(self._points, settings.theta)
+            )
+            in_theta = terms.mean(axis=0).reshape(system.n, system.noises, -1).sum(axis=0)
+            intensities[-system.noises :] += settings.Q.diagonal()[-system.noises :, None] * in_theta @ slopes.theta
+        found = [slopes.R.diagonal().T, intensities, slopes.variance]
+        if self.moving:
+            in_theta = system.variance_factors.sensitivities(self._points, settings.theta)[self._observation.own]
+            found.append(in_theta[self._moves] @ slopes.theta)
+        return np.vstack(found)
+
+    def _sizes(self, theta: Floats) -> Floats:
+        """What each intensity is multiplied by on its way into the equations."""
+        system = self._problem.system
+        if not system.noises:
+            return np.ones(system.n)
+        return np.append(np.ones(system.n - system.noises), system.noise_sizes(self._points, theta))

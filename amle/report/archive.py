@@ -153,12 +153,16 @@ def _encode_table(table: Table) -> Stored:
         "start": table.start,
         "time": table.time,
         "columns": table.columns,
+        "censoring": table.censoring,
     }
 
 
 def _decode_table(stored: Stored) -> Table:
     columns = {name: floats(column) for name, column in stored["columns"].items()}
-    return Table(stored["name"], floats(stored["time"]), stored["start"], columns, stored["source"])
+    censoring = {name: np.array(sides, dtype=np.int8) for name, sides in stored.get("censoring", {}).items()}
+    return Table(
+        stored["name"], floats(stored["time"]), stored["start"], columns, stored["source"], censoring=censoring
+    )
 
 
 def to_json(solution: Solution, table: pd.DataFrame) -> str:

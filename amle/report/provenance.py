@@ -19,7 +19,8 @@ def checksum(problem: Problem) -> str:
     digest = hashlib.sha256()
     for run in problem.runs:
         times = np.append(run.table.start, run.table.time)
-        for name, column in [("", times), *sorted(run.table.columns.items())]:
+        sides = [(f"{name} sides", 1.0 * side) for name, side in sorted(run.table.censoring.items())]
+        for name, column in [("", times), *sorted(run.table.columns.items()), *sides]:
             # NaN has many bit patterns and zero has two, so each is brought to one.
             canonical = np.where(np.isnan(column), np.inf, column + 0.0)
             digest.update(name.encode() + canonical.astype("<f8").tobytes())

@@ -25,19 +25,20 @@ def plot_states(solution: Solution, level: float = 0.95) -> Figure:
     """Each state with its band and any data that measure it; then each other output with its data."""
     system = solution.problem.system
     row_of = _rows_of_outputs(system.parts)
-    other_outputs = [output for output, row in zip(system.parts.outputs, row_of) if row >= system.n]
-    figure, axes = _over_time(solution, system.n + len(other_outputs))
+    states = system.parts.shown_states
+    other_outputs = [output for output, row in zip(system.parts.outputs, row_of) if row >= len(states)]
+    figure, axes = _over_time(solution, len(states) + len(other_outputs))
     for k, (run, path) in enumerate(zip(solution.problem.runs, _drawn_paths(solution))):
-        for i in range(system.n):
+        for i in range(len(states)):
             _draw_state(axes[i][k], path.times, path.mean[:, i], path.sd[:, i], level)
         points = run.timeline.points(path.times)
         points[:, : system.n] = path.mean
         fitted = system.output(points, solution.problem.settings(solution.values, k).theta)
         for j, row in enumerate(row_of):
-            if row >= system.n:
+            if row >= len(states):
                 axes[row][k].plot(path.times, fitted[:, j], color=BLUE, linewidth=1.3)
             _draw_data(axes[row][k], run.observation, j, solution.weights[k])
-    shown: list[Any] = [*system.parts.states, *other_outputs]
+    shown: list[Any] = [*states, *other_outputs]
     for panels, variable in zip(axes, shown):
         panels[0].set_ylabel(label(variable.name, variable.unit))
     legend_below(figure, figure.axes)
@@ -46,7 +47,7 @@ def plot_states(solution: Solution, level: float = 0.95) -> Figure:
 
 def _rows_of_outputs(parts: Declaration) -> list[int]:
     """An output that is simply a state shares that state's row. The others get rows below the states."""
-    states = [state.name for state in parts.states]
+    states = [state.name for state in parts.shown_states]
     rows = []
     next_row = len(states)
     for output in parts.outputs:
@@ -80,9 +81,13 @@ def _draw_state(panel: Any, times: Floats, mean: Floats, sd: Floats, level: floa
 def _draw_data(panel: Any, measured: Observation, output: int, weights: Floats) -> None:
     own = measured.output == output
     outliers = own & (weights < OUTLIER_WEIGHT)
-    kept = own & ~outliers
+    kept = own & ~outliers & (measured.side == 0)
     dots = {"color": VERMILION, "markersize": 5 if own.sum() < 100 else 3, "rasterized": own.sum() > DENSE}
     panel.plot(measured.times[kept], measured.y[kept], ".", label="data", **dots)
+    for side, marker, words in ((-1, "v", "below its limit"), (1, "^", "above its limit")):
+        if (censored := own & (measured.side == side)).any():
+            hollow = {"color": VERMILION, "markerfacecolor": "none", "markersize": 4, "markeredgewidth": 0.8}
+            panel.plot(measured.times[censored], measured.y[censored], marker, label=words, **hollow)
     if outliers.any():
         panel.plot(measured.times[outliers], measured.y[outliers], "x", color=GREY, markersize=4, label="outlier")
 
@@ -91,11 +96,10 @@ def plot_disturbances(solution: Solution) -> Figure:
     """Each balance's disturbance with its running mean, or its z-score where the intensity is zero."""
     parts = solution.problem.system.parts
     found = solution.engine.disturbances()
-    intensities = tables.intensities(solution).to_numpy().diagonal()
     per = "step" if solution.problem.system.discrete else parts.time_unit or "time"
-    figure, axes = _over_time(solution, len(parts.states))
-    for i, (panels, state) in enumerate(zip(axes, parts.states)):
-        is_exact = intensities[i] == 0
+    figure, axes = _over_time(solution, len(parts.shown_states))
+    for i, (panels, state) in enumerate(zip(axes, parts.shown_states)):
+        is_exact = not any(own.rate[:, i].any() for own in found)
         for panel, run, own in zip(panels, solution.problem.runs, found):
             _draw_disturbance(panel, run.timeline.times[:-1], own.z[:, i] if is_exact else own.rate[:, i])
         rate_unit = f"{state.unit} per {per}" if state.unit else ""

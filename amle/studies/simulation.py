@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from amle import interrupts
-from amle.arrays import Floats
+from amle.arrays import Floats, Ints
 from amle.data import Table
 from amle.errors import ModelError, memory_explained
 from amle.hints import Count, Data, OneTable
@@ -101,6 +101,7 @@ def simulate(
     design : list of times, table or callable, optional
         A table has times and inputs, in any form that `amle.fit` takes, and a list of tables gives several
         experiments. An output is measured where its column has a value, or on every row if it has no column.
+        A cell such as "<0.01" gives its output a limit, beyond which simulated values are censored.
         A callable makes the design from a NumPy Generator.
     truth : dict, optional
         The true values by name, instead of the model's guesses. It must give each unknown variance and initial state
@@ -197,12 +198,19 @@ def _no_truth(name: str) -> ModelError:
     )
 
 
+def _with_limits(values: Floats, sides: Ints) -> np.ndarray:
+    """A censored cell is written as a laboratory would, such as "<0.01"."""
+    signs = {-1: "<", 1: ">"}
+    return np.array([f"{signs[side]}{x!r}" if side else x for x, side in zip(values.tolist(), sides)], dtype=object)
+
+
 def _frame(run: Run, sample: Sample, with_states: bool) -> pd.DataFrame:
     system = run.system
     table = sample.table
-    true_names = [f"{name}_true" for name in system.state_names] if with_states else []
+    true_names = [f"{name}_true" for name in system.shown_names] if with_states else []
     columns = {"time": table.time}
     columns |= {name: table.columns[name] for name in system.input_names + system.output_names}
+    columns |= {name: _with_limits(table.columns[name], sides) for name, sides in table.censoring.items()}
     columns |= dict(zip(true_names, sample.states[run.timeline.row_node].T))
     frame = pd.DataFrame(columns)
     if table.start >= table.time[0]:

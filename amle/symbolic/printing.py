@@ -1,6 +1,7 @@
 """A model as the equations that its author would write."""
 
 import math
+import re
 from collections import Counter
 from itertools import count
 from typing import Any, NamedTuple
@@ -108,6 +109,12 @@ class _Printer:
         if isinstance(value, Normal):
             return f"Normal({self(value.mean)}, {self(value.sd)})"
         return self(value)
+
+
+def as_python(expression: ca.SX) -> str:
+    """One expression, as a user could type it."""
+    show = _Printer([], set())  # with no roots, no term counts as repeated
+    return re.sub(r"\b([a-z]\w*)\(", r"amle.\1(", show(expression)).replace("^", "**")
 
 
 def describe(parts: Declaration) -> str:

@@ -47,6 +47,7 @@ class System:
         self.m = len(parts.outputs)
         self.noises = sum(state.is_noise for state in parts.states)
         self.state_names = [state.name for state in parts.states]
+        self.shown_names = [state.name for state in parts.shown_states]
         self.output_names = [output.name for output in parts.outputs]
         self.input_names = [item.name for item in parts.inputs]
         self.discrete = parts.dt is not None
@@ -75,6 +76,10 @@ class System:
     def noise_factors(self) -> Field:
         """What multiplies each noise in each equation, row by row: (n, noises)."""
         return self._field([ca.vec(ca.densify(self._disturbances.factors).T)])
+
+    def noise_sizes(self, points: Floats, theta: Floats) -> Floats:
+        """For each noise: the mean over `points` of its factors' sum of squares."""
+        return (self.noise_factors(points, theta) ** 2).reshape(len(points), self.n, -1).sum(axis=1).mean(axis=0)
 
     @cached_property
     def variance_factors(self) -> Field:

@@ -161,4 +161,4 @@ def test_time_keeps_its_own_origin():
     assert amle.fit(model, data).estimates["k"] == pytest.approx(2, abs=1e-3)
     assert read_tables(system_of(model), amle.Experiment(data, start=6))[0].start == 6
     (late,) = read_tables(system_of(model), {**data, "time": times + 100})
-    assert "start=5" in str(late.notes[0])
+    assert "start=5" in late.findings[0].text

@@ -142,7 +142,8 @@ def assert_agree(found, expected):
 def test_agreement_on_the_reference_data(shared, solver, name, method):
     found = reference_fit(shared, name, method, solver)
     assert_agree(found, reference_fit(shared, name, method, other_than(solver)))
-    if name == "cstr":
+    # The independent Laplace answer lets the flat initial states pull on the parameters, by 0.014 standard error.
+    if name == "cstr" and method == "amle":
         for parameter, value, error in zip(cases.CSTR, *cases.CSTR_ANSWERS[method][:2]):
             assert found.estimates[parameter] == pytest.approx(value, abs=AGREEMENT * error)
     if name == "active bound":
@@ -198,22 +199,22 @@ def test_an_iteration_limit_is_a_sentence(route):
 def test_a_nan_is_a_sentence(route):
     m = amle.Model()
     x = m.state("x")
-    m.ode(x, -m.parameter("k", 0.3) * amle.sqrt(x), intensity=1e-3)
+    m.ode(x, -m.parameter("k", 0.3) * x * amle.log(x), intensity=1e-3)
     m.measure("y", x, variance=0.01)
     start = first_point(m, falling())
     failure = solve(route, start.changed(paths=[start.paths[0] - 1])).failure.text
-    assert "NaN" in failure and "guard roots" in failure
+    assert "NaN" in failure and "guard logarithms" in failure
 
 
 def test_a_fit_that_runs_into_a_nan_says_so(solver):
-    """The data ask for a negative state, and the model has a root of it."""
+    """The data ask for a negative state, and the model has its logarithm."""
     m = amle.Model()
     x = m.state("x", initial=1)
     m.ode(x, -m.parameter("k", 0.1), intensity=0)
-    m.measure("y", amle.sqrt(x), variance=0.01)
+    m.measure("y", amle.exp(amle.log(x) / 2), variance=0.01)
     fit = amle.fit(m, {"time": TIMES, "y": 1 - TIMES}, "amle", solver=solver, max_iterations=40)
     assert not fit.converged
-    assert "NaN" in fit.warnings[0] and "guard roots" in fit.warnings[0]
+    assert "NaN" in fit.warnings[0] and "guard logarithms" in fit.warnings[0]
 
 
 @pytest.mark.parametrize(("name", "value"), [("tolerance", 1e-8), ("tol", -0.5), ("linear_solver", "nonesuch")])

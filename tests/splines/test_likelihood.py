@@ -69,7 +69,7 @@ def test_gradients_match_differences(method, dt, options):
     point = likelihood.solve(path_of(solution).changed(values=values))
 
     def height(change):
-        return likelihood.objective(likelihood.at(values * (1 + change), point))
+        return likelihood.gain(point, likelihood.at(values * (1 + change), point))
 
     differences = [(height(1e-3 * e) - height(-1e-3 * e)) / 2e-3 for e in np.eye(len(values))]
     np.testing.assert_allclose(likelihood.gradient(point) * values, differences, rtol=1e-3, atol=2e-4, equal_nan=False)

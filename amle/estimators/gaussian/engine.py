@@ -220,6 +220,11 @@ def _disturbances(linear: Linearised) -> Disturbances:
     mesh = linear.mesh
     chain = linear.chain
     added = mesh.scheme.weights @ linear.disturbance(linear.correction.multipliers)
+    system = linear.system
+    if system.noises:  # what a state gains from them is its own disturbance too
+        stages = mesh.at_stages(linear.path + linear.correction.path)[..., -system.noises :]
+        factors = system.noise_factors(linear.steps.points, linear.settings.theta).reshape(mesh.K, mesh.d, linear.n, -1)
+        added += np.einsum("k,j,kjac,kjc->ka", mesh.h, mesh.scheme.weights, factors, stages)
     elapsed = np.add.reduceat(mesh.h, mesh.rows[:-1])
     rate = np.add.reduceat(added, mesh.rows[:-1]) / elapsed[:, None]
     # The smoother's r is the score for a jump in the state, and N its variance (de Jong and Penzer's test). Flat

@@ -57,6 +57,7 @@ class Regression:
         self._runs = [self._run(point, run, parameters) for run in range(len(problem.runs))]
         self._priors = self._prior_rows(point.values, parameters, pressure)
         self._outputs = np.concatenate([run.observation.output for run in problem.runs])
+        self._is_plain = np.concatenate([run.observation.side == 0 for run in problem.runs])
         sizes = [np.abs(run.linear.H) @ point.scale + np.abs(run.linear.observation.y) for run in self._runs]
         self._counts = np.maximum(self._by_output([np.ones(len(size)) for size in sizes]), 1)
         self._least_variances = (LEAST_NOISE * self._by_output(sizes) / self._counts) ** 2
@@ -102,7 +103,8 @@ class Regression:
         return _after_zeros(rows[rows.any(axis=1)], self.initials)
 
     def _by_output(self, values: Sequence[Floats]) -> Floats:
-        return np.bincount(self._outputs, np.concatenate(values), self._problem.system.m)
+        """Sums over the measurements that are not censored."""
+        return np.bincount(self._outputs, np.concatenate(values) * self._is_plain, self._problem.system.m)
 
     def at(self, settings: Sequence[Settings]) -> Solved:
         """With the variances of each run's `settings`."""
@@ -110,7 +112,7 @@ class Regression:
         log_scale = 0.0
         log_variances = []
         for run, own in zip(self._runs, settings):
-            linear = run.linear.reweighed(self._with_known_start(run, own), run.linear.weights)
+            linear = _with_noise_of(run.linear, self._with_known_start(run, own), own.theta)
             rows = np.column_stack([linear.columns(run.slopes, variances=False), linear.chain.white])
             if len(run.normal):
                 sd = np.maximum(np.sqrt(own.variance), LEAST_NOISE * linear.scale)[run.normal]
@@ -121,8 +123,8 @@ class Regression:
             block[:, run.columns] = triangle_of(rows)
             blocks.append(block)
             log_variances.append(np.log(np.where(linear.chain.F == 0, 1.0, linear.chain.F)))
-        totals = self._by_output(log_variances)
-        return Solved(triangle_of(np.vstack(blocks)), log_scale - totals.sum() / 2, np.exp(totals / self._counts))
+        log_scale -= sum(each.sum() for each in log_variances) / 2
+        return Solved(triangle_of(np.vstack(blocks)), log_scale, np.exp(self._by_output(log_variances) / self._counts))
 
     def _with_known_start(self, run: _Run, settings: Settings) -> Settings:
         mean = settings.mean.copy()
@@ -131,6 +133,27 @@ class Regression:
         if not R.diagonal().all():
             R = R + np.diag(self._least_variances * (R.diagonal() == 0))
         return run.linear.settings._replace(Q=settings.Q, R=R, mean=mean, variance=np.zeros(len(mean)))
+
+
+def _with_noise_of(linear: Linearised, settings: Settings, theta: Floats) -> Linearised:
+    """`linear` under the variances of `settings`, and with every noise as large as `theta` makes it."""
+    observation = linear.observation
+    weights = linear.weights
+    if observation.is_general.any():
+        old = observation.variances_at(linear.points, linear.settings)
+        new = observation.variances_at(linear.points, settings._replace(theta=theta))
+        # What a censored measurement says is hardly a matter of the noise's size, so its site stays as it is.
+        growth = np.where((observation.side == 0) & (old > 0) & (new > 0), new / old, 1.0)
+        weights = observation.variances(settings) / (linear.R * growth)
+    system = linear.system
+    if not system.noises or np.array_equal(theta, linear.settings.theta):
+        return linear.reweighed(settings, weights)
+    # The path stays, so each noise shrinks as its factor grows.
+    sizes = [system.noise_sizes(linear.steps.points, own) for own in (linear.settings.theta, theta)]
+    path = linear.path.copy()
+    path[..., -system.noises :] *= np.sqrt(np.nan_to_num(sizes[0] / sizes[1], posinf=0.0))
+    settings = settings._replace(theta=theta)
+    return Linearised(linear.mesh, settings, path, linear.scale, linear.start, weights, shifts=linear.shifts)
 
 
 def triangle_of(rows: Floats) -> Floats:
