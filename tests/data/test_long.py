@@ -58,8 +58,9 @@ def test_labels_give_way_to_a_column_or_a_condition():
     assert Experiment(log, conditions={"A": 3}).table(["A"], None).columns["A"][0] == 3
 
 
-def test_a_label_in_another_spelling_is_announced(table):
-    assert "labelled 'ca' were not read" in table(TEXT.replace("CA;1,1", "ca;1,1"), ["CA"]).notes[0]
+@pytest.mark.parametrize("label", ["ca", "CA."])
+def test_a_label_in_another_spelling_is_announced(table, label):
+    assert f"labelled {label!r} were not read" in table(TEXT.replace("CA;1,1", f"{label};1,1"), ["CA"]).notes[0]
 
 
 @pytest.mark.parametrize(
