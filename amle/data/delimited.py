@@ -148,7 +148,8 @@ def _fill(sheet: Sheet, records: Records, text: Text, layout: Layout, options: O
 def _check_size(content: bytes, source: str, separator: str, layout: Layout) -> None:
     """Refuse a table that is too large by counting bytes, before its lines take up memory."""
     limits.check_shape(source, content.count(b"\n") - 1, len(layout.header.cells))
-    if separator != " ":  # Spaces also pad aligned columns, so their count says little.
+    # Spaces also pad aligned columns, so their count says little. A small file cannot hold too many of anything.
+    if separator != " " and len(content) > limits.MAX_CELLS:
         limits.check_limit(source, content.count(separator.encode()), limits.MAX_CELLS, "cells")
 
 

@@ -93,13 +93,16 @@ def _detected(lines: list[str], first_row: int, options: Options) -> tuple[str, 
     """The best separator and its layout. If none gives a table, the likeliest one, with which to say why."""
     present = [separator for separator in SEPARATORS if any(separator in line for line in lines)]
     layouts = {}
-    scores = {}
+    split_rows = {}
     for separator in present:
         rows = list(rows_of(lines, first_row, separator))
         layout = find_layout(rows, options.header_row)
         if layout is not None and len(layout.header.cells) > 1:
             layouts[separator] = layout
-            scores[separator] = _score(layout, rows, separator)
+            split_rows[separator] = rows
+    # A separator's chief table may be a small section, so all are judged on the same rows: from the highest data on.
+    top = min((layout.data[0].number for layout in layouts.values()), default=0)
+    scores = {separator: _score(rows, top, separator) for separator, rows in split_rows.items()}
     if any(scores.values()):
         best = max(scores, key=scores.__getitem__)
         return best, layouts[best]
@@ -109,10 +112,9 @@ def _detected(lines: list[str], first_row: int, options: Options) -> tuple[str, 
     return next((separator for separator in present if separator in last_lines), ONE_COLUMN), None
 
 
-def _score(layout: Layout, rows: list[Row], separator: str) -> float:
+def _score(rows: list[Row], top: int, separator: str) -> float:
     """How many characters of the data a separator turns into values; none if it splits no row."""
-    # The first table may be a small section above the measurements, so all the rows below it count too.
-    below = (row for row in rows if row.number >= layout.data[0].number and len(row.cells) > 1)
+    below = (row for row in rows if row.number >= top and len(row.cells) > 1)
     characters = sum(len(cell) for row in below for cell in row.cells if is_value(cell))
     # Spaces also occur inside dates and remarks, so they must win by a wide margin.
     return characters / 2 if separator == " " else characters

@@ -7,7 +7,7 @@ A *record* is the text of one row. It is one line, unless a quoted cell holds a 
 import csv
 import re
 from dataclasses import dataclass
-from itertools import repeat
+from itertools import compress, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class Records:
 class _Found(NamedTuple):
     """For each record: the index of its first line, its text, and its count of fields."""
 
-    starts: list[int]
+    starts: Ints
     texts: list[bytes]
     field_counts: Ints
 
@@ -55,14 +55,14 @@ def find_records(content: bytes, top_row: int, source: str, layout: Layout) -> R
         found = _quoted_records(lines, source, separator, first_row, len(layout.header.cells))
     else:
         found = _plain_records(lines, empty, separator)
-    if not found.starts:
+    if not found.texts:
         raise DataError(f"{source} has no rows of data below its header. Export or save it again.")
 
-    rows = np.array(found.starts) + first_row
+    rows = found.starts + first_row
     blank_rows = []
     padding = separator.encode() + b' \t"'
     for before_gap in np.flatnonzero(np.diff(rows) > 1):
-        next_line = found.starts[before_gap] + found.texts[before_gap].count(b"\n") + 1
+        next_line = int(found.starts[before_gap]) + found.texts[before_gap].count(b"\n") + 1
         if next_line not in erased and not lines[next_line].strip(padding):
             blank_rows.append(next_line + first_row)
     return Records(b"\n".join(found.texts), rows, found.field_counts, blank_rows)
@@ -108,8 +108,10 @@ def _with_single_spaces(lines: list[bytes], layout: Layout) -> list[bytes]:
 def _plain_records(lines: list[bytes], empty: list[int], separator: str) -> _Found:
     """With no quotes, each line is a record, and counting separators is much faster than parsing it."""
     mark = separator.encode()
-    starts = np.delete(np.arange(len(lines)), empty).tolist()
-    texts = list(map(lines.__getitem__, starts))
+    is_filled = np.ones(len(lines), bool)
+    is_filled[empty] = False
+    starts = np.flatnonzero(is_filled)
+    texts = list(compress(lines, is_filled.tolist()))
     return _Found(starts, texts, np.fromiter(map(bytes.count, texts, repeat(mark)), int, len(texts)) + 1)
 
 
@@ -138,7 +140,7 @@ def _quoted_records(lines: list[bytes], source: str, separator: str, first_row: 
             f"{source}, row {first_row + start}: a quotation mark opens a field and is not closed in that row. "
             "Remove it or close it."
         ) from None
-    return _Found(starts, texts, np.array(field_counts, int))
+    return _Found(np.array(starts, int), texts, np.array(field_counts, int))
 
 
 def _holds_row(cell: str, separator: str, width: int) -> bool:
