@@ -66,6 +66,7 @@ class Meter:
                 postfix=self.remark,
                 bar_format=WITHOUT_A_TOTAL if self.total is None else None,
                 leave=self.stays,
+                delay=1e-9,  # or it would draw once before its clock has been set back
                 file=sys.stderr,
             )
             if self.bar.disable:  # by the user's TQDM_DISABLE

@@ -27,8 +27,7 @@ class _Symbols(Translator):
         self.p: list[ca.SX] = []
 
     def row(self, constraint: Any) -> ca.SX:
-        if watch.time_is_up():
-            raise TimeoutError("The time ran out while the model was being translated.")
+        _look_at_the_clock()
         return self(constraint.body)
 
     def leaf(self, node: Any) -> ca.SX:
@@ -76,9 +75,8 @@ class Embedded:
         program = {"x": x, "p": ca.vertcat(column(symbols.p), origin, unit, factor), "f": f, "g": factor * g}
         self.brake = Brake()
         self.stop = between_iterations(self.brake)
-        self.solver = ca.nlpsol(
-            "pyomo", "ipopt", program, {**QUIET, "iteration_callback": self.stop, "ipopt": settings}
-        )
+        options = {**QUIET, **_derivatives(program), "iteration_callback": self.stop, "ipopt": settings}
+        self.solver = ca.nlpsol("pyomo", "ipopt", program, options)
 
     def solve(self) -> tuple[str, int]:
         """Leave the last iterate in the variables. Returns IPOPT's return code and its iterations."""
@@ -102,6 +100,26 @@ class Embedded:
         suffix = self.block.component("scaling_factor")
         factors = suffix if isinstance(suffix, pyo.Suffix) else pyo.ComponentMap()
         return np.abs(np.array([factors.get(item) or 1.0 for item in items], dtype=float))
+
+
+def _derivatives(program: dict[str, ca.SX]) -> dict[str, ca.Function]:
+    """Those that nlpsol would make, but one call at a time, since Ctrl-C is heard only between CasADi's calls."""
+    whole = ca.Function("nlp", program, ["x", "p"], ["f", "g"])
+    signatures = {
+        "grad_f": (["x", "p"], ["f", "grad:f:x"]),
+        "jac_g": (["x", "p"], ["g", "jac:g:x"]),
+        "hess_lag": (["x", "p", "lam:f", "lam:g"], ["triu:hess:lagrangian:x:x"]),
+    }
+    made = {}
+    for name, (arguments, results) in signatures.items():
+        _look_at_the_clock()
+        made[name] = whole.factory(name, arguments, results, {"lagrangian": ["f", "g"]})
+    return made
+
+
+def _look_at_the_clock() -> None:
+    if watch.time_is_up():
+        raise TimeoutError("The time ran out while the model was being translated.")
 
 
 def _limits(items: list[Any]) -> Floats:

@@ -129,7 +129,7 @@ def feature_fit(name, solver):
 def assert_agree(found, expected):
     assert found.converged and expected.converged, found.warnings
     excused = {name for finding in expected.findings for name in finding.names}
-    assert all(error > 0 or name in excused for name, error in expected.stderr.items())
+    assert all(np.isfinite(error) or name in excused for name, error in expected.stderr.items())
     for name, value in expected.estimates.items():
         error = expected.stderr[name]
         allowed = AGREEMENT * error if error > 0 else 1e-6 * abs(value)
