@@ -89,7 +89,8 @@ class Profiler:
             if depth < target:
                 # A pre-exponential factor may go on for many decades, so a profile that still falls is followed.
                 is_level = depth - bracket.inside.depth < LEVEL
-                ran_off = np.abs(values) > farthest * (1 if is_level else FARTHEST**3)
+                limit = farthest if is_level else farthest * FARTHEST**3
+                ran_off = (np.abs(values) > limit) & (bracket.outside is None)
                 if ran_off.any() or np.any(values != line(distance)):
                     return End(np.where(ran_off, np.sign(values) * np.inf, values), Ending.OPEN)
                 near = point
