@@ -7,7 +7,7 @@ variance is all that is unknown, the mixture is exactly Student's, with s^2 (J'J
 """
 
 import numpy as np
-from scipy.special import gammainccinv, ndtr, stdtridf, stdtrit
+from scipy.special import digamma, gammainccinv, ndtr, polygamma, stdtridf, stdtrit
 
 from amle.arrays import Floats, Ints
 from amle.errors import AmleError
@@ -20,8 +20,8 @@ from amle.inference.variances import Variances, estimated_variances, parameter_r
 from amle.statespace.settings import root_of
 
 MATCHED_LEVEL = 0.95
-# A variance whose logarithm has a smaller sd than this is well determined: its law is close to an inverse gamma,
-# which two moments fix. Otherwise its tails must be read from the nodes themselves, and that takes more of them.
+# A variance whose logarithm has a smaller sd than this is well determined: its law is close to a power of a gamma,
+# which three moments fix. Otherwise its tails must be read from the nodes themselves, and that takes more of them.
 WELL_DETERMINED = 0.6
 FEW_NODES = 25  # effective ones, for moments
 NODES_PER_VARIANCE = 125  # and for tails
@@ -194,7 +194,7 @@ def _quantiles(variances: Variances, nodes: Nodes) -> Floats:
     points = np.empty((len(SCORES), len(variances.indices)))
     for k, coordinate in enumerate(nodes.points.T):
         if well_determined[k]:
-            points[:, k] = _inverse_gamma_quantiles(coordinate, nodes.weights, wald_sd[k])
+            points[:, k] = _log_gamma_quantiles(coordinate, nodes.weights, wald_sd[k])
         else:
             order = coordinate.argsort()
             below = np.cumsum(nodes.weights[order]) - nodes.weights[order] / 2
@@ -202,10 +202,15 @@ def _quantiles(variances: Variances, nodes: Nodes) -> Floats:
     return variances.variances_at(points)
 
 
-def _inverse_gamma_quantiles(logarithms: Floats, weights: Floats, wald_sd: float) -> Floats:
-    """In logarithms. The regression can miss how a variance trades off with a parameter, so Wald's sd is a floor."""
-    precisions = np.exp(-logarithms)
-    freedom = _gamma_freedom(precisions[:, None], weights)[0]
-    if wald_sd < WELL_DETERMINED:
-        freedom = min(freedom, 2 / wald_sd**2)
-    return -np.log(weights @ precisions * gammainccinv(freedom / 2, ndtr(SCORES)) * 2 / freedom)
+def _log_gamma_quantiles(logarithms: Floats, weights: Floats, wald_sd: float) -> Floats:
+    """Those of the logarithm of a gamma variable, which is shifted and scaled to have the nodes' three moments."""
+    mean = weights @ logarithms
+    sd = np.sqrt(weights @ (logarithms - mean) ** 2)
+    # A variance's skewness is about its sd. Any much greater is the noise of having few nodes.
+    skewness = np.clip(weights @ ((logarithms - mean) / sd) ** 3, -2 * sd, 1.5 * sd)
+    shapes = np.geomspace(1e6, 0.1, 400)
+    shape = np.interp(abs(skewness), -polygamma(2, shapes) / polygamma(1, shapes) ** 1.5, shapes)
+    standard = (digamma(shape) - np.log(gammainccinv(shape, ndtr(SCORES)))) / np.sqrt(polygamma(1, shape))
+    if wald_sd < WELL_DETERMINED:  # the regression can miss how a variance trades off with a parameter
+        sd = max(sd, wald_sd)
+    return mean + sd * (standard if skewness > 0 else -standard[::-1])

@@ -26,6 +26,8 @@ GAIN = 1e-5  # of log-likelihood that each refit may leave
 BETTER = 0.05  # a rise in log-likelihood that no change of mesh explains
 FARTHEST = 1e4  # times the estimate's size: a profile still flat there is open
 LEVEL = 0.01  # the least gain in depth, from one trial to the next, of a profile that is not flat
+NEAR = 1.5  # a bound within this many times the expected distance of an end may well come first
+WIDEST_FACTOR = 100.0  # from one trial of a positive value to the next
 TRIES = 40
 
 Line = Callable[[float], Floats]  # from a distance, which is about the depth, to the held values
@@ -74,8 +76,13 @@ class Profiler:
             emit([finding(Caution.PROFILE_FOUND_BETTER, [self.problem.names[i] for i in held], values=values)])
         return float(np.sqrt(2 * max(drop, 0.0))), point
 
-    def crossing(self, held: Ints, line: Line, target: float, near: Iterate, start_depth: float = 0.0) -> End:
-        """Follow `line` until the depth reaches `target`. It starts at `near`, whose depth is `start_depth`."""
+    def crossing(
+        self, held: Ints, line: Line, target: float, near: Iterate, start_depth: float = 0.0, stride: float = np.inf
+    ) -> End:
+        """Follow `line` until the depth reaches `target`. It starts at `near`, whose depth is `start_depth`.
+
+        No trial goes more than `stride` beyond the last that was inside.
+        """
         lower = self.problem.lower[held]
         upper = self.problem.upper[held]
         farthest = FARTHEST * np.maximum(np.abs(self.best.values), self.stderr)[held]
@@ -94,7 +101,7 @@ class Profiler:
                 if ran_off.any() or np.any(values != line(distance)):
                     return End(np.where(ran_off, np.sign(values) * np.inf, values), Ending.OPEN)
                 near = point
-            distance = bracket.next_after(distance, depth)
+            distance = min(bracket.next_after(distance, depth), bracket.inside.distance + stride)
             if bracket.is_tight(distance):
                 return End(values, Ending.CLOSED)
             if distance >= bracket.unsolvable:
@@ -108,11 +115,23 @@ class Profiler:
         held = np.array([i])
         start = self.best.values[held]
         step = sign * self.stderr[held]
-        if sign < 0 or self.problem.lower[i] < 0:
+        if self.problem.lower[i] < 0:
             return self.crossing(held, lambda s: start + s * step, target, self.best)
-        # The likelihood of a positive value falls slowly as that rises, so the line speeds up.
-        size = np.maximum(start, self.stderr[held])
-        return self.crossing(held, lambda s: start + s * step * (1 + 0.5 * s * step / size), target, self.best)
+        if sign > 0:
+            # The likelihood of a positive value falls slowly as that rises, so the line goes by factors.
+            size = np.maximum(start, step)
+            stride = np.log(WIDEST_FACTOR) * float(size[0] / step[0])
+            return self.crossing(held, lambda s: start + size * np.expm1(s * step / size), target, self.best, 0, stride)
+        bound = self.problem.lower[held]
+        room = start - bound
+        if room > -NEAR * target * step:
+            return self.crossing(held, lambda s: start + s * step, target, self.best)
+        if self.depth_at(held, bound, self.best)[0] < target:
+            return End(bound, Ending.OPEN)
+        # The end lies somewhere short of the bound, perhaps by many decades.
+        rate = np.minimum(-step / room, 1.0)
+        stride = np.log(WIDEST_FACTOR) / float(rate[0])
+        return self.crossing(held, lambda s: bound + room * np.exp(-s * rate), target, self.best, 0, stride)
 
     def is_on_bound(self, i: int) -> bool:
         return not self.problem.lower[i] < self.best.values[i] < self.problem.upper[i]
