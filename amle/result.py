@@ -316,7 +316,7 @@ class Fit:
         return residuals(self._solution)
 
     def residual_tests(self) -> pd.DataFrame:
-        """Test each output's residuals for whiteness, spread and normality.
+        """Test each output's residuals for whiteness, spread, normality, and a spread that grows with the prediction.
 
         Returns
         -------

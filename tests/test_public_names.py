@@ -14,6 +14,7 @@ RELEASED = (
     "AmleError DataError Experiment Fit FitWarning Learned Model ModelError Normal StudentT Study Unknown compare cos "
     "exp fit fmax fmin from_pyomo likelihood_ratio load log montecarlo read simulate sin sqrt sweep tanh to_pyomo where"
 )
+ADDED = ["LogNormal"]
 
 # Users are handed these and never build them, so their constructors are not public.
 RESULTS = [amle.Fit, *(get_type_hints(study)["return"] for study in (amle.compare, amle.sweep, amle.montecarlo))]
@@ -51,8 +52,8 @@ def is_named(argument, docstring):
     return re.search(rf"`\**{argument}\b|{entry}", docstring, re.MULTILINE) is not None
 
 
-def test_the_public_names_are_the_released_ones():
-    assert sorted(amle.__all__) == RELEASED.split()
+def test_the_public_names_are_the_promised_ones():
+    assert sorted(amle.__all__) == sorted([*RELEASED.split(), *ADDED])
     assert set(dir(amle)) == {*amle.__all__, "models", "solvers"}
 
 

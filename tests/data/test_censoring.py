@@ -92,11 +92,10 @@ def test_unclear_limits_are_refused(table, text, options, message):
         table(text, **options)
 
 
-@pytest.mark.parametrize(("name", "reason"), [("u", "an input must be a number"), ("y", "no method takes censored")])
-def test_a_fit_refuses_a_censored_cell_by_name(name, reason):
+def test_a_censored_input_is_refused():
     m = amle.Model()
     x = m.state("x")
     m.ode(x, m.input("u") - m.parameter("k", 1.0) * x)
     m.measure("y", x)
-    with pytest.raises(DataError, match=f"row 3: '{name}' is censored.*{reason}"):
-        amle.fit(m, {"time": [0, 1, 2], "u": [1, 1, 1], "y": [3, 2, 1], name: [3, 2, "<1"]})
+    with pytest.raises(DataError, match="row 3: 'u' is censored.*an input must be a number"):
+        amle.fit(m, {"time": [0, 1, 2], "u": [3, 2, "<1"], "y": [3, 2, 1]})

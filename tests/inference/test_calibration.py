@@ -273,5 +273,9 @@ def test_the_amle_fit_that_was_corrected_is_shown_and_saved(tmp_path):
     fit._solution.preliminary = first._replace(estimates=np.array([1.234, *first.estimates[1:]]))
     fit.save(tmp_path / "fit.json")
     fit.save(tmp_path / "fit.html")
-    for shown in (fit.summary(), amle.load(tmp_path / "fit.json").summary(), (tmp_path / "fit.html").read_text("utf-8")):
+    for shown in (
+        fit.summary(),
+        amle.load(tmp_path / "fit.json").summary(),
+        (tmp_path / "fit.html").read_text("utf-8"),
+    ):
         assert "correction by the full likelihood" in shown and "1.234" in shown

@@ -184,6 +184,8 @@ def test_of_two_studies_that_open_one_new_folder_at_once_one_is_refused(study, t
         levels(study, 6, out=tmp_path / "out")
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["runs", "study.json"]
     pd.testing.assert_series_equal(levels(study, 6, out=tmp_path / "out", seed=1), levels(study, 6, seed=1))
+
+
 def test_a_study_keeps_the_kind_of_interval_that_it_began_with(study, tmp_path, monkeypatch):
     from amle.studies import monte_carlo
 

@@ -1,0 +1,67 @@
+"""Any two features work together, from simulation to a saved fit, or a method refuses one of them by name."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import amle
+
+TRUTH = {"k": 0.4}
+# Each of these takes the same argument of measure() or ode(), so no two of one group can be declared together.
+EXCLUSIVE = [{"proportional", "sd column"}, {"log-normal", "Student"}, {"disturbance", "varying intensity"}]
+FEATURES = [*sorted(set().union(*EXCLUSIVE)), "censored", "named noise", "unknown start"]
+PAIRS = [pair for pair in combinations(FEATURES, 2) if set(pair) not in EXCLUSIVE]
+LAWS = {"log-normal": amle.LogNormal(), "Student": amle.StudentT(5)}
+
+
+def study(features):
+    m = amle.Model()
+    design = {"time": np.linspace(0, 12, 37)}
+    k = m.parameter("k", 0.6, lower=0)
+    A = m.state("A", initial=amle.Unknown(2.0) if "unknown start" in features else 2.0)
+    rate = k * A
+    if "named noise" in features:
+        rate += m.noise("r", intensity=amle.Unknown(2e-3))
+    intensity = amle.Unknown(2e-3) if "disturbance" in features else 0
+    if "varying intensity" in features:
+        intensity = (m.parameter("sigma", 0.05, lower=0) * A) ** 2
+    m.ode(A, 0.3 - rate, intensity=intensity)
+    error = {"variance": amle.Unknown(2.5e-3)}
+    if "proportional" in features:
+        error = {"sd": m.parameter("rsd", 0.05, lower=0) * A}
+    if "sd column" in features:
+        error = {"sd": m.input("sd")}
+        design["sd"] = np.resize([0.03, 0.07], 37)
+    m.measure("A", A, noise=next((law for name, law in LAWS.items() if name in features), None), **error)
+    if "censored" in features:
+        design["A"] = ["<0.8"] * 37
+    return amle.Study(m, design, TRUTH)
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
+def test_a_pair_works_or_is_refused(pair, tmp_path):
+    planned = study(pair)
+    data = amle.simulate(planned, seed=0)
+    fit = amle.fit(planned.model, data)
+    table = fit.intervals()
+    assert fit.converged and abs(table.loc["k", "estimate"] - TRUTH["k"]) < 4 * table.loc["k", "stderr"] < 0.3
+    assert "not averaged" not in " ".join(table["note"].fillna(""))
+    assert 0.6 < fit.residuals()["A"].std() < 1.4
+    band = fit.predict(data)
+    assert (band["A_lower"] < band["A_upper"]).all()
+    assert fit.plot().axes
+
+    fit.save(tmp_path / "fit.json")
+    loaded = amle.load(tmp_path / "fit.json")
+    pd.testing.assert_frame_equal(loaded.intervals(), table)
+    pd.testing.assert_frame_equal(loaded.residuals(), fit.residuals(), atol=0.02)
+
+    for method in ("ekf", "amle"):
+        try:
+            other = amle.fit(planned.model, data, method)
+        except amle.ModelError as refusal:
+            assert "cannot" in str(refusal) and "laplace" in str(refusal)
+        else:
+            assert other.converged and abs(other.estimates["k"] - fit.estimates["k"]) < fit.stderr["k"]
