@@ -263,6 +263,7 @@ def advance(
                 c[j + 1, a] += step
                 s.step[j * n + a] = step
                 settled &= abs(step) <= NEWTON_TOLERANCE * (scale[a] + abs(c[j + 1, a]))
-        if settled or d == 1:  # a discrete step is explicit
+        # A discrete step is explicit. But the first pass only finds the noises, which multiply the states.
+        if (settled or d == 1) and (iteration > 0 or not scheme.noises):
             return True
     return False

@@ -66,7 +66,8 @@ class Likelihood(ABC):
         if not (self.integrated and np.isfinite(rise)):
             return rise
         for here, there in zip(point.linear, other.linear):
-            if len(here.chain.flat) and not np.array_equal(here.settings.theta, there.settings.theta):
+            same_slopes = here.system.is_linear and np.array_equal(here.settings.theta, there.settings.theta)
+            if len(here.chain.flat) and not same_slopes:
                 rise -= there.chain.log_volume - _log_volume(here, there.settings)
         return rise
 
