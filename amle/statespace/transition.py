@@ -112,6 +112,11 @@ class Transition:
         tape = self._system.dynamics_from(x0, theta).slope_tape
         d = len(scheme.nodes)
         n = self._system.n
+        if len(self._system.corrected):
+            # A noise drawn at a scheme's stages adds to the drift by the trace of its Butcher matrix. That is
+            # Stratonovich's half for Gauss's nodes, but more for Radau's, so Ito's correction must be larger too.
+            trace = np.trace(scheme.value[:, 1:] @ np.linalg.inv(scheme.slope[:, 1:]))
+            theta = np.where(np.arange(len(theta)) < len(self._system.parts.parameters), theta, 2 * trace * theta)
         return Stepper(
             scheme=scheme,
             tape=tape,

@@ -83,7 +83,9 @@ def test_simulated_growth_is_itos():
     X = m.state("X", initial=1)
     m.ode(X, 0.1 * X, intensity=(0.6 * X) ** 2)
     m.measure("X", X, variance=0)
-    steps = np.diff(np.log(amle.simulate(m, np.arange(1501.0), seed=0)["X"]))
+    runs = amle.simulate(m, [{"time": np.arange(501.0)}] * 20, seed=0)
+    steps = np.concatenate([np.diff(np.log(run["X"])) for run in runs])
+    assert steps.mean() == pytest.approx(0.1 - 0.18, abs=3 * 0.006)
     assert stats.kstest(steps, stats.norm(0.1 - 0.18, 0.6).cdf).pvalue > 0.01
 
 
