@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from amle.arrays import Floats
 from amle.estimators.solution import Solution, StatePath
-from amle.inference import residuals, tables
+from amle.inference import residuals
 from amle.inference.levels import half_width
 from amle.report.style import BLUE, CYCLE, GREY, VERMILION, grid, label, legend_below
 from amle.statespace.observation import OUTLIER_WEIGHT, Observation
