@@ -13,6 +13,7 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.compiling import inlined, kernel
 from amle.errors import ModelError
+from amle.symbolic.newton import newton_step
 
 BLOCK = 128  # points a pass: the registers of a typical model then stay in the first-level cache
 
@@ -22,6 +23,7 @@ EXP, LOG, SQRT, POW, SIN, COS, TAN, TANH, FMIN, FMAX, LT, LE, EQ, NE, NOT, AND, 
 IF_ELSE_ZERO, FABS, SIGN, COPYSIGN, FLOOR, CEIL, FMOD, ASIN, ACOS, ATAN, ATAN2, SINH, COSH = range(31, 44)
 ASINH, ACOSH, ATANH, ERF, LOG1P, EXPM1, HYPOT, ASSIGN = range(44, 52)
 CONSTPOW = POW
+COPY, NEWTON = range(52, 54)  # these join tapes into one that solves equations; see `implicit`
 
 OPERATIONS = (
     "add sub mul div neg sq twice inv exp log sqrt pow constpow sin cos tan tanh fmin fmax lt le eq ne not "
@@ -176,9 +178,11 @@ def run(tape: Tape, points: Floats, theta: Floats, out: Floats, work: Floats) ->
     Outputs that are zero by structure are not written.
     """
     code, count = tape.code, points.shape[0]
-    for k in range(code.shape[0]):
+    k = np.uint64(0)
+    while k < np.uint64(code.shape[0]):
         operation = code[k, 0]
         to, a, b = np.uint64(code[k, 1]), np.uint64(code[k, 2]), np.uint64(code[k, 3])
+        k += np.uint64(1)
         if operation == GUARDED_MUL:
             for i in range(count):
                 x, y = work[a, i], work[b, i]
@@ -224,6 +228,12 @@ def run(tape: Tape, points: Floats, theta: Floats, out: Floats, work: Floats) ->
         elif operation == EXP:
             for i in range(count):
                 work[to, i] = np.exp(work[a, i])
+        elif operation == COPY:
+            for i in range(count):
+                work[to, i] = work[a, i]
+        elif operation == NEWTON:
+            if not newton_step(work, count, np.int64(to), tape.constants[a:]):
+                k = b  # back to where the residuals are worked out
         else:
             # Inputs are often held, so powers and logarithms of them repeat from point to point.
             last_x = last_y = result = np.nan
