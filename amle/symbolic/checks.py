@@ -7,7 +7,7 @@ import casadi as ca
 
 from amle.errors import ModelError
 from amle.symbolic.graphs import column, mentions, nodes, switches
-from amle.symbolic.parts import Declaration
+from amle.symbolic.parts import Declaration, Steady
 from amle.symbolic.quantities import Expression, Normal, Unknown, bounds, number
 from amle.symbolic.tape import operation_name
 
@@ -58,7 +58,7 @@ def _check_noises(parts: Declaration, checked: ca.SX, what: str, are_allowed: bo
 def constant(parts: Declaration, value: Expression, what: str, allow_inputs: bool = False) -> ca.SX:
     """`value` as an expression that does not change with time."""
     checked = expression(parts, value, what)
-    varying = [parts.time, *(state.symbol for state in parts.states)]
+    varying = [parts.time, *(part.symbol for part in (*parts.states, *parts.algebraics))]
     if not allow_inputs:
         varying += [part.symbol for part in parts.inputs]
     for symbol in varying:
@@ -70,10 +70,14 @@ def constant(parts: Declaration, value: Expression, what: str, allow_inputs: boo
 
 
 def initial(
-    parts: Declaration, value: Normal | Quantity, name: str, low: float, high: float
-) -> Unknown | Normal | ca.SX:
+    parts: Declaration, value: Normal | Quantity | str, name: str, low: float, high: float
+) -> Unknown | Normal | Steady | ca.SX:
     """The checked initial value of a state with these bounds. It may use the inputs as they are at the start."""
     what = f"the initial value of {name!r}"
+    if isinstance(value, str):
+        if value != "steady":
+            raise ModelError(f"For {what}, give one number or one expression, or 'steady', not {value!r}.")
+        return Steady()
     if value is None or isinstance(value, Unknown):
         return _unknown(value, what, low, high)
     if isinstance(value, Normal):
@@ -87,6 +91,17 @@ def initial(
             "Correct the initial value, or widen the bounds."
         )
     return known
+
+
+def residual(parts: Declaration, value: Expression) -> ca.SX:
+    """What an algebraic equation makes zero. As a number, `a == b` is 0 or 1, so it is taken to mean `a - b`."""
+    what = f"algebraic equation {len(parts.equations) + 1}"
+    checked = expression(parts, value, what)
+    if checked.is_op(ca.OP_EQ):
+        return checked.dep(0) - checked.dep(1)
+    if checked.is_constant() or checked.op() in (ca.OP_LT, ca.OP_LE, ca.OP_NE):
+        raise ModelError(f"For {what}, give an expression of the symbols that equals zero, not {value!r}.")
+    return checked
 
 
 def variance(parts: Declaration, value: Quantity, what: str) -> Unknown | ca.SX:

@@ -11,15 +11,18 @@ import numpy as np
 
 from amle.symbolic.domains import with_depletion
 from amle.symbolic.graphs import column
+from amle.symbolic.implicit import Roots
 from amle.symbolic.parts import Declaration, State, own_noise_name
 
 
 class Disturbances:
     """`corrected` lists the states that are noises with such a term, and `intensities` are symbols for their Q."""
 
-    def __init__(self, parts: Declaration) -> None:
+    def __init__(self, parts: Declaration, roots: Roots) -> None:
         self._parts = parts
+        self._roots = roots
         self._x = column(state.symbol for state in parts.states)
+        self._spendable = ca.vertcat(self._x, roots.symbols)
         self._noises = [i for i, state in enumerate(parts.states) if state.is_noise]
         self._w = column(parts.states[i].symbol for i in self._noises)
         self._corrections = {} if parts.dt is not None or not self._noises else self._ito_corrections()
@@ -28,7 +31,7 @@ class Disturbances:
 
     @cached_property
     def _as_declared(self) -> ca.SX:
-        return with_depletion(column(self._with_own_noise(state) for state in self._parts.states), self._x)
+        return with_depletion(column(self._with_own_noise(state) for state in self._parts.states), self._spendable)
 
     def _with_own_noise(self, state: State) -> ca.SX:
         if not self._parts.varies(state.noise):
@@ -41,7 +44,7 @@ class Disturbances:
         """f."""
         if not self._noises:
             return self._as_declared
-        declared = with_depletion(column(state.equation for state in self._parts.states), self._x)
+        declared = with_depletion(column(state.equation for state in self._parts.states), self._spendable)
         return ca.substitute(declared, self._w, ca.SX.zeros(len(self._noises)))
 
     @cached_property
@@ -53,7 +56,7 @@ class Disturbances:
         found = {}
         for k, i in enumerate(self._noises):
             g = self.factors[:, k]
-            correction = ca.densify(ca.jacobian(g, self._x) @ g / 2)
+            correction = ca.densify(self._roots.jacobian(g, self._x) @ g / 2)
             if not correction.is_zero():
                 found[i] = correction
         return found

@@ -2,7 +2,7 @@
 
 import casadi as ca
 
-from amle.symbolic.graphs import nodes, rewritten, under
+from amle.symbolic.graphs import column, nodes, rewritten, under
 
 POWERS = (ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT)
 
@@ -49,17 +49,22 @@ def _depleting_power(base: ca.SX, exponent: ca.SX | None = None) -> ca.SX:
 
 
 def saturations(expressions: ca.SX, states: ca.SX, parameters: ca.SX) -> list[ca.SX]:
-    """Denominators such as K + S: sums that hold a state, and are positive while states and parameters are."""
+    """Denominators such as K + S: sums that hold a state, and are positive while states and parameters are.
+
+    Those that hold anything else, such as an input within an exponential, are left out.
+    """
     order = nodes(expressions.nonzeros())
     has_state = under(order, states)
     positive = {symbol.element_hash() for symbol in ca.vertcat(states, parameters).nonzeros()}
+    others = [symbol for symbol in ca.symvar(expressions) if symbol.element_hash() not in positive]
+    has_other = under(order, column(others))
     found = {}
     for node in order:
         if _is_positive(node, positive):
             positive.add(node.element_hash())
         for factor in _denominator_factors(node):
             key = factor.element_hash()
-            if factor.op() == ca.OP_ADD and key in positive and key in has_state:
+            if factor.op() == ca.OP_ADD and key in positive and key in has_state and key not in has_other:
                 found[key] = factor
     return list(found.values())
 

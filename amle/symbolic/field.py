@@ -9,7 +9,8 @@ import numpy as np
 from amle.arrays import Floats, Ints, Mask
 from amle.symbolic.domains import saturations
 from amle.symbolic.graphs import column, switches
-from amle.symbolic.tape import Tape, evaluate, record
+from amle.symbolic.implicit import NO_ROOTS, Roots
+from amle.symbolic.tape import Tape, evaluate
 
 
 def _rowwise(matrix: ca.SX) -> ca.SX:
@@ -25,29 +26,54 @@ def _pattern(matrix: ca.SX) -> Mask:
 class Field:
     """g(point, theta), where a point is the row [states, inputs, time]. Tapes are recorded on first use.
 
-    g is NaN wherever one of `fences` is negative.
+    g is NaN wherever one of `fences` is negative. Its `expressions` may hold the variables of `roots`, which are
+    solved for at each point.
     """
 
     def __init__(
-        self, expressions: ca.SX, states: ca.SX, point: ca.SX, theta: ca.SX, fences: Sequence[ca.SX] = ()
+        self,
+        expressions: ca.SX,
+        states: ca.SX,
+        point: ca.SX,
+        theta: ca.SX,
+        fences: Sequence[ca.SX] = (),
+        roots: Roots = NO_ROOTS,
     ) -> None:
         self.expressions = expressions
         self.states = states
         self.point = point
         self.theta = theta
+        self.roots = roots
         self._fences = fences
         self._by_side: dict[bytes, Field] = {}
         self.size = expressions.numel()
         self.n = states.numel()
         self.p = theta.numel()
 
+    def _record(self, point: ca.SX, outputs: ca.SX, guarded: bool = True) -> Tape:
+        return self.roots.record(point, self.theta, outputs, guarded=guarded)
+
+    _evaluate = staticmethod(evaluate)
+
+    @cached_property
+    def _to_first_order(self) -> ca.SX:
+        return self.roots.followed(self.expressions, 1)
+
+    @cached_property
+    def _to_second_order(self) -> tuple[ca.SX, ca.SX]:
+        """g and dg/dx, in a form whose second and first derivatives are right."""
+        if not self.roots.variables:
+            return self.expressions, self._in_states
+        g = self.roots.followed(self.expressions, 2)
+        return g, ca.jacobian(g, self.states)
+
     @cached_property
     def _in_states(self) -> ca.SX:
-        return ca.jacobian(self.expressions, self.states)
+        return ca.jacobian(self._to_first_order, self.states)
 
     @cached_property
     def _in_theta(self) -> ca.SX:
-        return ca.jacobian(self.expressions, self.theta)
+        return ca.jacobian(self._to_first_order, self.theta)
 
     @cached_property
     def state_pattern(self) -> Mask:
@@ -62,10 +88,11 @@ class Field:
     @cached_property
     def is_linear(self) -> bool:
         """Whether g is affine in the states. A switch on a state has no curvature, but is not affine."""
-        if ca.depends_on(self._in_states, self.states):
+        g, slopes = self._to_second_order
+        if ca.depends_on(slopes, self.states):
             return False
-        at_zero = ca.substitute(self.expressions, self.states, ca.SX.zeros(self.n))
-        return not any(ca.depends_on(test, self.states) for test in switches(self.expressions - at_zero))
+        at_zero = ca.substitute(g, self.states, ca.SX.zeros(self.n))
+        return not any(ca.depends_on(test, self.states) for test in switches(g - at_zero))
 
     @cached_property
     def _fenced(self) -> ca.SX:
@@ -74,7 +101,7 @@ class Field:
     @cached_property
     def poles(self) -> "Field":
         """The denominators of rate laws such as S / (K + S). They depend on no input, nor on time."""
-        found = saturations(self.expressions, self.states, self.theta)
+        found = saturations(self.roots.with_equations(self.expressions), self.states, self.theta)
         return Field(column(found), self.states, self.states, self.theta)
 
     def reachable_from(self, x: Floats, theta: Floats) -> "Field":
@@ -88,39 +115,41 @@ class Field:
         sides = np.sign(np.nan_to_num(self.poles(np.array([x]), theta)[0])).astype(np.int8)
         if sides.tobytes() not in self._by_side:
             fences = [int(side) * self.poles.expressions[k] for k, side in enumerate(sides)]
-            self._by_side[sides.tobytes()] = Field(self.expressions, self.states, self.point, self.theta, fences)
+            fenced = Field(self.expressions, self.states, self.point, self.theta, fences, self.roots)
+            self._by_side[sides.tobytes()] = fenced
         return self._by_side[sides.tobytes()]
 
     @cached_property
     def value_tape(self) -> Tape:
-        return record(self.point, self.theta, self._fenced)
+        return self._record(self.point, self._fenced, guarded=False)
 
     @cached_property
     def slope_tape(self) -> Tape:
         """Gives g, and then dg/dx row by row."""
         both = ca.vertcat(self._fenced, _rowwise(self._in_states))
-        return record(self.point, self.theta, both, guarded=True)
+        return self._record(self.point, both)
 
     @cached_property
     def _sensitivity_tape(self) -> Tape:
-        return record(self.point, self.theta, _rowwise(self._in_theta), guarded=True)
+        return self._record(self.point, _rowwise(self._in_theta))
 
     @cached_property
     def adjoint_tape(self) -> Tape:
         """Takes [point, a, B row by row] to the gradient of a.g + sum(B * dg/dx) in [x, theta]."""
         a = ca.SX.sym("a", self.size)
         b = ca.SX.sym("b", self.size * self.n)
-        total = ca.dot(a, self.expressions) + ca.dot(b, ca.densify(_rowwise(self._in_states)))
+        g, slopes = self._to_second_order
+        total = ca.dot(a, g) + ca.dot(b, ca.densify(_rowwise(slopes)))
         gradient = ca.gradient(total, ca.vertcat(self.states, self.theta))
-        return record(ca.vertcat(self.point, a, b), self.theta, gradient, guarded=True)
+        return self._record(ca.vertcat(self.point, a, b), gradient)
 
     @cached_property
     def _curvature(self) -> tuple[Tape, Ints, Ints]:
         a = ca.SX.sym("a", self.size)
-        hessian = ca.triu(ca.hessian(ca.dot(a, self.expressions), ca.vertcat(self.states, self.theta))[0])
+        hessian = ca.triu(ca.hessian(ca.dot(a, self._to_second_order[0]), ca.vertcat(self.states, self.theta))[0])
         rows, columns = hessian.sparsity().get_triplet()
         entries = column(hessian.nonzeros())
-        tape = record(ca.vertcat(self.point, a), self.theta, entries, guarded=True)
+        tape = self._record(ca.vertcat(self.point, a), entries)
         return tape, np.array(rows, dtype=int), np.array(columns, dtype=int)
 
     @property
@@ -130,24 +159,33 @@ class Field:
 
     def __call__(self, points: Floats, theta: Floats) -> Floats:
         """g: (count, size)."""
-        return evaluate(self.value_tape, points, theta)
+        return self._evaluate(self.value_tape, points, theta)
+
+    @cached_property
+    def _root_tape(self) -> Tape:
+        return self._record(self.point, ca.vertcat(self.roots.symbols, self.roots.sizes()))
+
+    def roots_at(self, points: Floats, theta: Floats) -> tuple[Floats, Floats]:
+        """The value of each variable of `roots`, and the size of the terms in each of its equations."""
+        values, sizes = np.split(self._evaluate(self._root_tape, points, theta), 2, axis=1)
+        return values, sizes
 
     def slopes(self, points: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """g and dg/dx: (count, size) and (count, size, n)."""
-        both = evaluate(self.slope_tape, points, theta)
+        both = self._evaluate(self.slope_tape, points, theta)
         return both[:, : self.size], both[:, self.size :].reshape(len(points), self.size, self.n)
 
     def sensitivities(self, points: Floats, theta: Floats) -> Floats:
         """dg/dtheta: (count, size, p)."""
-        return evaluate(self._sensitivity_tape, points, theta).reshape(len(points), self.size, self.p)
+        return self._evaluate(self._sensitivity_tape, points, theta).reshape(len(points), self.size, self.p)
 
     def adjoint(self, points: Floats, theta: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """The gradient of a.g + sum(b * dg/dx): in x at each point, and in theta summed over them."""
         count = len(points)
         seeded = np.concatenate([points, a.reshape(count, self.size), b.reshape(count, self.size * self.n)], 1)
-        gradient = evaluate(self.adjoint_tape, seeded, theta)
+        gradient = self._evaluate(self.adjoint_tape, seeded, theta)
         return gradient[:, : self.n], np.ones(count) @ gradient[:, self.n :]
 
     def curvature(self, points: Floats, theta: Floats, a: Floats) -> Floats:
         """The entries of the Hessian of a.g at each point."""
-        return evaluate(self._curvature[0], np.concatenate([points, a], axis=1), theta)
+        return self._evaluate(self._curvature[0], np.concatenate([points, a], axis=1), theta)

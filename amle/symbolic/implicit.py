@@ -15,7 +15,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from amle.arrays import Floats
+from amle.arrays import Mask
 from amle.symbolic import tape
 from amle.symbolic.graphs import column, nodes
 from amle.symbolic.newton import DAMPED, rows_of
@@ -66,6 +66,8 @@ class Roots:
     @cached_property
     def blocks(self) -> list[Block]:
         """Each uses only its own variables and those of earlier blocks."""
+        if not self.variables:
+            return []
         written = incidence(self.residuals, self.symbols)
         count, rows, columns, row_ends, column_ends, *_ = ca.sparsify(ca.DM(1.0 * written)).sparsity().btf()
         found = []
@@ -77,11 +79,20 @@ class Roots:
     def needed_by(self, expressions: ca.SX) -> list[Block]:
         """The blocks that must be solved before these expressions have a value."""
         needed: list[Block] = []
+        written = _written_in(expressions) if self.blocks else set()
         for block in reversed(self.blocks):
-            if incidence(expressions, block.z).any():
+            if written & _written_in(ca.vertcat(block.z, ca.vec(block.inverse))):
                 needed.insert(0, block)
-                expressions = ca.vertcat(expressions, block.residuals)
+                written |= _written_in(block.residuals)
         return needed
+
+    def with_equations(self, expressions: ca.SX) -> ca.SX:
+        """The expressions, and then the residuals that they need: all that is evaluated for their sake."""
+        return ca.vertcat(expressions, *(block.residuals for block in self.needed_by(expressions)))
+
+    def sizes(self) -> ca.SX:
+        """How much each residual would change if its terms, or its variables, doubled."""
+        return cancelling_terms(self.residuals) + ca.fabs(ca.jacobian(self.residuals, self.symbols)) @ ca.fabs(self.symbols)
 
     def followed(self, expressions: ca.SX, order: int) -> ca.SX:
         """The expressions, in a form whose derivatives up to this order allow for the movement of the roots."""
@@ -99,13 +110,15 @@ class Roots:
     def jacobian(self, expressions: ca.SX, symbols: ca.SX) -> ca.SX:
         """By the implicit function theorem, as a plain expression in z that can itself be `followed`."""
         direct = ca.jacobian(expressions, symbols)
-        if not ca.depends_on(expressions, self.symbols):
+        if not self.needed_by(expressions):
             return direct
         movement = ca.solve(ca.jacobian(self.residuals, self.symbols), ca.jacobian(self.residuals, symbols))
         return direct - ca.jacobian(expressions, self.symbols) @ movement
 
     def record(self, point: ca.SX, parameters: ca.SX, outputs: ca.SX, *, guarded: bool = False) -> Tape:
         """As `tape.record`, for outputs that may hold the variables, or be derivatives of what was `followed`."""
+        if not self.variables:
+            return tape.record(point, parameters, outputs, guarded=guarded)
         at_roots = column(block.at_root for block in self.blocks)
         outputs = ca.substitute(outputs, at_roots, column(block.residuals for block in self.blocks))
         joined = _JoinedTape(point, parameters)
@@ -114,12 +127,19 @@ class Roots:
         return joined.ending_in(outputs, guarded)
 
 
-def incidence(expressions: ca.SX, symbols: ca.SX) -> Floats:
+NO_ROOTS = Roots([], ca.SX(0, 1))
+
+
+def _written_in(expressions: ca.SX) -> set[int]:
+    return {symbol.element_hash() for symbol in ca.symvar(expressions)}
+
+
+def incidence(expressions: ca.SX, symbols: ca.SX) -> Mask:
     """Which symbols (columns) are written in each expression, even where it has no slope in them."""
     found = np.zeros((expressions.numel(), symbols.numel()), dtype=bool)
     keys = [symbol.element_hash() for symbol in symbols.nonzeros()]
     for k in range(expressions.numel()):
-        used = {symbol.element_hash() for symbol in ca.symvar(expressions[k])}
+        used = _written_in(expressions[k])
         found[k] = [key in used for key in keys]
     return found
 

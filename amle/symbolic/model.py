@@ -12,7 +12,7 @@ from amle.symbolic.branching import explain_to_users
 from amle.symbolic.checks import Quantity
 from amle.symbolic.laws import Law
 from amle.symbolic.learned import Learned
-from amle.symbolic.parts import Declaration, Input, Output, Parameter, Role, State, own_noise_name
+from amle.symbolic.parts import Algebraic, Declaration, Input, Output, Parameter, Role, State, own_noise_name
 from amle.symbolic.quantities import Expression, Normal, Unknown, bounds, number
 from amle.symbolic.system import System
 
@@ -155,7 +155,7 @@ class Model:
         self,
         name: str,
         *,
-        initial: Normal | Quantity = None,
+        initial: Normal | Quantity | str = None,
         guess: float | None = None,
         lower: float | None = None,
         upper: float | None = None,
@@ -169,9 +169,10 @@ class Model:
             Its name in the results.
         initial
             Its value at the start. Omitted or an `Unknown`, it is estimated as `x0[name]`; a number is known; an
-            expression of parameters and inputs is tied to them; a `Normal` is uncertain.
+            expression of parameters and inputs is tied to them; a `Normal` is uncertain. "steady" is at rest under
+            the first inputs, with the stationary covariance if the state is disturbed.
         guess
-            A typical value, which helps most where the state is not measured.
+            A typical value, which helps most where the state is not measured. It picks among several steady states.
         lower, upper
             Bounds on its path, which the methods "amle" and "laplace" impose at their knots.
         unit
@@ -244,6 +245,67 @@ class Model:
         if self._parts.has_rates:
             raise ModelError("step() needs a discrete model. Give Model(..., dt=), or use ode() instead.")
         self._equate(state, following, variance, "variance")
+
+    def algebraic(
+        self,
+        name: str,
+        guess: float | None = None,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        unit: str = "",
+    ) -> ca.SX:
+        """Declare a variable that the algebraic equations determine at every instant. See `equation`.
+
+        Parameters
+        ----------
+        name
+            Its name in the results.
+        guess
+            A typical value, from which its root is sought. It picks among several roots.
+        lower, upper
+            The bounds within which its root is sought. Give `lower=0` to a concentration.
+        unit
+            A label for tables and plots. Nothing is converted.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, for use in rates, outputs and equations.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken, or the guess is not a finite number within the bounds.
+        """
+        symbol = self._new_symbol(name)
+        what = f"algebraic variable {name!r}"
+        if guess is not None:
+            guess = number(guess, f"The guess for {what}")
+        low, high = bounds(lower, upper, what, guess)
+        self._change(algebraics=(*self._parts.algebraics, Algebraic(name, symbol, guess, low, high, checks.unit(unit))))
+        return ca.SX(symbol)
+
+    def equation(self, residual: Expression) -> None:
+        """Add an algebraic equation: residual = 0. There must be one for each algebraic variable, in any order.
+
+        Parameters
+        ----------
+        residual
+            An expression of algebraic variables, states, inputs, parameters and time. The equations must be
+            solvable for the algebraic variables when all the rest is given, which makes the index 1.
+
+        Raises
+        ------
+        ModelError
+            If it is not an expression of this model's symbols, or holds a noise.
+
+        Examples
+        --------
+        >>> H = m.algebraic("H", guess=1e-7, lower=0)
+        >>> m.equation(H + Na - 1e-14 / H - K * acid / (K + H))
+        """
+        self._change(equations=(*self._parts.equations, checks.residual(self._parts, residual)))
 
     def disturbance(
         self, name: str, *, intensity: Quantity = None, initial: Normal | Quantity = None, unit: str = ""
@@ -371,9 +433,9 @@ class Model:
             sd = checks.standard_deviation(self._parts, sd, f"the sd of {name!r}")
             variance = sd**2
         variance = checks.variance(self._parts, variance, f"the variance of {name!r}")
-        measured_state = self._state_index(expression)
-        if not checks.unit(unit) and measured_state is not None:
-            unit = self._parts.states[measured_state].unit
+        if not checks.unit(unit) and isinstance(expression, ca.SX):
+            measurable = (*self._parts.shown_states, *self._parts.algebraics)
+            unit = next((part.unit for part in measurable if ca.is_equal(part.symbol, expression)), "")
         part = Output(name, expression, variance, checks.unit(unit), noise, sd=sd)
         self._change(outputs=(*self._parts.outputs, part))
 
@@ -393,7 +455,8 @@ class Model:
         Raises
         ------
         ModelError
-            If the model is discrete already, is not complete or has a `Learned` output, or if `dt` is not positive.
+            If the model is discrete already, is not complete, or has algebraic equations or a `Learned` output; or if
+            `dt` is not positive.
         """
         if self._parts.dt is not None:
             raise ModelError(f"Model {self.name!r} is already discrete, with dt = {self._parts.dt:g}.")
@@ -457,7 +520,7 @@ def system_of(model: Model) -> System:
     """The model as it stands now, complete and ready to evaluate. Later changes to it make a new System."""
     if not isinstance(model, Model):
         raise ModelError(f"Expected an amle.Model, but got {type(model).__name__}. The model comes first.")
-    if model._system is None or model._system.parts is not model._parts:
+    if model._system is None or model._system.declared is not model._parts:
         model._system = System(model._parts)
     return model._system
 
@@ -465,7 +528,7 @@ def system_of(model: Model) -> System:
 def model_of(parts: Declaration) -> Model:
     """A model with these parts, which its user may go on to extend."""
     model = Model()
-    model._parts = parts
+    model._parts = replace(parts, states=tuple(state for state in parts.states if state.role != "placeholder"))
     return model
 
 

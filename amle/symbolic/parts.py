@@ -34,14 +34,20 @@ class Parameter:
 
 # A white noise is carried as one more state, its integral, whose rate the equations read. A "noise" was declared by
 # name. An "own noise" has unit intensity, and stands for the disturbance of a state whose intensity varies.
-Role = Literal["state", "noise", "own noise"]
+# A "placeholder" stays at zero, and gives a model without states the path that every method works with.
+Role = Literal["state", "noise", "own noise", "placeholder"]
+
+
+@dataclass(frozen=True)
+class Steady:
+    """An initial value that is wherever the state is at rest."""
 
 
 @dataclass(frozen=True, eq=False)
 class State:
     name: str
     symbol: ca.SX
-    initial: Unknown | Normal | ca.SX
+    initial: Unknown | Normal | Steady | ca.SX
     guess: float | None
     lower: float
     upper: float
@@ -58,6 +64,16 @@ class State:
 
 def own_noise_name(state: str) -> str:
     return f"noise[{state}]"
+
+
+@dataclass(frozen=True, eq=False)
+class Algebraic:
+    name: str
+    symbol: ca.SX
+    guess: float | None
+    lower: float
+    upper: float
+    unit: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +105,8 @@ class Declaration:
     parameters: tuple[Parameter, ...] = ()
     states: tuple[State, ...] = ()  # the noises come last
     outputs: tuple[Output, ...] = ()
+    algebraics: tuple[Algebraic, ...] = ()
+    equations: tuple[ca.SX, ...] = ()  # the algebraic ones, each of which equals zero
 
     @property
     def has_rates(self) -> bool:
@@ -107,9 +125,9 @@ class Declaration:
 
     def varies(self, quantity: object) -> bool:
         """Whether a variance or an intensity changes within an experiment."""
-        symbols = [self.time, *(part.symbol for part in (*self.inputs, *self.states))]
+        symbols = [self.time, *(part.symbol for part in (*self.inputs, *self.states, *self.algebraics))]
         return isinstance(quantity, ca.SX) and any(mentions(quantity, symbol) for symbol in symbols)
 
     @property
-    def variables(self) -> tuple[Input | Parameter | State, ...]:
-        return (*self.inputs, *self.parameters, *self.states)
+    def variables(self) -> tuple[Input | Parameter | State | Algebraic, ...]:
+        return (*self.inputs, *self.parameters, *self.states, *self.algebraics)

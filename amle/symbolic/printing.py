@@ -10,7 +10,7 @@ import casadi as ca
 
 from amle.symbolic.graphs import nodes
 from amle.symbolic.learned import Learned
-from amle.symbolic.parts import Declaration, Output, Parameter, State
+from amle.symbolic.parts import Algebraic, Declaration, Output, Parameter, State, Steady
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.tape import operation_name
 
@@ -106,6 +106,8 @@ class _Printer:
     def quantity(self, value: Any) -> str:
         if isinstance(value, Unknown):
             return f"unknown, prior {self.quantity(value.prior)}" if value.prior else "unknown"
+        if isinstance(value, Steady):
+            return "steady"
         if isinstance(value, Normal):
             return f"Normal({self(value.mean)}, {self(value.sd)})"
         return self(value)
@@ -121,12 +123,15 @@ def describe(parts: Declaration) -> str:
     """The whole model, one line for each thing declared."""
     roots = [state.equation for state in parts.states if isinstance(state.equation, ca.SX)]
     roots += [output.expression for output in parts.outputs if isinstance(output.expression, ca.SX)]
+    roots += parts.equations
     show = _Printer(roots, {part.name for part in parts.variables})
     sections = {
-        "Equations": [_equation(state, parts.has_rates, show) for state in parts.shown_states],
+        "Equations": [_equation(state, parts.has_rates, show) for state in parts.shown_states]
+        + [f"0 = {show(residual)}" for residual in parts.equations],
         "Noises": [_noise(state, show) for state in parts.states if state.role == "noise"],
         "Measurements": [_measurement(output, show) for output in parts.outputs],
         "States": [_state(state, show) for state in parts.shown_states],
+        "Algebraic variables": [_algebraic(variable) for variable in parts.algebraics],
         "Parameters": [_parameter(parameter, show) for parameter in parts.parameters],
         "Inputs": [_entry(part.name, [f"hold {part.hold}"], part.unit) for part in parts.inputs],
     }
@@ -140,6 +145,8 @@ def describe(parts: Declaration) -> str:
 
 
 def _clock(parts: Declaration) -> str:
+    if parts.outputs and not parts.shown_states:
+        return "no states"
     text = "continuous time" if parts.dt is None else f"discrete time, dt = {parts.dt:g}"
     if parts.time_unit:
         text += f", in {parts.time_unit}"
@@ -171,6 +178,11 @@ def _state(state: State, show: _Printer) -> str:
     return _entry(state.name, [f"initial {show.quantity(state.initial)}", *_limits(state)], state.unit)
 
 
+def _algebraic(variable: Algebraic) -> str:
+    guess = "no guess" if variable.guess is None else f"guess {variable.guess:g}"
+    return _entry(variable.name, [guess, *_limits(variable)], variable.unit)
+
+
 def _parameter(parameter: Parameter, show: _Printer) -> str:
     details = [f"fixed at {parameter.guess:g}" if parameter.fixed else f"guess {parameter.guess:g}"]
     if parameter.prior:
@@ -180,7 +192,7 @@ def _parameter(parameter: Parameter, show: _Printer) -> str:
     return _entry(parameter.name, details + _limits(parameter), parameter.unit)
 
 
-def _limits(part: State | Parameter) -> list[str]:
+def _limits(part: State | Algebraic | Parameter) -> list[str]:
     limits = []
     if part.lower > -math.inf:
         limits.append(f">= {part.lower:g}")

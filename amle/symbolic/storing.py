@@ -23,6 +23,8 @@ RECORDS: dict[str, Any] = {
         parts.Input,
         parts.Parameter,
         parts.State,
+        parts.Steady,
+        parts.Algebraic,
         parts.Output,
         quantities.Normal,
         quantities.Unknown,

@@ -10,14 +10,16 @@ import numpy as np
 from amle.arrays import Floats, Ints, Mask
 from amle.errors import ModelError
 from amle.symbolic import storing
+from amle.symbolic.algebra import algebraic_roots
 from amle.symbolic.disturbances import Disturbances
 from amle.symbolic.domains import fractional_powers, with_depletion
 from amle.symbolic.field import Field
 from amle.symbolic.graphs import column, mentions, switches
 from amle.symbolic.laws import GAUSSIAN, precision_expression
-from amle.symbolic.parts import Declaration
+from amle.symbolic.parts import Declaration, State, Steady
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.runge_kutta import runge_kutta_step
+from amle.symbolic.steady import SteadyField, SteadyStart
 from amle.symbolic.tape import Tape, record
 
 
@@ -38,11 +40,16 @@ class System:
 
     A variance that varies within an experiment is an R of 1, times `variance_factors`. An intensity that varies is a
     Q of 0, and a noise in the equation. The last `noises` states are noises, and a point holds their rates.
+
+    Algebraic variables are in no point: each field solves for those that it needs, as its `roots`.
     """
 
     def __init__(self, parts: Declaration) -> None:
         _check_complete(parts)
-        self.parts = parts
+        self.declared = parts
+        self.parts = parts = _with_placeholder(parts)
+        self.roots = algebraic_roots(parts)
+        self.algebraic_names = [variable.name for variable in parts.algebraics]
         self.n = len(parts.states)
         self.m = len(parts.outputs)
         self.noises = sum(state.is_noise for state in parts.states)
@@ -55,13 +62,24 @@ class System:
         self.other_laws = [law for law in self.laws if law is not GAUSSIAN]
         self._x = column(state.symbol for state in parts.states)
         self._point = column([self._x, *(item.symbol for item in parts.inputs), parts.time])
-        self._disturbances = Disturbances(parts)
+        self._disturbances = Disturbances(parts, self.roots)
         # After the parameters, theta has a copy of the intensity of each noise in `corrected`.
         self.corrected = self._disturbances.corrected
         self._theta = column([*(parameter.symbol for parameter in parts.parameters), self._disturbances.intensities])
         self.p = self._theta.numel()
         self.setup = self._field(_setup_entries(parts))
         self.setup_rows = SetupRows(*np.split(np.arange(self.setup.size), np.cumsum([self.n, self.m, self.n])))
+        self.steady: SteadyStart | None = None
+        if any(isinstance(state.initial, Steady) for state in parts.states):
+            self._start_steady()
+
+    def _start_steady(self) -> None:
+        self._require_learned()
+        entries = ca.SX(self.setup.expressions)
+        means = self.setup_rows.mean.tolist()
+        self.steady = SteadyStart(self, self._disturbances.drift, entries[means], self._point, self._theta)
+        entries[means] = self.steady.means
+        self.setup = SteadyField(self.steady, entries, self._x, self._point, self._theta)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (storing.encode(self.parts),)
@@ -71,6 +89,18 @@ class System:
         """The right-hand sides. A fractional power of something that has run out is zero in them."""
         self._require_learned()
         return self._field([self._disturbances.equations])
+
+    @cached_property
+    def algebraic(self) -> Field:
+        """The algebraic variables."""
+        return self._field([self.roots.symbols])
+
+    @cached_property
+    def has_independent_rows(self) -> bool:
+        """Whether the model has no states and no use for the time, so that its data are just a list of rows."""
+        written = [*self.parts.equations, *(x for y in self.parts.outputs for x in (y.expression, y.variance))]
+        uses_time = any(mentions(x, self.parts.time) for x in written if isinstance(x, ca.SX))
+        return not (self.shown_names or uses_time)
 
     @cached_property
     def noise_factors(self) -> Field:
@@ -111,7 +141,7 @@ class System:
     def variance_inputs(self) -> list[str]:
         """The inputs that serve only the measurements' variances, as a column of standard deviations does."""
         elsewhere = [x.equation for x in self.parts.states] + [x.noise for x in self.parts.states]
-        elsewhere += [x.expression for x in self.parts.outputs] + [self.setup.expressions]
+        elsewhere += [x.expression for x in self.parts.outputs] + [self.setup.expressions, self.roots.residuals]
         others = column(item for item in elsewhere if isinstance(item, ca.SX))
         variances = self.variance_factors.expressions
         return [x.name for x in self.parts.inputs if mentions(variances, x.symbol) and not mentions(others, x.symbol)]
@@ -132,14 +162,15 @@ class System:
     @cached_property
     def kinks(self) -> Field:
         """The functions of the states at whose zeros the equations or the outputs are not smooth."""
-        tests = switches(ca.vertcat(self._disturbances.drift, self.output.expressions))
-        return self._field(test for test in tests if ca.depends_on(test, self._x))
+        tests = switches(self.roots.with_equations(ca.vertcat(self._disturbances.drift, self.output.expressions)))
+        return self._field(test for test in tests if ca.depends_on(self.roots.followed(test, 1), self._x))
 
     @cached_property
     def radicands(self) -> Field:
         """What the model takes fractional powers of, apart from single states."""
         declared = [state.equation for state in self.parts.states] + [item.expression for item in self.parts.outputs]
-        bases = [power.dep(0) for power in fractional_powers(column(declared), self._x)]
+        written = column([*declared, *self.parts.equations])
+        bases = [power.dep(0) for power in fractional_powers(written, ca.vertcat(self._x, self.roots.symbols))]
         return self._depleting(base for base in bases if not base.is_symbolic())
 
     @cached_property
@@ -173,7 +204,7 @@ class System:
         """The times at which the equations switch, where the model states them as numbers."""
         time = self.parts.time
         found = []
-        for test in switches(self.equations.expressions):
+        for test in switches(self.roots.with_equations(self.equations.expressions)):
             slope = ca.jacobian(test, time)
             only_time = [symbol.element_hash() for symbol in ca.symvar(test)] == [time.element_hash()]
             if only_time and slope.is_constant() and not slope.is_zero() and not switches(test):
@@ -212,10 +243,10 @@ class System:
         return bool(estimated and uses_known_states and not uses_free_parameters)
 
     def _field(self, expressions: Any) -> Field:
-        return Field(column(expressions), self._x, self._point, self._theta)
+        return Field(column(expressions), self._x, self._point, self._theta, roots=self.roots)
 
     def _depleting(self, expressions: Any) -> Field:
-        return self._field([with_depletion(column(expressions), self._x)])
+        return self._field([with_depletion(column(expressions), ca.vertcat(self._x, self.roots.symbols))])
 
     def _integrated(self) -> ca.SX:
         """The state after one step, by the classical Runge-Kutta rule."""
@@ -249,18 +280,28 @@ def _setup_entries(parts: Declaration) -> list[Any]:
 
 
 def _moments(initial: Any) -> tuple[Any, Any]:
-    """The mean and variance of an initial state; both zero if it is unknown and has no prior."""
+    """The mean and variance of an initial state; both zero if it is unknown and has no prior, or is steady."""
     stated = initial.prior if isinstance(initial, Unknown) else initial
-    if stated is None:
+    if stated is None or isinstance(stated, Steady):
         return 0, 0
     if isinstance(stated, Normal):
         return stated.mean, stated.sd**2
     return stated, 0
 
 
+def _with_placeholder(parts: Declaration) -> Declaration:
+    if parts.states:
+        return parts
+    zero = ca.SX(0)
+    state = State("(none)", ca.SX.sym("(none)"), zero, None, -np.inf, np.inf, "", zero, zero, role="placeholder")
+    return replace(parts, states=(state,))
+
+
 def _check_complete(parts: Declaration) -> None:
     verb = "ode" if parts.has_rates else "step"
-    if not parts.shown_states:
+    if parts.substeps is not None and parts.algebraics:
+        raise ModelError("A model with algebraic equations cannot be discretised. Fit the continuous model.")
+    if not parts.shown_states and (parts.dt is not None or not (parts.outputs or parts.algebraics)):
         raise ModelError(f"Model {parts.name!r} has no state. Declare one with state() and {verb}().")
     for state in parts.states:
         if state.equation is None:
