@@ -23,6 +23,8 @@ class Sample(NamedTuple):
 @np.errstate(all="ignore")
 def draw(problem: Problem, values: Floats, starts: Sequence[Floats], seed: np.random.SeedSequence) -> list[Sample]:
     """One sample of each run. `starts` (n,) gives each initial state, or NaN to draw it from its prior."""
+    problem = problem.placed(values)
+    problem.require_possible_times()
     samples = []
     for k, run_seed in enumerate(seed.spawn(len(problem.runs))):
         # Each part has its own stream, so that a finer path leaves the measurement errors as they were.

@@ -83,6 +83,16 @@ def _state_dependent_disturbances(problem: Problem) -> str | None:
     return "a disturbance whose size depends on the states" if is_there else None
 
 
+def _jumps_or_delays(problem: Problem) -> str | None:
+    parts = problem.system.parts
+    return "a jump" if parts.jumps else "a delay" if parts.delays else None
+
+
+def _unknown_times(problem: Problem) -> str | None:
+    names = ", ".join(problem.names[i] for i in problem.timing_parameters())
+    return f"a time or a lag that moves with {names}" if names else None
+
+
 def _learned_equations(problem: Problem) -> str | None:
     names = ", ".join(map(repr, problem.system.parts.unlearned))
     return f"the equation of {names}, which is declared Learned" if names else None
@@ -112,6 +122,8 @@ FEATURES = (
         (*_BY_LIKELIHOOD, "amle"),
         remedy="give each state a constant intensity",
     ),
+    Feature("Jumps and delays", _jumps_or_delays, (*_BY_LIKELIHOOD, "amle"), remedy="write it as an input"),
+    Feature("Times and lags to estimate", _unknown_times, (*_BY_LIKELIHOOD, "amle"), remedy="hold that with fix="),
     Feature(
         "Learned equations",
         _learned_equations,

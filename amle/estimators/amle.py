@@ -89,14 +89,20 @@ def estimate(
 def _start(problem: Problem, controls: Controls) -> tuple[Iterate, Floats, list[Finding]]:
     """A point, the generous intensities, and any doubts of whether it lies by the best optimum.
 
-    Without disturbances the inner objective is the likelihood, so the search for its optimum serves here too.
+    Without disturbances the inner objective is the likelihood, so the search for its optimum serves here too. So it
+    does where a time has to be found, which has many optima.
     """
-    if problem.is_disturbed or controls.max_iterations is not None or not len(problem.free):
+    needs_the_search = not problem.is_disturbed or len(problem.timing_parameters()) > 0
+    if not needs_the_search or controls.max_iterations is not None or not len(problem.free):
         return *generous_start(problem, controls.max_iterations), []
     ascent, doubts = find_optimum(Laplace(), problem, History(problem, controls))
     if ascent.point.failure:
         return *generous_start(problem), []
-    return ascent.point, np.ones(len(problem.names)), doubts
+    if not problem.is_disturbed:
+        return ascent.point, np.ones(len(problem.names)), doubts
+    found = {problem.names[i]: ascent.point.values[i] for i in problem.indices("parameter")}
+    point, generous = generous_start(problem.changed(guess=found))
+    return point.changed(problem=problem), generous, doubts
 
 
 def _check_suits(problem: Problem, knots: Any, trace: str) -> None:
@@ -104,6 +110,8 @@ def _check_suits(problem: Problem, knots: Any, trace: str) -> None:
         raise ModelError(f"method='amle' cannot fit this, because {why}. Use method='laplace', or leave it out.")
     if trace not in ("joint", "per-state"):
         raise ModelError(f"trace= must be 'joint' or 'per-state', not {trace!r}.")
+    if problem.system.events.has_jumps and (knots is not None or trace != "joint"):
+        raise ModelError("knots= and trace= cannot honour jumps, or times that depend on parameters. Leave them out.")
     if problem.system.other_laws and (knots is not None or trace != "joint"):
         raise ModelError(f"knots= and trace= cannot honour {problem.system.other_laws[0].label} noise. Leave them out.")
 

@@ -52,6 +52,7 @@ def estimate(problem: Problem, method: str, controls: Controls, options: Mapping
     """One fit from one start."""
     check_options(method, options)
     problem.require_measurements()
+    problem.require_possible_times()
     check_features(method, problem)
 
     def fit(problem: Problem) -> Solution:

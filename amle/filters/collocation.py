@@ -10,6 +10,8 @@ D1^-1 and `carry` for -D1^-1 D0, dc = carry dx + inverse (v - r). Its last n row
 and G is those rows of `inverse`. A discrete model is the case d = 1, h = 1, r = c[1] - f(c[0]).
 
 The last few states may be the integrals of white noises. f is given their slopes, in place of their values.
+
+An h of -1 marks a jump. It has no noise, and f, which is given c[0] at every stage, is the whole change in the state.
 """
 
 from math import comb
@@ -57,6 +59,8 @@ STEP = Scheme(np.zeros(1), np.ones(1), np.array([[1.0, 0.0]]), np.array([[0.0, 1
 @inlined
 def read_weight(scheme: Scheme, j: int, i: int, is_noise: bool, h: float) -> float:
     """That of coefficient i in what f is given at stage j."""
+    if h < 0:
+        return 1.0 if i == 0 and not is_noise else 0.0
     if not is_noise:
         return scheme.value[j, i]
     return scheme.slope[j, i] / h if h > 0 else 0.0
@@ -99,30 +103,33 @@ def condense(
 ) -> None:
     """Fill `inverse` (K, dn, dn) and `carry` (K, dn, n) from rows of [f, df/dx] (K d, n + n n)."""
     d, n = scheme.value.shape[0], scale.shape[0]
-    value, slope = scheme.value, scheme.slope
+    slope = scheme.slope
     plain = n - scheme.noises
     for k in range(h.shape[0]):
         for j in range(d):
             for a in range(n):
                 worth[j * n + a] = 1 / scale[a]
                 for i in range(d):
-                    weight = -h[k] * value[j, i + 1]
+                    weight = -abs(h[k]) * read_weight(scheme, j, i + 1, False, h[k])
                     for b in range(plain):
                         inverse[k, j * n + a, i * n + b] = weight * slopes[k * d + j, n + a * n + b]
                     for b in range(plain, n):
-                        inverse[k, j * n + a, i * n + b] = -slope[j, i + 1] * slopes[k * d + j, n + a * n + b]
+                        weight = -h[k] * read_weight(scheme, j, i + 1, True, h[k])
+                        inverse[k, j * n + a, i * n + b] = weight * slopes[k * d + j, n + a * n + b]
                     inverse[k, j * n + a, i * n + a] += slope[j, i + 1]
         _invert(inverse, k, worth, swaps)
         for row in range(d * n):
             for b in range(n):
                 carry[k, row, b] = 0.0
             for j in range(d):
+                from_start = abs(h[k]) * read_weight(scheme, j, 0, False, h[k])
                 for a in range(n):
                     entry = inverse[k, row, j * n + a]
                     carry[k, row, a] -= entry * slope[j, 0]
                     for b in range(plain, n):
-                        carry[k, row, b] += entry * slope[j, 0] * slopes[k * d + j, n + a * n + b]
-                    entry *= h[k] * value[j, 0]
+                        weight = h[k] * read_weight(scheme, j, 0, True, h[k])
+                        carry[k, row, b] += entry * weight * slopes[k * d + j, n + a * n + b]
+                    entry *= from_start
                     for b in range(plain):
                         carry[k, row, b] += entry * slopes[k * d + j, n + a * n + b]
 
@@ -139,7 +146,7 @@ def gather_noise(scheme: Scheme, h: Floats, inverse: Floats, Q: Floats, W: Float
                     total = 0.0
                     for c in range(n):
                         total += inverse[k, last + a, j * n + c] * Q[b, c]
-                    work[j * n + b] = total * h[k] / scheme.weights[j]
+                    work[j * n + b] = total * max(h[k], 0.0) / scheme.weights[j]
             for b in range(a + 1):
                 total = 0.0
                 for c in range(d * n):
@@ -166,7 +173,7 @@ def spread_adjoint(
                     total += inverse[k, last + a, row] * W_bar[k, b, a]
                 work[0, row, b] = total
         for j in range(d):  # work[1] = 2 Cov(v) G' W_bar
-            weight = h[k] / scheme.weights[j]
+            weight = max(h[k], 0.0) / scheme.weights[j]
             for a in range(n):
                 for b in range(n):
                     total = inward = 0.0
@@ -197,7 +204,7 @@ def spread_adjoint(
                     total = 0.0
                     for c in range(n):
                         total += inverse[k, last + c, j * n + a] * work[0, 0, c]
-                    F_bar[k * d + j, a * n + b] = h[k] * total
+                    F_bar[k * d + j, a * n + b] = abs(h[k]) * total
 
 
 class Scratch(NamedTuple):
@@ -236,14 +243,14 @@ def advance(
                 for i in range(d + 1):
                     state += scheme.value[j, i] * c[i, a]
                     change += scheme.slope[j, i] * c[i, a]
-                points[j, a], s.residual[j * n + a] = state, change
+                points[j, a], s.residual[j * n + a] = c[0, a] if h[0] < 0 else state, change
             for a in range(n - scheme.noises, n):
                 points[j, a] = (s.residual[j * n + a] + v[j * n + a]) / h[0] if h[0] > 0 else 0.0
         run(tape, points, theta, s.slopes, s.registers)
         defined = True
         for j in range(d):
             for a in range(n):
-                s.residual[j * n + a] -= h[0] * s.slopes[j, a]
+                s.residual[j * n + a] -= abs(h[0]) * s.slopes[j, a]
                 defined &= np.isfinite(s.slopes[j, a])
         if not defined and iteration > 0:  # take back half of the last step
             for j in range(d):

@@ -112,7 +112,7 @@ def filter_adjoint(
                     total = 0.0
                     for row in range(d * n):
                         total += inverse[k, row, j * n + a] * c_bar[n + row]
-                    seeds[j, width + a] = h[k] * total
+                    seeds[j, width + a] = abs(h[k]) * total
             run(rates, seeds, theta, through_rates, registers)
             for j in range(d):
                 for a in range(p):

@@ -58,6 +58,8 @@ class Caution(Code):
     INPUT_STARTS_LATE = auto()
     START_OUTSIDE_SPAN = auto()
     OUTPUT_ABSENT = auto()
+    LATE_FIRST_ROW = auto()
+    START_CONTRADICTED = auto()
     # What the data determine.
     NOT_IDENTIFIABLE = auto()
     IN_NO_EQUATION = auto()
@@ -89,6 +91,8 @@ class Caution(Code):
     AMLE_BIASED_AT_BOUND = auto()
     NOT_SMOOTH = auto()
     PATH_ON_KINK = auto()
+    STATE_SWITCH = auto()
+    FORCING_UNRESOLVED = auto()
     ROOT_OF_NEGATIVE = auto()
     MESH_TOO_COARSE = auto()
     FILTER_LOST_TRACK = auto()

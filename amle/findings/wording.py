@@ -255,6 +255,22 @@ _CAUTIONS: dict[Code, Entry] = {
         "Near time {time:.6g} the model takes a root or a fractional power of a negative quantity, and counts it as "
         "zero. If the flow or the rate should reverse there, write that out with amle.where."
     ),
+    Caution.STATE_SWITCH: (
+        "The switch {test} makes a rate jump near time {time:.6g}. The fit cannot see how the parameters move that "
+        "instant, so its estimates and errors may be wrong. Smooth it with amle.tanh, or switch on the time."
+    ),
+    Caution.FORCING_UNRESOLVED: (
+        "Near time {time:.6g}, a term in the time changes faster than the steps can follow, so it may be stepped "
+        "over. Use a continuous model, write it more simply, or give it as an input or as jumps."
+    ),
+    Caution.LATE_FIRST_ROW: (
+        "{source} begins at time {first:g}, and the stated initial value of {names} was placed there. If it holds at "
+        "time 0, give start=0 (--start 0). If it is right as it is, give start={first:g}."
+    ),
+    Caution.START_CONTRADICTED: (
+        "In {place}: {name} = {value:g}, but the model's stated initial values give {stated:g}. Check them and the "
+        "units, or let them be estimated."
+    ),
     Caution.MESH_TOO_COARSE: (
         "The knots could not be made fine enough near time {time:.6g}: the spline's error may be {error:.2g} "
         "standard deviations or more. Smooth any sharp switch or root in the equations."

@@ -91,7 +91,7 @@ def _bound_to(solution: Solution, data: Any, steps: int | None, initial: Initial
         declared = [engine.prior(problem, values, run) for run in range(len(problem.runs))]
         return [_overridden(prior, problem.system.shown_names, initial or {}) for prior in declared]
 
-    return NewData(problem, solution.values[sources], priors), sources
+    return NewData(problem.placed(solution.values[sources]), solution.values[sources], priors), sources
 
 
 def _rebound(fitted: Problem, data: Any) -> Problem:

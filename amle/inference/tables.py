@@ -11,6 +11,7 @@ from amle.estimators.solution import Solution, StatePath
 from amle.inference import calibrated
 from amle.problem.problem import Problem
 from amle.statespace.observation import OUTLIER_WEIGHT
+from amle.statespace.timeline import as_recorded
 
 
 def labelled(matrix: Floats, names: Sequence[str]) -> pd.DataFrame:
@@ -74,7 +75,9 @@ def history(solution: Solution) -> pd.DataFrame:
 
 def over_time(problem: Problem, times: Sequence[Floats], columns: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
     """One table from each experiment's columns, indexed by time, and first by experiment if there are several."""
-    frames = [pd.DataFrame(dict(own), index=pd.Index(when, name="time")) for when, own in zip(times, columns)]
+    frames = [
+        pd.DataFrame(dict(own), index=pd.Index(as_recorded(when), name="time")) for when, own in zip(times, columns)
+    ]
     if len(frames) == 1:
         return frames[0]
     return pd.concat(frames, keys=problem.run_names, names=["experiment"])

@@ -123,16 +123,16 @@ class ExperimentBlock:
         block.stages = ordered_set(range(1, mesh.d + 1))
         block.disturbance = pyo.Var(self.model.states, block.intervals, block.stages)
         block.balance = pyo.Constraint(self.model.states, block.intervals, block.stages)
-        value_weights = mesh.scheme.value @ self.basis.local
+        value_weights = mesh.state_weights @ self.basis.local
         slope_weights = mesh.scheme.slope @ self.basis.local
         inputs_and_time = mesh.points[:, self.n :].tolist()
         variances = mesh.defect_variances(settings.Q)
-        for k, (t, h) in enumerate(zip(self.times, mesh.h.tolist())):
+        for k, (t, h) in enumerate(zip(self.times, mesh.factor.tolist())):
             for j in range(mesh.d):
                 states = self._combined(value_weights[k, j], k)
                 changes = self._combined(slope_weights[k, j], k)
                 for i in range(self.n - mesh.scheme.noises, self.n):  # a noise is the rate of its integral
-                    states[i] = changes[i] / h if h else 0.0
+                    states[i] = changes[i] / h if mesh.h[k] else 0.0
                 rates = self.writers.rates([*states, *inputs_and_time[k * mesh.d + j]], self.theta)
                 for name, change, rate, variance in zip(self.names, changes, rates, variances[k, j]):
                     self._equate(block.balance, (name, t, j + 1), change - h * rate, variance, block.disturbance)

@@ -10,6 +10,7 @@ import numpy as np
 from amle.data import Experiment, Table, as_experiments
 from amle.errors import DataError, suggest
 from amle.findings import Caution, Finding, finding
+from amle.problem.first_row import start_doubts
 from amle.statespace.timeline import Timeline
 from amle.symbolic.system import System
 
@@ -19,6 +20,7 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     experiments = as_experiments(data)
     names = [*system.input_names, *system.output_names]
     tables = [experiment.table(names, system.parts.time_unit) for experiment in experiments]
+    tables = _with_empty_events(system, tables)
     _require_inputs(system, experiments, tables)
     _refuse_censored_inputs(system, tables)
     if measured:
@@ -27,12 +29,22 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     for experiment, table in zip(experiments, tables):
         doubts = _unit_doubts(system, table) + _absence_doubts(system, experiment, table, experiments, tables)
         table = _from_declared_start(_with_findings(table, doubts), system.parts.span)
-        bound.append(_without_restated_start(system, table) if measured else table)
+        if measured:
+            table = _without_restated_start(system, _with_findings(table, start_doubts(system, table)))
+        bound.append(table)
     return bound
 
 
 def _with_findings(table: Table, findings: list[Finding]) -> Table:
     return replace(table, findings=[*table.findings, *findings])
+
+
+def _with_empty_events(system: System, tables: list[Table]) -> list[Table]:
+    """An experiment without doses needs no column for them, if another has one."""
+    for item in system.parts.inputs:
+        if item.hold == "event" and any(item.name in table.columns for table in tables):
+            tables = [replace(x, columns={item.name: np.full(len(x.time), np.nan), **x.columns}) for x in tables]
+    return tables
 
 
 def _require_inputs(system: System, experiments: Sequence[Experiment], tables: Sequence[Table]) -> None:
@@ -79,7 +91,7 @@ def _without_restated_start(system: System, table: Table) -> Table:
     if not (stated and at_start.any()):
         return table
     theta = system.guessed_theta
-    point = Timeline(system, table).first_point
+    point = Timeline(system, table, theta).first_point
     point[0, : system.n] = system.setup(point, theta)[0, system.setup_rows.mean]
     outputs = system.output(point, theta)[0]
     columns = dict(table.columns)

@@ -51,13 +51,50 @@ class Problem:
         other = copy.copy(self)
         other.system = system
         other.runs = other._runs_for([run.table for run in self.runs])
-        return other
+        return other.placed(self.guess)
 
     def with_tables(self, tables: Sequence[Table]) -> "Problem":
         """The same unknowns, for other measurements from the same experiments."""
         other = copy.copy(self)
         other.runs = other._runs_for(tables)
+        return other.placed(self.guess)
+
+    def placed(self, values: Floats) -> "Problem":
+        """The same, with the times that depend on parameters where these `values` put them."""
+        runs = self._runs_placed(values)
+        if runs == self.runs:
+            return self
+        other = copy.copy(self)
+        other.runs = runs
         return other
+
+    def _runs_placed(self, values: Floats) -> list[Run]:
+        if not (self.system.events.timing | self.system.events.shaping).any():
+            return self.runs
+        return [run.placed(self.settings(np.nan_to_num(values), k).theta) for k, run in enumerate(self.runs)]
+
+    def timing_parameters(self) -> Ints:
+        """Where the free parameters are that place a jump or a switch, or set a lag."""
+        parameters = self.indices("parameter")
+        return parameters[self.system.events.timing[self.places(parameters)]]
+
+    def require_possible_times(self) -> None:
+        """Refuse a time that cannot be estimated, a negative lag, and a jump that falls in no experiment."""
+        parts = self.system.parts
+        if self.system.discrete and len(self.timing_parameters()):
+            name = self.names[self.timing_parameters()[0]]
+            raise ModelError(f"A discrete model cannot estimate {name}, which sets a time. Hold it with fix=.")
+        for run in self.runs:
+            for delay, lag in zip(parts.delays, run.timeline.lags):
+                if not lag >= 0:
+                    raise ModelError(f"The lag of {delay.source!r} is {lag:g}, but a lag cannot be negative.")
+        owners = [jump.state for jump in parts.jumps for _ in jump.times]
+        for k in np.flatnonzero(~np.any([run.timeline.is_within for run in self.runs], axis=0)):
+            timeline = self.runs[0].timeline
+            raise DataError(
+                f"The jump of {owners[k]!r} at time {timeline.stated_times[k]:g} is outside the experiment, which runs "
+                f"from {timeline.times[0]:g} to {timeline.times[-1]:g}. Correct that time, or give start=."
+            )
 
     def with_prior_means(self, means: Mapping[str, float]) -> "Problem":
         """The same, with the priors of the quantities named moved to these `means`."""
@@ -201,6 +238,7 @@ class Problem:
         self.has_state_bounds = bool(np.isfinite(limits).any())
         layout = Layout(self.system)
         self._placements = [Placement(layout, quantities, run, k) for k, run in enumerate(self.runs)]
+        self.runs = self._runs_placed(self.guess)
 
 
 def _initial_state(items: Sequence[Quantity]) -> InitialState:

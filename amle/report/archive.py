@@ -98,11 +98,12 @@ def encode(solution: Solution, table: pd.DataFrame | None = None) -> Stored:
 def decode(stored: Stored) -> Solution:
     whole = stored["fit"]
     problem = _decode_problem(whole)
+    values = floats([whole["values"][name] for name in problem.names])
     size = len(whole["names"])
     solution = Solution(
-        problem=problem,
+        problem=problem.placed(values),
         method=stored["method"],
-        values=floats([whole["values"][name] for name in problem.names]),
+        values=values,
         converged=stored["converged"],
         names=whole["names"],
         estimates=floats(whole["estimates"]),

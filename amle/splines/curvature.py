@@ -44,7 +44,7 @@ class Curvature:
 
     def __init__(self, linear: Linearised, correction: Correction) -> None:
         self.linear = linear
-        self.f_bar = (linear.mesh.h[:, None, None] * correction.multipliers).reshape(-1, linear.n)
+        self.f_bar = (linear.mesh.factor[:, None, None] * correction.multipliers).reshape(-1, linear.n)
         self.h_bar = correction.smoothed.u
 
     def sampled(self, path: Floats) -> Samples:

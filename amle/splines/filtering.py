@@ -91,4 +91,4 @@ def _without_corrections(system: System, theta: Floats) -> Floats:
 
 def _dynamics(mesh: Mesh, settings: Settings, path: Floats) -> Dynamics:
     tape = mesh.system.dynamics_from(path[0, 0], settings.theta).slope_tape
-    return Dynamics(mesh.scheme, tape, settings.theta, mesh.h, mesh.points, settings.Q)
+    return Dynamics(mesh.scheme, tape, settings.theta, mesh.spans, mesh.points, settings.Q)

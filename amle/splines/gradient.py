@@ -48,7 +48,7 @@ def laplace_gradient(linear: Linearised, tolerance: float = TOLERANCE) -> Settin
         F_bar = F_bar + F_moved
         H_bar = H_bar + H_moved
 
-    theta_bar = curvature.adjoint(F_bar, H_bar, mesh.h[:, None, None] * (mu + eta), u + u_eta)[1]
+    theta_bar = curvature.adjoint(F_bar, H_bar, mesh.factor[:, None, None] * (mu + eta), u + u_eta)[1]
     Q_bar += (mu * mesh.share[:, :, None]).reshape(-1, n).T @ (0.5 * mu + eta).reshape(-1, n)
     each_variance_bar = u * (0.5 * u + u_eta) + moments.R
     R_bar = np.diag(linear.by_output(each_variance_bar / linear.weights))

@@ -46,14 +46,18 @@ class Mesh(Intervals):
         return states[:-1, None] * (1 - along) + states[1:, None] * along
 
     def carry_over(self, path: Floats, finer: "Mesh") -> Floats:
-        """The same path on a mesh that holds these knots. Beyond their ends it stays level."""
+        """The same path on another mesh, exactly if that holds these knots. Beyond their ends it stays level."""
         if self.d == 1:
             return finer.straight(self.values(path, finer.knots, np.arange(finer.K + 1).clip(max=self.K - 1)))
         along = np.linspace(0, 1, self.d + 1)
-        parent = (np.searchsorted(self.knots, finer.knots[:-1], side="right") - 1).clip(0, self.K - 1)
-        times = finer.knots[:-1, None] + finer.h[:, None] * along
-        samples = self.values(path, times.ravel(), parent.repeat(self.d + 1)).reshape(finer.K, self.d + 1, -1)
-        return self._through(samples)
+        times = (finer.knots[:-1, None] + np.diff(finer.knots)[:, None] * along).ravel()
+        parent = (np.searchsorted(self.knots, times, side="right") - 1).clip(0, self.K - 1).reshape(finer.K, -1)
+        parent[:, -1] = parent[:, -2]  # a filter's path jumps at its knots
+        samples = self.values(path, times, parent.ravel()).reshape(finer.K, self.d + 1, -1)
+        path = self._through(samples)
+        if finer.is_jump.any():
+            path[finer.is_jump] = finer.straight(knot_states(path))[finer.is_jump]
+        return path
 
     def thinned(self, path: Floats, kept: Mask) -> tuple["Mesh", Floats]:
         """The mesh of the `kept` knots, and the path on it that meets this one at d + 1 times of each interval."""

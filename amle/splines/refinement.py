@@ -103,7 +103,7 @@ def _judged(linear: Linearised, error: _Disagreement) -> Errors:
         step_error(error.middle, linear.scale, sd, MIDDLE_TOLERANCE),
         step_error(variance_error, variance + negligible_variance, 0.0, VARIANCE_TOLERANCE),
     ])[:, : n - linear.system.noises].max(axis=1)  # fmt: skip
-    return Errors(np.nan_to_num(seen, nan=np.inf), np.nan_to_num(own, nan=np.inf))
+    return Errors(*(np.where(linear.mesh.is_jump, 0.0, np.nan_to_num(x, nan=np.inf)) for x in (seen, own)))
 
 
 def _trace(X: Floats, Y: Floats) -> Floats:

@@ -10,6 +10,7 @@ from amle.findings import Status, finding
 from amle.splines.integration import free_path
 from amle.splines.iterate import Iterate, scale_of
 from amle.splines.mesh import knot_states
+from amle.splines.placing import placed
 
 
 def is_undisturbed(point: Iterate) -> bool:
@@ -26,6 +27,7 @@ def shoot(point: Iterate, *, afresh: bool = False) -> Iterate:
 
     They are on its meshes, unless those cannot be crossed or they are to be chosen `afresh`.
     """
+    point = placed(point)
     meshes = list(point.meshes)
     paths = list(point.paths)
     for run, settings in enumerate(point.settings):

@@ -172,8 +172,8 @@ class Derivatives:
             return _Uses(field, row, factor, column, weight)
 
         defects = self._rows[run] + np.arange(stages * n).reshape(stages, n)
-        at_stages = (mesh.scheme.value @ basis.local).reshape(stages, -1)
-        equations = uses(system.dynamics, defects, -mesh.h.repeat(mesh.d), np.arange(stages) // mesh.d, at_stages)
+        at_stages = (mesh.state_weights @ basis.local).reshape(stages, -1)
+        equations = uses(system.dynamics, defects, -mesh.factor.repeat(mesh.d), np.arange(stages) // mesh.d, at_stages)
         if system.noises:
             equations.weight[:, n - system.noises : n] = (mesh.noise_weights @ basis.local).reshape(stages, 1, -1)
 

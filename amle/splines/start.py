@@ -37,10 +37,11 @@ def begin(problem: Problem, guess: Floats | None = None) -> Beginning:
     """The first paths, at the problem's own guesses or at others. Raises ModelError if the model is not finite."""
     guess = problem.guess if guess is None else guess
     provisional = np.nan_to_num(guess, nan=1.0)
+    placed = problem.placed(provisional)
     meshes = []
     paths = []
     anchored = np.zeros(problem.system.n, dtype=bool)
-    for k, run in enumerate(problem.runs):
+    for k, run in enumerate(placed.runs):
         settings = problem.settings(provisional, k)
         _check_setup(problem, settings)
         mesh, path, own_anchored = first_path(run, settings)
@@ -108,7 +109,7 @@ def generous_start(problem: Problem, limit: int | None = None) -> tuple[Iterate,
     raised = values.clip(generous, HIGHEST_START * generous).clip(problem.lower, problem.upper)
     values[intensities] = raised[intensities]
     beginning = beginning._replace(point=beginning.point.changed(values=values))
-    point = settle(beginning, problem.indices("parameter"), limit)
+    point = settle(beginning, np.setdiff1d(problem.indices("parameter"), problem.timing_parameters()), limit)
     return (point if np.isfinite(point.paths[0]).all() else beginning.point), generous
 
 
@@ -168,7 +169,10 @@ def _not_finite(point: Iterate, run: int, what: str, place: Floats) -> ModelErro
     problem = point.problem
     system = problem.system
     names = [*system.state_names, *system.input_names, *(item.name for item in system.parts.parameters)]
-    where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(names, [*place[:-1], *point.settings[run].theta]))
+    where = ", ".join(
+        f"{name} = {x:.4g}"
+        for name, x in zip(names, [*place[: system.n + len(system.input_names)], *point.settings[run].theta])
+    )
     message = (
         f"The {what} is not finite at the start of the fit, near time {place[-1]:.6g}, where {where}. Look "
         "for a division by zero or a root or logarithm of a negative number. Change the guesses (states "

@@ -2,6 +2,9 @@
 
 import copy
 
+import numpy as np
+
+from amle.arrays import Floats
 from amle.data import Table
 from amle.findings import Caution, Finding, finding
 from amle.statespace.initial import InitialState
@@ -18,7 +21,7 @@ class Run:
         self.system = system
         self.table = table
         self.name = table.name
-        self.timeline = Timeline(system, table)
+        self.timeline = Timeline(system, table, system.guessed_theta)
         self.initial = initial
         self.transition = Transition(system, self.timeline, disturbed)
         self.observation = Observation(system, table, self.timeline)
@@ -29,6 +32,22 @@ class Run:
         other = copy.copy(self)
         other.initial = initial
         other.transition = Transition(self.system, self.timeline, disturbed)
+        return other
+
+    def placed(self, theta: Floats, *, thoroughly: bool = True) -> "Run":
+        """The same experiment, with the times that depend on parameters where `theta` puts them.
+
+        Unless `thoroughly`, a forcing that has no sharp feature is taken to gain none.
+        """
+        events = self.system.events
+        changed = theta[: len(events.timing)] != self.timeline.theta
+        reshaped = np.any(changed & events.shaping) and (thoroughly or self.timeline.is_sharp)
+        if not (reshaped or np.any(changed & events.timing)):
+            return self
+        other = copy.copy(self)
+        other.timeline = Timeline(self.system, self.table, theta)
+        other.transition = Transition(self.system, other.timeline, self.transition.is_disturbed)
+        other.observation = Observation(self.system, self.table, other.timeline)
         return other
 
     @property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Mask
 from amle.compiling import inlined, kernel
 from amle.filters.collocation import Scheme, Scratch, advance, gather_noise
 from amle.statespace.step_control import Tolerance, next_length, step_error
@@ -106,8 +106,8 @@ def _draw_noise(s: Stepper, length: float, rng: np.random.Generator) -> None:
 
 @kernel
 def draw_path(
-    s: Stepper, ends: Floats, x0: Floats, anchors: Floats, noisy: bool, tolerance: float, longest: float,
-    most_tries: int, rng: np.random.Generator, between: Floats,
+    s: Stepper, ends: Floats, is_jump: Mask, x0: Floats, anchors: Floats, noisy: bool, tolerance: float,
+    longest: float, most_tries: int, rng: np.random.Generator, between: Floats,
 ) -> tuple[Floats, int]:  # fmt: skip
     """The states at each of K+1 rows, NaN from where the path fails; and how many rows of `between` were filled.
 
@@ -129,6 +129,12 @@ def draw_path(
         if k == K:
             break
         interval = ends[k]
+        if is_jump[k]:
+            if not _step(s, interval, 0.0, 1.0, -1.0, x, s.no_noise):
+                return path, filled
+            for a in range(n):
+                x[a] = s.c[d, a]
+            continue
         span = interval[1, -1] - interval[0, -1] if continuous else 1.0
         done = 0.0  # the share of the interval that is crossed
         tries = 0

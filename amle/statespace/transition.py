@@ -76,6 +76,7 @@ class Transition:
         n = self._system.n
         times = self.timeline.breaks
         ends = self.timeline.ends(times)
+        is_jump = self.timeline.jumps_among(times)[0]
         root = np.zeros((n, n)) if root is None else np.ascontiguousarray(root)
         anchors = np.full((len(times), n), np.nan) if anchors is None else anchors
         noisy = bool(root.any())
@@ -83,7 +84,9 @@ class Transition:
         between = np.empty((keep, 1 + n))
         stepper = self._stepper(theta, x0, root, scale, ends.shape[2])
         rng = rng or np.random.default_rng(0)
-        states, filled = draw_path(stepper, ends, x0, anchors, noisy, tolerance, longest, most_steps, rng, between)
+        states, filled = draw_path(
+            stepper, ends, is_jump, x0, anchors, noisy, tolerance, longest, most_steps, rng, between
+        )
         return Trajectory(times, states, between[:filled])
 
     def draw(self, settings: Settings, x0: Floats, seed: np.random.SeedSequence) -> Floats:
@@ -138,7 +141,11 @@ class Transition:
 
 
 class Intervals:
-    """The transition over the K intervals between `knots`, each of length `h` and with `d` stages."""
+    """The transition over the K intervals between `knots`, each of length `h` and with `d` stages.
+
+    A jump has no length. The kernels take `spans`, in which it is -1, and its equations are multiplied by a
+    `factor` of 1.
+    """
 
     def __init__(self, transition: Transition, knots: Floats) -> None:
         self.system = transition._system
@@ -146,13 +153,17 @@ class Intervals:
         self.K = len(knots) - 1
         self.scheme = transition.scheme
         self.d = len(self.scheme.nodes)
-        self.h = np.ones(self.K) if transition.is_discrete else np.diff(knots)
+        self.is_jump, jump_points = transition.timeline.jumps_among(knots)
+        self.spans = np.where(self.is_jump, -1.0, 1.0 if transition.is_discrete else np.diff(knots))
+        self.h = np.maximum(self.spans, 0.0)
+        self.factor = np.abs(self.spans)
         self.share = self.h[:, None] / self.scheme.weights  # (K, d): each defect's variance, over Q
         stage_times = knots[:-1, None] + self.h[:, None] * self.scheme.nodes
         if self.scheme.nodes[-1] == 1:  # a stage at the very end must not see an input or a switch that steps there
             inside = np.maximum(INSIDE * self.h, 4 * np.spacing(np.abs(knots[1:])))
             stage_times[:, -1] = np.maximum(knots[1:] - inside, knots[:-1])
         self.points = transition.timeline.points(stage_times.ravel())
+        self.points[self.is_jump.repeat(self.d)] = jump_points.repeat(self.d, axis=0)
 
     def stage_points(self, path: Floats) -> Floats:
         """The points (K d, .) at which the equations are evaluated."""
@@ -160,6 +171,11 @@ class Intervals:
         points = self.points.copy()
         points[:, :n] = self.at_stages(path).reshape(-1, n)
         return points
+
+    @property
+    def state_weights(self) -> Floats:
+        """(K, d, d+1): what gives a state at the stages, from its coefficients."""
+        return np.where(self.is_jump[:, None, None], np.eye(1, self.d + 1), self.scheme.value)
 
     @cached_property
     def noise_weights(self) -> Floats:
@@ -169,6 +185,8 @@ class Intervals:
     def at_stages(self, path: Floats) -> Floats:
         """The states, and the noises, that the equations are given (K, d, n)."""
         found = combine(self.scheme.value, path)
+        if self.system.events.has_jumps:
+            found[self.is_jump] = path[self.is_jump, :1]
         if noises := self.scheme.noises:
             found[..., -noises:] = self.noise_weights @ path[..., -noises:]
         return found
@@ -176,6 +194,8 @@ class Intervals:
     def on_coefficients(self, gradient: Floats) -> Floats:
         """A gradient in the path (K, d+1, n), from one in what `at_stages` gives."""
         found = combine(self.scheme.value.T, gradient)
+        if self.system.events.has_jumps:
+            found[self.is_jump] = np.eye(self.d + 1, 1) * gradient[self.is_jump].sum(axis=1, keepdims=True)
         if noises := self.scheme.noises:
             found[..., -noises:] = self.noise_weights.transpose(0, 2, 1) @ gradient[..., -noises:]
         return found
@@ -188,13 +208,13 @@ class Intervals:
     def defects_from(self, path: Floats, rates: Floats) -> Floats:
         """The defects (K, d n), given the equations' values at the stage points."""
         change = combine(self.scheme.slope, path).reshape(self.K, -1)
-        return change - self.h[:, None] * rates.reshape(self.K, -1)
+        return change - self.factor[:, None] * rates.reshape(self.K, -1)
 
     def undisturbed_path(self, theta: Floats, x0: Floats, shape: Floats, scale: Floats) -> Floats | None:
         """The path from `x0` that has no defects; None if Newton's method, from the path `shape`, cannot find it."""
         tape = self.system.dynamics_from(x0, theta).slope_tape
         work = scratch(self.scheme, tape, len(x0))
-        path, crossed = march(self.scheme, tape, theta, self.h, self.points.copy(), x0, shape, scale, work)
+        path, crossed = march(self.scheme, tape, theta, self.spans, self.points.copy(), x0, shape, scale, work)
         return path if crossed else None
 
     def defect_variances(self, Q: Floats) -> Floats:
@@ -223,7 +243,7 @@ class LinearSteps:
         self.carry = np.empty((intervals.K, size, n))
         worth = np.empty(size)
         swaps = np.empty(size, dtype=np.int64)
-        condense(intervals.scheme, intervals.h, slopes, scale, self.inverse, self.carry, worth, swaps)
+        condense(intervals.scheme, intervals.spans, slopes, scale, self.inverse, self.carry, worth, swaps)
         self.G = self.inverse[:, -n:].copy()
         self.A = self.carry[:, -n:].copy()
         self.b = -apply(self.G, self.defects)
@@ -231,7 +251,7 @@ class LinearSteps:
     def noise(self, Q: Floats) -> Floats:
         """W (K, n, n): the covariance that each interval adds."""
         W = np.empty(self.A.shape)
-        gather_noise(self._intervals.scheme, self._intervals.h, self.inverse, Q, W, np.empty(self.G.shape[2]))
+        gather_noise(self._intervals.scheme, self._intervals.spans, self.inverse, Q, W, np.empty(self.G.shape[2]))
         return W
 
     def sensitivities(self, noises: Floats | None = None) -> Floats:
@@ -243,7 +263,7 @@ class LinearSteps:
             points = points.copy()
             points[:, n - noises.shape[1] : n] = noises
         rates = intervals.system.dynamics.sensitivities(points, self._theta)
-        return rates.reshape(*self.defects.shape, len(self._theta)) * -intervals.h[:, None, None]
+        return rates.reshape(*self.defects.shape, len(self._theta)) * -intervals.factor[:, None, None]
 
     def adjoint(self, Q: Floats, A_bar: Floats, W_bar: Floats) -> tuple[Floats, Floats]:
         """Gradients in df/dx (K d, n n) and in Q, from those in A and W."""
@@ -252,7 +272,7 @@ class LinearSteps:
         F_bar = np.empty((intervals.K * intervals.d, n * n))
         Q_bar = np.zeros((n, n))
         work = np.empty((3, intervals.d * n, n))
-        spread_adjoint(intervals.scheme, intervals.h, self.inverse, self.carry, Q, A_bar, W_bar, F_bar, Q_bar, work)
+        spread_adjoint(intervals.scheme, intervals.spans, self.inverse, self.carry, Q, A_bar, W_bar, F_bar, Q_bar, work)
         return F_bar, Q_bar
 
 

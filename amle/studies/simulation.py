@@ -216,6 +216,6 @@ def _frame(run: Run, sample: Sample, with_states: bool) -> pd.DataFrame:
     if table.start >= table.time[0]:
         return frame
     # A row without measurements keeps the start, so that a fit of the frame begins where the simulation did.
-    first_row = dict(zip([*system.input_names, "time"], run.timeline.first_point[0, system.n :]))
+    first_row = dict(zip(system.input_names, run.timeline.first_point[0, system.n :]), time=table.start)
     first_row |= dict(zip(true_names, sample.states[0]))
     return pd.concat([pd.DataFrame([first_row]), frame], ignore_index=True)[list(columns)]

@@ -1,13 +1,14 @@
 """The checks on what a `Model` is told. `what` is the phrase by which a message names the thing checked."""
 
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import casadi as ca
+import numpy as np
 
 from amle.errors import ModelError
 from amle.symbolic.graphs import column, mentions, nodes, switches
-from amle.symbolic.parts import Declaration, Steady
+from amle.symbolic.parts import Declaration, Input, Steady
 from amle.symbolic.quantities import Expression, Normal, Unknown, bounds, number
 from amle.symbolic.tape import operation_name
 
@@ -19,7 +20,9 @@ _NAN_REMEDY = (
 )
 
 
-def expression(parts: Declaration, value: Expression, what: str, *, allow_noises: bool = False) -> ca.SX:
+def expression(
+    parts: Declaration, value: Expression, what: str, *, allow_noises: bool = False, allow_events: bool = False
+) -> ca.SX:
     """`value` as one expression of this model's symbols, in operations that a tape can run."""
     try:
         checked = ca.densify(ca.SX(value if isinstance(value, ca.SX | ca.DM) else float(value)))
@@ -38,7 +41,40 @@ def expression(parts: Declaration, value: Expression, what: str, *, allow_noises
         elif node.element_hash() not in ours:
             raise ModelError(f"The symbol {node.name()!r} in {what} belongs to another model. Declare it in this one.")
     _check_noises(parts, checked, what, allow_noises)
+    if (events := events_in(parts, checked)) and not allow_events:
+        raise ModelError(f"The event {events[0]!r} is in {what}, but only a jump can use it. Declare an input() there.")
     return checked
+
+
+def events_in(parts: Declaration, checked: ca.SX) -> tuple[str, ...]:
+    return tuple(item.name for item in parts.inputs if item.hold == "event" and mentions(checked, item.symbol))
+
+
+def jump_times(parts: Declaration, at: Any, what: str) -> tuple[ca.SX, ...]:
+    """One time, or a list of them."""
+    listed = (
+        at.nonzeros() if isinstance(at, ca.SX) else list(at) if np.iterable(at) and not isinstance(at, str) else [at]
+    )
+    if not listed:
+        raise ModelError(f"at= lists no time for {what}. Give at least one.")
+    times = tuple(constant(parts, time, f"the time of {what}") for time in listed)
+    numbers = [float(time) for time in times if time.is_constant()]
+    if len(set(numbers)) < len(numbers):
+        raise ModelError(f"at= lists a time twice for {what}. Give each once.")
+    return times
+
+
+def delayed_input(parts: Declaration, symbol: object) -> Input:
+    if isinstance(symbol, ca.SX) and symbol.is_scalar():
+        for item in parts.inputs:
+            if item.hold != "event" and ca.is_equal(item.symbol, symbol):
+                return item
+        if any(mentions(symbol, part.symbol) for part in (*parts.states, *parts.algebraics)):
+            raise ModelError(
+                "A state cannot be delayed. Pass it through a chain of tanks instead: n more states, each with the "
+                "rate n / lag * (the one before - itself). Ten give a fair delay. A measured state can be an input."
+            )
+    raise ModelError(f"Only an input can be delayed, not {symbol!r}. Delay each input, and then combine them.")
 
 
 def _check_noises(parts: Declaration, checked: ca.SX, what: str, are_allowed: bool) -> None:
@@ -61,6 +97,7 @@ def constant(parts: Declaration, value: Expression, what: str, allow_inputs: boo
     varying = [parts.time, *(part.symbol for part in (*parts.states, *parts.algebraics))]
     if not allow_inputs:
         varying += [part.symbol for part in parts.inputs]
+    varying += [delay.symbol for delay in parts.delays]
     for symbol in varying:
         if mentions(checked, symbol):
             raise ModelError(f"Only parameters may appear in {what}, but it uses {symbol.name()!r}.")

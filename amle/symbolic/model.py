@@ -1,6 +1,7 @@
 """Declaring a model. Each call checks its own arguments, so an error points at the line that is wrong."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,18 @@ from amle.symbolic.branching import explain_to_users
 from amle.symbolic.checks import Quantity
 from amle.symbolic.laws import Law
 from amle.symbolic.learned import Learned
-from amle.symbolic.parts import Algebraic, Declaration, Input, Output, Parameter, Role, State, own_noise_name
+from amle.symbolic.parts import (
+    Algebraic,
+    Declaration,
+    Delay,
+    Input,
+    Jump,
+    Output,
+    Parameter,
+    Role,
+    State,
+    own_noise_name,
+)
 from amle.symbolic.quantities import Expression, Normal, Unknown, bounds, number
 from amle.symbolic.system import System
 
@@ -94,6 +106,101 @@ class Model:
         """
         if hold not in ("previous", "linear"):
             raise ModelError(f"The hold of input {name!r} must be 'previous' or 'linear', not {hold!r}.")
+        return self._column(name, hold, unit)
+
+    def event(self, name: str, *, unit: str = "") -> ca.SX:
+        """Declare a column of the data that marks sudden changes, such as doses or samples withdrawn.
+
+        Parameters
+        ----------
+        name
+            The column's name. Each row in which it is neither empty nor zero has an event.
+        unit
+            A label for tables and plots. Nothing is converted.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, for use in `jump`, where it has that row's value.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken.
+        """
+        return self._column(name, "event", unit)
+
+    def jump(self, state: ca.SX, value: Expression, *, at: Expression | Iterable[Expression] | None = None) -> None:
+        """Make a state jump: on each row that has an event which `value` uses, or at given times.
+
+        Jumps at one instant are simultaneous, and use the values before it. A row's measurements come before its own
+        jump, and later rows at that time come after it.
+
+        Parameters
+        ----------
+        state
+            A symbol that `state` returned.
+        value
+            The state just after the jump, as an expression of states, events, inputs, parameters and time.
+        at
+            A time or a list of times, as numbers or expressions of parameters, for a jump that uses no event.
+
+        Raises
+        ------
+        ModelError
+            If `state` is not a state, or the jump has both an event and `at`, or neither.
+
+        Examples
+        --------
+        >>> m.jump(A, A + m.event("dose") / V)
+        >>> m.jump(V, V - 0.05, at=[2, 4, 6])
+        """
+        name = self._parts.states[self._required_state(state)].name
+        what = f"the jump of {name!r}"
+        checked = checks.expression(self._parts, value, what, allow_events=True)
+        events = checks.events_in(self._parts, checked)
+        if bool(events) == (at is not None):
+            raise ModelError(f"Say when {what} acts in one way: by an event() in its value, or by at=.")
+        times = () if at is None else checks.jump_times(self._parts, at, what)
+        self._change(jumps=(*self._parts.jumps, Jump(name, checked, events, times)))
+
+    def delay(self, source: ca.SX, lag: Expression, *, before: float | None = None) -> ca.SX:
+        """An input as it was some time earlier, for a dead time.
+
+        Parameters
+        ----------
+        source
+            A symbol that `input` returned.
+        lag
+            A number, or an expression of parameters.
+        before
+            The input's value before the experiment began. By default it is the first that was recorded.
+
+        Returns
+        -------
+        casadi.SX
+            The delayed input's symbol, for use in expressions.
+
+        Raises
+        ------
+        ModelError
+            If `source` is not an input, or the lag is negative.
+
+        Examples
+        --------
+        >>> late = m.delay(m.input("valve"), m.parameter("lag", 10, lower=0))
+        """
+        name = checks.delayed_input(self._parts, source).name
+        checked = checks.constant(self._parts, lag, f"the lag of {name!r}")
+        if checked.is_constant() and float(checked) < 0:
+            raise ModelError(f"The lag of {name!r} is {float(checked):g}, but a lag cannot be negative.")
+        first = None if before is None else number(before, f"The value of {name!r} before the start")
+        shown = f"{name}(t - {printing.as_operand(checked)})"
+        symbol = ca.SX.sym(shown)
+        self._change(delays=(*self._parts.delays, Delay(shown, symbol, name, checked, first)))
+        return ca.SX(symbol)
+
+    def _column(self, name: str, hold: str, unit: str) -> ca.SX:
         if any(output.name == name for output in self._parts.outputs):
             raise ModelError(f"Column {name!r} is already measured, so it cannot also be an input.")
         symbol = self._new_symbol(name)
@@ -497,12 +604,16 @@ class Model:
                     return index
         return None
 
-    def _equate(self, symbol: ca.SX, equation: Expression, noise: Quantity, noun: str) -> None:
-        """Give a state its equation. `noun` is what messages call the noise."""
-        states = list(self._parts.states)
+    def _required_state(self, symbol: ca.SX) -> int:
         index = self._state_index(symbol)
         if index is None:
             raise ModelError(f"{symbol!r} is not a state of this model. Pass what state() returned.")
+        return index
+
+    def _equate(self, symbol: ca.SX, equation: Expression, noise: Quantity, noun: str) -> None:
+        """Give a state its equation. `noun` is what messages call the noise."""
+        states = list(self._parts.states)
+        index = self._required_state(symbol)
         name = states[index].name
         if states[index].equation is not None:
             raise ModelError(f"State {name!r} already has an equation. Give each state one.")

@@ -15,7 +15,7 @@ from amle.symbolic.quantities import Normal, Unknown
 class Input:
     name: str
     symbol: ca.SX
-    hold: str
+    hold: str  # "previous", "linear", or "event" for one that only jumps read
     unit: str
 
 
@@ -92,6 +92,25 @@ class Output:
 
 
 @dataclass(frozen=True, eq=False)
+class Delay:
+    name: str
+    symbol: ca.SX
+    source: str  # an input
+    lag: ca.SX
+    before: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """It acts at `times`, or else on the rows that have one of `events`."""
+
+    state: str
+    value: ca.SX  # just after it
+    events: tuple[str, ...]
+    times: tuple[ca.SX, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Declaration:
     """A whole model. With `dt` it is discrete; with `substeps` too, its equations are still rates."""
 
@@ -107,6 +126,8 @@ class Declaration:
     outputs: tuple[Output, ...] = ()
     algebraics: tuple[Algebraic, ...] = ()
     equations: tuple[ca.SX, ...] = ()  # the algebraic ones, each of which equals zero
+    delays: tuple[Delay, ...] = ()
+    jumps: tuple[Jump, ...] = ()
 
     @property
     def has_rates(self) -> bool:
@@ -125,9 +146,9 @@ class Declaration:
 
     def varies(self, quantity: object) -> bool:
         """Whether a variance or an intensity changes within an experiment."""
-        symbols = [self.time, *(part.symbol for part in (*self.inputs, *self.states, *self.algebraics))]
+        symbols = [self.time, *(part.symbol for part in (*self.inputs, *self.delays, *self.states, *self.algebraics))]
         return isinstance(quantity, ca.SX) and any(mentions(quantity, symbol) for symbol in symbols)
 
     @property
-    def variables(self) -> tuple[Input | Parameter | State | Algebraic, ...]:
-        return (*self.inputs, *self.parameters, *self.states, *self.algebraics)
+    def variables(self) -> tuple[Input | Parameter | State | Algebraic | Delay, ...]:
+        return (*self.inputs, *self.parameters, *self.states, *self.algebraics, *self.delays)

@@ -10,7 +10,7 @@ import casadi as ca
 
 from amle.symbolic.graphs import nodes
 from amle.symbolic.learned import Learned
-from amle.symbolic.parts import Algebraic, Declaration, Output, Parameter, State, Steady
+from amle.symbolic.parts import Algebraic, Declaration, Input, Jump, Output, Parameter, State, Steady
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.tape import operation_name
 
@@ -119,6 +119,13 @@ def as_python(expression: ca.SX) -> str:
     return re.sub(r"\b([a-z]\w*)\(", r"amle.\1(", show(expression)).replace("^", "**")
 
 
+def as_operand(expression: ca.SX) -> str:
+    """One expression, in brackets unless it may follow a minus sign as it is."""
+    show = _Printer([], set())
+    show(expression)
+    return _bracketed(show.terms[expression.element_hash()], PRODUCT)
+
+
 def describe(parts: Declaration) -> str:
     """The whole model, one line for each thing declared."""
     roots = [state.equation for state in parts.states if isinstance(state.equation, ca.SX)]
@@ -128,12 +135,14 @@ def describe(parts: Declaration) -> str:
     sections = {
         "Equations": [_equation(state, parts.has_rates, show) for state in parts.shown_states]
         + [f"0 = {show(residual)}" for residual in parts.equations],
+        "Jumps": [_jump(jump, show) for jump in parts.jumps],
         "Noises": [_noise(state, show) for state in parts.states if state.role == "noise"],
         "Measurements": [_measurement(output, show) for output in parts.outputs],
         "States": [_state(state, show) for state in parts.shown_states],
         "Algebraic variables": [_algebraic(variable) for variable in parts.algebraics],
         "Parameters": [_parameter(parameter, show) for parameter in parts.parameters],
-        "Inputs": [_entry(part.name, [f"hold {part.hold}"], part.unit) for part in parts.inputs],
+        "Inputs": [_entry(part.name, [_hold(part)], part.unit) for part in parts.inputs]
+        + [f"{x.name}: {x.before:g} before the start" for x in parts.delays if x.before is not None],
     }
     # The named terms are known only once everything else has been printed.
     sections["Equations"] += [f"where {definition}" for definition in show.definitions]
@@ -160,6 +169,15 @@ def _equation(state: State, is_rate: bool, show: _Printer) -> str:
     if state.equation is None:
         return f"{left} = (no equation yet)"
     return f"{left} = {show(state.equation)}    Q: {show.quantity(state.noise)}"
+
+
+def _jump(jump: Jump, show: _Printer) -> str:
+    when = f"at {', '.join(map(show, jump.times))}" if jump.times else f"at each {' or '.join(jump.events)}"
+    return f"{jump.state} -> {show(jump.value)}    {when}"
+
+
+def _hold(part: Input) -> str:
+    return "events" if part.hold == "event" else f"hold {part.hold}"
 
 
 def _noise(noise: State, show: _Printer) -> str:

@@ -26,6 +26,8 @@ RECORDS: dict[str, Any] = {
         parts.Steady,
         parts.Algebraic,
         parts.Output,
+        parts.Delay,
+        parts.Jump,
         quantities.Normal,
         quantities.Unknown,
     )

@@ -13,6 +13,7 @@ from amle.symbolic import storing
 from amle.symbolic.algebra import algebraic_roots
 from amle.symbolic.disturbances import Disturbances
 from amle.symbolic.domains import fractional_powers, with_depletion
+from amle.symbolic.events import Events
 from amle.symbolic.field import Field
 from amle.symbolic.graphs import column, mentions, switches
 from amle.symbolic.laws import GAUSSIAN, precision_expression
@@ -48,7 +49,8 @@ class System:
         _check_complete(parts)
         self.declared = parts
         self.parts = parts = _with_placeholder(parts)
-        self.roots = algebraic_roots(parts)
+        self.events = Events(parts)
+        self.roots = algebraic_roots(self.events.parts)
         self.algebraic_names = [variable.name for variable in parts.algebraics]
         self.n = len(parts.states)
         self.m = len(parts.outputs)
@@ -61,8 +63,8 @@ class System:
         self.laws = [output.law for output in parts.outputs]
         self.other_laws = [law for law in self.laws if law is not GAUSSIAN]
         self._x = column(state.symbol for state in parts.states)
-        self._point = column([self._x, *(item.symbol for item in parts.inputs), parts.time])
-        self._disturbances = Disturbances(parts, self.roots)
+        self._point = self.events.point
+        self._disturbances = Disturbances(self.events.parts, self.roots)
         # After the parameters, theta has a copy of the intensity of each noise in `corrected`.
         self.corrected = self._disturbances.corrected
         self._theta = column([*(parameter.symbol for parameter in parts.parameters), self._disturbances.intensities])
@@ -133,6 +135,8 @@ class System:
         tied = self.setup.theta_pattern
         drift = self._field([self._disturbances.drift])
         in_means = [drift.theta_pattern, self.output.theta_pattern, tied[rows.mean]]
+        in_means.append(self._field(jump.value for jump in self.parts.jumps).theta_pattern)
+        in_means.append(np.pad(self.events.timing, (0, len(self.corrected)))[None])
         in_noises = [self.noise_factors.theta_pattern, self.variance_factors.theta_pattern]
         in_noises.append(tied[np.concatenate([rows.Q, rows.R, rows.variance])])
         return np.vstack(in_means).any(axis=0), np.vstack(in_noises).any(axis=0)
@@ -142,18 +146,23 @@ class System:
         """The inputs that serve only the measurements' variances, as a column of standard deviations does."""
         elsewhere = [x.equation for x in self.parts.states] + [x.noise for x in self.parts.states]
         elsewhere += [x.expression for x in self.parts.outputs] + [self.setup.expressions, self.roots.residuals]
+        elsewhere += [jump.value for jump in self.parts.jumps]
+        elsewhere += [self.parts.inputs[self.input_names.index(x.source)].symbol for x in self.parts.delays]
         others = column(item for item in elsewhere if isinstance(item, ca.SX))
         variances = self.variance_factors.expressions
         return [x.name for x in self.parts.inputs if mentions(variances, x.symbol) and not mentions(others, x.symbol)]
 
     @cached_property
     def dynamics(self) -> Field:
-        return self.equations if self.parts.substeps is None else self._field([self._integrated()])
+        if self.parts.substeps is None and not self.events.has_jumps:
+            return self.equations
+        smooth = self.equations.expressions if self.parts.substeps is None else self._integrated()
+        return self._field([self.events.with_jumps(smooth)])
 
     @cached_property
     def output(self) -> Field:
         self._require_learned()
-        return self._depleting(output.expression for output in self.parts.outputs)
+        return self._depleting(output.expression for output in self.events.parts.outputs)
 
     def dynamics_from(self, x0: Floats, theta: Floats) -> Field:
         """`dynamics`, for a path that starts at `x0`. A discrete step may leap a pole; a continuous path may not."""
@@ -188,7 +197,8 @@ class System:
 
     @cached_property
     def is_linear(self) -> bool:
-        return self.equations.is_linear and self.output.is_linear
+        jumps = self._field(jump.value for jump in self.parts.jumps)
+        return self.equations.is_linear and self.output.is_linear and jumps.is_linear
 
     @cached_property
     def direct_outputs(self) -> list[tuple[int, int]]:
@@ -198,18 +208,6 @@ class System:
             if uses_state.sum() == 1 and self._field([self.parts.outputs[j].expression]).is_linear:
                 pairs.append((j, int(uses_state.argmax())))
         return pairs
-
-    @cached_property
-    def switch_times(self) -> list[float]:
-        """The times at which the equations switch, where the model states them as numbers."""
-        time = self.parts.time
-        found = []
-        for test in switches(self.roots.with_equations(self.equations.expressions)):
-            slope = ca.jacobian(test, time)
-            only_time = [symbol.element_hash() for symbol in ca.symvar(test)] == [time.element_hash()]
-            if only_time and slope.is_constant() and not slope.is_zero() and not switches(test):
-                found.append(-float(ca.substitute(test, time, ca.SX(0))) / float(slope))
-        return sorted({moment for moment in found if np.isfinite(moment)})
 
     def outputs_whose_variance_uses(self, name: str) -> Mask:
         symbol = self.parts.inputs[self.input_names.index(name)].symbol
@@ -306,6 +304,9 @@ def _check_complete(parts: Declaration) -> None:
     for state in parts.states:
         if state.equation is None:
             raise ModelError(f"State {state.name!r} has no equation. Give it one with {verb}().")
+    for item in parts.inputs:
+        if item.hold == "event" and not any(item.name in jump.events for jump in parts.jumps):
+            raise ModelError(f"The event {item.name!r} is in no jump. Use it in jump(), or leave it out.")
     written = column(state.equation for state in parts.states if isinstance(state.equation, ca.SX))
     for state in parts.states:
         if state.role == "noise" and not mentions(written, state.symbol):

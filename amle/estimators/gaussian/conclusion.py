@@ -76,7 +76,7 @@ def _put_on_bounds(point: Iterate, uncertainty: Uncertainty) -> Iterate:
 
 def _solution(method: str, point: Iterate, states: list[StatePath], loglik: float, history: Sequence[Row]) -> Solution:
     """The estimates alone: the free values, and then the initial states that are not known."""
-    problem = point.problem
+    problem = point.problem.placed(point.values)
     initials = [item for item in problem.initials if not item.fixed]
     names = [problem.names[i] for i in problem.free] + [item.name for item in initials]
     starts = [states[item.run or 0].mean[0, item.place[0]] for item in initials]

@@ -38,7 +38,8 @@ def curvature_at(likelihood: Likelihood, point: Iterate, free: Ints, *, observed
     gradient = likelihood.gradient(point)[free]
     information_at = information_near(likelihood, point, free)
     # Differences of the gradient would measure a kink, not the data, so there the information must serve.
-    differenced = gradient_at if observed and not meets_a_kink(point) else None
+    has_kinks = meets_a_kink(point) or len(point.problem.timing_parameters()) > 0
+    differenced = gradient_at if observed and not has_kinks else None
     return assess(point.problem, point.values, free, information, gradient, differenced, information_at)
 
 

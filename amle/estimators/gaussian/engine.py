@@ -226,7 +226,7 @@ def _disturbances(linear: Linearised) -> Disturbances:
         factors = system.noise_factors(linear.steps.points, linear.settings.theta).reshape(mesh.K, mesh.d, linear.n, -1)
         added += np.einsum("k,j,kjac,kjc->ka", mesh.h, mesh.scheme.weights, factors, stages)
     elapsed = np.add.reduceat(mesh.h, mesh.rows[:-1])
-    rate = np.add.reduceat(added, mesh.rows[:-1]) / elapsed[:, None]
+    rate = np.add.reduceat(added, mesh.rows[:-1]) / np.where(elapsed > 0, elapsed, np.inf)[:, None]
     # The smoother's r is the score for a jump in the state, and N its variance (de Jong and Penzer's test). Flat
     # initial states explain a part of that variance; where they explain it all, there is no test.
     whole = np.einsum("kaa->ka", chain.N)

@@ -12,6 +12,7 @@ from amle.splines import propagation
 from amle.splines.filtering import filter_gradient, run_filter
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
+from amle.splines.placing import placed
 from amle.splines.refinement import halved, mesh_findings, refine
 from amle.statespace.settings import Settings
 from amle.statespace.step_control import halve_until_accurate
@@ -58,7 +59,7 @@ class ExtendedKalman(Likelihood):
     def _solve(self, start: Iterate, halvings: int, tolerance: float) -> Iterate:
         """The filter gives the linearisation. Any sites are then found as they are about the most likely path."""
         filter_once = partial(self._filter_halving, rounds=halvings)
-        return propagation.solve_with_sites(filter_once, start, max(tolerance, propagation.TOLERANCE))
+        return propagation.solve_with_sites(filter_once, placed(start), max(tolerance, propagation.TOLERANCE))
 
     def _filter(self, start: Iterate) -> Pass:
         passes = [self.filter_run(start, run) for run in range(len(start.meshes))]
@@ -93,6 +94,7 @@ class ExtendedKalman(Likelihood):
 
     def adapt(self, point: Iterate, looseness: float = 1.0) -> Iterate:
         # A loose check judges a step, so it must not change the likelihood in any other way.
+        point = self.with_features_found(point)
         start = self._recentred(point) if looseness <= 1 else point
         return refine(start, self.solve, looseness=looseness, smoothing=False)
 

@@ -10,8 +10,11 @@ from amle.splines import newton, propagation, shooting, site_gradient
 from amle.splines.gradient import laplace_gradient
 from amle.splines.iterate import Iterate, Solver
 from amle.splines.linearised import Linearised
+from amle.splines.placing import placed
 from amle.splines.refinement import mesh_findings, refine, thinned
 from amle.statespace.settings import Settings
+
+TIME_STEP = 1e-5  # relative
 
 
 class Likelihood(ABC):
@@ -35,6 +38,12 @@ class Likelihood(ABC):
     @abstractmethod
     def findings(self, point: Iterate) -> list[Finding]:
         """What is in doubt about the approximation at this point."""
+
+    def with_features_found(self, point: Iterate) -> Iterate:
+        """The parameters may have made a term in the time so sharp that no error estimate would see it."""
+        sharper = placed(point, thoroughly=True)
+        solved = point if sharper is point else self.solve(sharper)
+        return point if solved.failure else solved
 
     def thin(self, point: Iterate, looseness: float) -> Iterate:
         """The point without knots that it does not need at this `looseness`."""
@@ -78,7 +87,22 @@ class Likelihood(ABC):
             has_sites = linear.observation.has_any_site
             own = site_gradient.gradient(linear, self.chain_gradient) if has_sites else self.chain_gradient(linear)
             total += point.problem.gradient(point.settings[run], run, own)
+        system = point.problem.system
+        # An instant that moves also shifts noise from one side of a jump to the other, which the chain does not see.
+        if (system.parts.jumps or system.noises) and not shooting.is_undisturbed(point):
+            for i in point.problem.timing_parameters():
+                total[i] = self._differenced(point, i, total[i])
         return total
+
+    def _differenced(self, point: Iterate, i: int, fallback: float) -> float:
+        """The slope in value `i` by differences. A row may lie just to one side, where the likelihood steps."""
+        step = np.zeros(len(point.values))
+        step[i] = TIME_STEP * (abs(point.values[i]) or abs(point.problem.guess[i]) or 1.0)
+        prior_slope = point.problem.log_prior(point.values)[1][i]
+        slopes = [sign * self.gain(point, self.at(point.values + sign * step, point)) / step[i] for sign in (1, -1)]
+        near, far = sorted(np.nan_to_num(slopes - prior_slope, nan=np.inf), key=lambda slope: abs(slope - fallback))
+        is_smooth = abs(far - near) * step[i] < 1e-4
+        return (near + far) / 2 if is_smooth else near if abs(near) < 1e300 else fallback
 
     def gradient(self, point: Iterate) -> Floats:
         return self.data_gradient(point) + point.problem.log_prior(point.values)[1]
@@ -102,12 +126,12 @@ class Laplace(Likelihood):
                 return self.solver.solve(point, newton.NO_PARAMETERS)
             return _most_likely_paths(point, max(tolerance, newton.TOLERANCE))
 
-        return propagation.solve_with_sites(solve_paths, start, max(tolerance, propagation.TOLERANCE))
+        return propagation.solve_with_sites(solve_paths, placed(start), max(tolerance, propagation.TOLERANCE))
 
     def adapt(self, point: Iterate, looseness: float = 1.0) -> Iterate:
         # Along a bound, every solve is IPOPT's, so the mesh must stay small.
         most = 100 + 2 * sum(len(run.timeline.times) for run in point.problem.runs) if point.is_held else np.inf
-        return refine(point, self.solve, looseness=looseness, most=most)
+        return refine(self.with_features_found(point), self.solve, looseness=looseness, most=most)
 
     def findings(self, point: Iterate) -> list[Finding]:
         found = mesh_findings(point)

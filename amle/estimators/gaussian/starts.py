@@ -19,7 +19,8 @@ def by_smoothing(likelihood: Likelihood, beginning: Beginning, limit: int | None
     """The parameters that match the slopes of paths which follow the data. This start has the widest basin."""
     problem = beginning.point.problem
     # The inner problem would let a parameter that sizes some noise grow without end.
-    parameters = np.setdiff1d(problem.indices("parameter"), problem.noise_parameters())
+    # And it moves no knots.
+    parameters = np.setdiff1d(problem.indices("parameter"), [*problem.noise_parameters(), *problem.timing_parameters()])
     if not shooting.is_undisturbed(beginning.point):
         return likelihood.solve(settle(beginning, parameters, limit).changed(), ROUGH)
     return _undisturbed(likelihood, eased(beginning, parameters, limit))
