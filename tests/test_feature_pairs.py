@@ -11,7 +11,7 @@ import amle
 TRUTH = {"k": 0.4}
 # Each of these takes the same argument of measure() or ode(), so no two of one group can be declared together.
 EXCLUSIVE = [{"proportional", "sd column"}, {"log-normal", "Student"}, {"disturbance", "varying intensity"}]
-FEATURES = [*sorted(set().union(*EXCLUSIVE)), "censored", "named noise", "unknown start"]
+FEATURES = [*sorted(set().union(*EXCLUSIVE)), "censored", "named noise", "unknown start", "doses", "dead time"]
 PAIRS = [pair for pair in combinations(FEATURES, 2) if set(pair) not in EXCLUSIVE]
 LAWS = {"log-normal": amle.LogNormal(), "Student": amle.StudentT(5)}
 
@@ -27,7 +27,14 @@ def study(features):
     intensity = amle.Unknown(2e-3) if "disturbance" in features else 0
     if "varying intensity" in features:
         intensity = (m.parameter("sigma", 0.05, lower=0) * A) ** 2
-    m.ode(A, 0.3 - rate, intensity=intensity)
+    feed = 0.3
+    if "dead time" in features:
+        feed = m.delay(m.input("feed"), m.parameter("lag", 1.2, lower=0))
+        design["feed"] = np.where(abs(design["time"] - 6) < 2, 0.9, 0.3)
+    if "doses" in features:
+        m.jump(A, A + m.event("dose"))
+        design["dose"] = 0.5 * (np.arange(37) % 18 == 9)
+    m.ode(A, feed - rate, intensity=intensity)
     error = {"variance": amle.Unknown(2.5e-3)}
     if "proportional" in features:
         error = {"sd": m.parameter("rsd", 0.05, lower=0) * A}

@@ -99,6 +99,7 @@ def _learned_equations(problem: Problem) -> str | None:
 
 
 _BY_LIKELIHOOD = ("auto", "laplace", "ekf")
+_BY_ONE_CHAIN = (*_BY_LIKELIHOOD, "amle", "extended-em")
 FEATURES = (
     Feature(
         "Heavy-tailed noise",
@@ -122,8 +123,8 @@ FEATURES = (
         (*_BY_LIKELIHOOD, "amle"),
         remedy="give each state a constant intensity",
     ),
-    Feature("Jumps and delays", _jumps_or_delays, (*_BY_LIKELIHOOD, "amle"), remedy="write it as an input"),
-    Feature("Times and lags to estimate", _unknown_times, (*_BY_LIKELIHOOD, "amle"), remedy="hold that with fix="),
+    Feature("Jumps and delays", _jumps_or_delays, _BY_ONE_CHAIN, remedy="write it as an input"),
+    Feature("Times and lags to estimate", _unknown_times, _BY_ONE_CHAIN, remedy="hold that with fix="),
     Feature(
         "Learned equations",
         _learned_equations,

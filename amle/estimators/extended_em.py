@@ -81,7 +81,7 @@ def _disturbance_moments(linear: Linearised) -> _Moments:
     chain = linear.chain
     Q = linear.settings.Q
     n = linear.n
-    count = linear.mesh.share.size
+    count = np.count_nonzero(linear.mesh.share)  # a jump has no noise
     multipliers = linear.correction.multipliers
     of_means = linear.disturbance(multipliers).reshape(-1, n).T @ multipliers.reshape(-1, n) @ Q
     if linear.system.discrete:  # the disturbance is x[k+1] - A x[k]

@@ -21,6 +21,25 @@ def meets_a_kink(point: Iterate) -> bool:
     return False
 
 
+def state_switches(point: Iterate) -> list[Finding]:
+    """One for each switch that a state throws, if it makes some rate jump. The instant then has no derivative."""
+    found = []
+    for switch in point.problem.system.state_switches:
+        for run, (mesh, path, settings) in enumerate(zip(point.meshes, point.paths, point.settings)):
+            points = mesh.stage_points(path)[~mesh.is_jump.repeat(mesh.d)]
+            pieces, crossings = switch.place(points, settings.theta).T
+            k = np.flatnonzero(np.diff(pieces))
+            along = np.nan_to_num(crossings[k] / (crossings[k] - crossings[k + 1]), nan=0.5).clip(0, 1)[:, None]
+            at_switch = points[k] + along * (points[k + 1] - points[k])
+            rates = np.abs(point.problem.system.equations(points, settings.theta)).max(axis=0)
+            jumps = (np.abs(switch.step(at_switch, settings.theta)) > CLEARLY * rates).any(axis=1)
+            if jumps.any():
+                caution = finding(Caution.STATE_SWITCH, test=switch.text, time=at_switch[jumps.argmax(), -1])
+                found.append(point.problem.locate(caution, run))
+                break
+    return found
+
+
 def negative_roots(point: Iterate) -> list[Finding]:
     """That a lone state has run out is plain. But in sqrt(h1 - h2), a negative base may mean a flow that reverses."""
     radicands = point.problem.system.radicands

@@ -69,7 +69,7 @@ class Stretches:
 
 
 def switch_times(forcing: Forcing, stretches: Stretches) -> tuple[Floats, Floats]:
-    """When each switch is thrown, in order; and the slope of that time in the parameters, if it is a step that moves."""
+    """When each switch is thrown, in order; and that time's slope in the parameters, for a step that moves."""
     cells = stretches.whole
     for level in range(LEVELS + 1):
         low, high = stretches.bounds(forcing.pieces, cells)

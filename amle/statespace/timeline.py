@@ -190,7 +190,7 @@ class Timeline:
         return np.union1d(times, inside) if len(inside) else times
 
     def _snapped(self, times: Floats, known: Floats | None = None) -> Floats:
-        """A time within rounding of one that is `known`, by default of a row's, or of the one before it, is that time."""
+        """A time within rounding of a `known` one (by default a row's), or of the one before it, is that time."""
         if not len(times):
             return times
         known = self._instants if known is None else np.unique(as_recorded(known))

@@ -53,7 +53,7 @@ class Events:
         # A discrete model is evaluated at its rows alone, so nothing can happen between them.
         written = [*written, *declared.equations] if declared.has_rates else []
         self._written = self._with_sliding_delays(column(written))
-        self.forcing = Forcing(self._written, unknowns, moving, self._theta)
+        self.forcing = Forcing(self._written, unknowns, moving, self._theta, can_move=declared.dt is None)
         self._held = ca.SX.sym("position", len(self.forcing.steps_that_move))
 
         self.times = column(time for jump in declared.jumps for time in jump.times)

@@ -35,10 +35,10 @@ class Forcing:
     """Of the `written` expressions. `moving` are the columns of a `point` that change between one row and the next.
 
     `switches` are its STEPS and KINKS, with the innermost first. `steps_that_move` are those STEPS among them whose
-    time depends on a parameter. `terms` are the largest expressions that a straight line does not describe.
+    time depends on a parameter, if knots `can_move` with it. `terms` are the largest expressions that a straight line does not describe.
     """
 
-    def __init__(self, written: ca.SX, unknowns: ca.SX, moving: ca.SX, theta: ca.SX) -> None:
+    def __init__(self, written: ca.SX, unknowns: ca.SX, moving: ca.SX, theta: ca.SX, *, can_move: bool) -> None:
         roots = written.nonzeros()
         order = nodes(roots)
         self._theta = theta
@@ -47,7 +47,7 @@ class Forcing:
         self._has_parameter = under(order, theta)
         timed = {node.element_hash(): node for node in order if node.element_hash() in has_time - has_unknown}
         self.switches = [node for node in timed.values() if not node.is_leaf() and node.op() in (*STEPS, *KINKS)]
-        self.steps_that_move = [node for node in self.switches if self.moves(node)]
+        self.steps_that_move = [node for node in self.switches if can_move and self.moves(node)]
         users = [node for node in order if node.element_hash() in has_unknown]
         outermost = {x.element_hash() for x in (*roots, *(node.dep(k) for node in users for k in range(node.n_dep())))}
         largest = [node for key, node in timed.items() if key in outermost]

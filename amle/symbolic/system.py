@@ -9,13 +9,14 @@ import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
 from amle.errors import ModelError
-from amle.symbolic import storing
+from amle.symbolic import printing, storing
 from amle.symbolic.algebra import algebraic_roots
 from amle.symbolic.disturbances import Disturbances
 from amle.symbolic.domains import fractional_powers, with_depletion
 from amle.symbolic.events import Events
 from amle.symbolic.field import Field
-from amle.symbolic.graphs import column, mentions, switches
+from amle.symbolic.forcing import STEPS, crossing, position
+from amle.symbolic.graphs import column, mentions, nodes, rewritten, switches, under
 from amle.symbolic.laws import GAUSSIAN, precision_expression
 from amle.symbolic.parts import Declaration, State, Steady
 from amle.symbolic.quantities import Normal, Unknown
@@ -31,6 +32,14 @@ class SetupRows(NamedTuple):
     R: Ints
     mean: Ints
     variance: Ints
+
+
+class StateSwitch(NamedTuple):
+    """A comparison, or a rounding, of something that holds a state."""
+
+    text: str
+    place: Field  # its `position` and its `crossing`
+    step: Field  # how much the rates change as it is thrown
 
 
 class System:
@@ -175,6 +184,22 @@ class System:
         return self._field(test for test in tests if ca.depends_on(self.roots.followed(test, 1), self._x))
 
     @cached_property
+    def state_switches(self) -> list[StateSwitch]:
+        """Those in the rates of a continuous model."""
+        if self.discrete:
+            return []
+        written = column(state.equation for state in self.events.parts.states)
+        order = nodes(written.nonzeros())
+        has_state = under(order, ca.vertcat(self._x, self.roots.symbols))
+        found = []
+        for node in order:
+            if node.element_hash() in has_state and not node.is_leaf() and node.op() in STEPS:
+                step = _with_value(written, node, 1) - _with_value(written, node, 0)
+                place = self._depleting([position(node), crossing(node)])
+                found.append(StateSwitch(printing.as_python(node), place, self._depleting([step])))
+        return found
+
+    @cached_property
     def radicands(self) -> Field:
         """What the model takes fractional powers of, apart from single states."""
         declared = [state.equation for state in self.parts.states] + [item.expression for item in self.parts.outputs]
@@ -263,6 +288,10 @@ class System:
             return x
         first = self.n - self.noises
         return ca.vertcat(x[:first], ca.SX.zeros(self.noises)) + self._disturbances.factors @ self._x[first:]
+
+
+def _with_value(expressions: ca.SX, node: ca.SX, value: float) -> ca.SX:
+    return rewritten(expressions, lambda other, _: ca.SX(value) if ca.is_equal(other, node) else None)
 
 
 def _restore(stored: dict[str, Any]) -> System:

@@ -86,7 +86,13 @@ def maximise(
         if watch.time_is_up():
             return Ascent(point, watch.out_of_time())
         if not meshes_are_stale:
-            return Ascent(point, None if promise < max(NEARLY, tolerance) else finding(Status.STUCK))
+            if promise < max(NEARLY, tolerance):
+                return Ascent(point)
+            # A time can rest on a corner of the likelihood, where it meets a row. The others must still converge.
+            others = np.setdiff1d(free, point.problem.timing_parameters())
+            if len(others) == len(free):
+                return Ascent(point, finding(Status.STUCK))
+            return maximise(likelihood, point, others, history, tolerance=tolerance, adaptations=0, between=between)
         point = _adapted(region, point, 1.0)
         adapted_at = likelihood.objective(point)
         adaptations -= 1

@@ -8,7 +8,7 @@ from amle.estimators.gaussian.misfit import lack_of_fit
 from amle.estimators.uncertainty import Uncertainty
 from amle.findings import Caution, Finding, finding
 from amle.splines.iterate import BOUND_SLACK, Iterate
-from amle.splines.kinks import negative_roots
+from amle.splines.kinks import negative_roots, state_switches
 
 # How improbable a sum of squares must be before the stated variance is doubted. Intervals that are too narrow
 # mislead more than ones that are too wide.
@@ -24,6 +24,7 @@ def cautions(point: Iterate, uncertainty: Uncertainty) -> list[Finding]:
         *_held_states(point),
         *_misstated_variances(point, parameters),
         *negative_roots(point),
+        *state_switches(point),
         *lack_of_fit(point),
         *_wild_points(point),
         *_heavy_tails(point),

@@ -39,6 +39,7 @@ IN_PASSING = 1.5  # when nothing seems amiss
 IN_DOUBT = 8.0
 
 APART = 4.0  # standard errors, between an optimum and a rival that is worth a warning
+SCANS = 4
 SCATTERED = 24
 ROUGH_PATIENCE = 8
 
@@ -54,6 +55,7 @@ def find_optimum(
     """The best climb, whose rows are left in `history`. The first one sets out from `near`, if that is given."""
     search = _Search(likelihood, problem, history, climb)
     search.open(near)
+    search.try_other_times()
     search.try_edges()
     search.try_scattered()
     return Found(search.best.ascent, search.findings())
@@ -97,6 +99,20 @@ class _Search:
         for point in openings:
             if self._may_go_on() or self.rise(point) > HIGHER:
                 self._count(self._challenge(point))
+
+    def try_other_times(self) -> None:
+        """A scan holds the other values, which suited the old time. So it is repeated for as long as it helps."""
+        for _ in range(SCANS):
+            before = self.best
+            for i in self.problem.timing_parameters():
+                if self._is_cut_short() or self.best.point.failure:
+                    return
+                watch.doing(f"scanning {self.problem.names[i]}")
+                self.budget_from_here()
+                for start in starts.along_the_clock(self.likelihood, self.best.point, i):
+                    self._challenge(start)
+            if self.best is before or self.rise(before.point) > -SAME:
+                return
 
     def try_edges(self) -> None:
         for point, rows in self.edges():

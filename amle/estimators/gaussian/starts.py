@@ -13,6 +13,8 @@ from amle.statespace.readings import LOG_FLOOR
 
 ROUGH = 1e-3  # of log-likelihood
 SLIGHT = 0.01
+SCANNED = (np.arange(12) + 0.5) / 12  # shares of the run
+PEAKS = 2
 
 
 def by_smoothing(likelihood: Likelihood, beginning: Beginning, limit: int | None = None) -> Iterate:
@@ -74,6 +76,32 @@ def _parts_alone(point: Iterate) -> list[tuple[Ints, Floats]]:
         values[i] = np.clip(SLIGHT * sizes[i], problem.lower[i], problem.upper[i])
         edges.append((np.array([i]), values))
     return edges
+
+
+def along_the_clock(likelihood: Likelihood, point: Iterate, i: int) -> list[Iterate]:
+    """Starts for value `i`, which sets a time. The likelihood has a corner or a step wherever that crosses a row.
+
+    They are the best peaks of a coarse scan, and then the neighbours of the value in `point`, a row away.
+    """
+    problem = point.problem
+    times = np.unique(np.concatenate([run.table.time for run in problem.runs]))
+    span = np.ptp(times)
+    # It may be a time on the clock, or a length of time.
+    wide = np.union1d(times[0] + span * SCANNED, span * SCANNED**2)
+    between_rows = (times[1:] + times[:-1]) / 2
+    grid = np.union1d(wide, between_rows if len(between_rows) <= 2 * len(SCANNED) else [])
+
+    def at(value: float) -> Iterate:
+        values = point.values.copy()
+        values[i] = np.clip(value, problem.lower[i], problem.upper[i])
+        return moved_to(likelihood, point, values)
+
+    scan = [at(value) for value in np.unique(grid.clip(problem.lower[i], problem.upper[i]))]
+    heights = np.pad([likelihood.objective(each) for each in scan], 1, constant_values=-np.inf)
+    is_peak = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
+    peaks = sorted((each for each, is_so in zip(scan, is_peak) if is_so), key=likelihood.objective, reverse=True)
+    gap = np.median(np.diff(times)) if span else 0.0
+    return [*peaks[:PEAKS], at(point.values[i] - gap), at(point.values[i] + gap)]
 
 
 def free_variances(point: Iterate) -> Ints:
