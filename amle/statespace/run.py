@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats
 from amle.data import Table
 from amle.findings import Caution, Finding, finding
@@ -12,6 +13,8 @@ from amle.statespace.observation import Observation
 from amle.statespace.timeline import Timeline
 from amle.statespace.transition import Transition
 from amle.symbolic.system import System
+
+COST_OF_PLACING = 1e-3  # nominal seconds
 
 
 class Run:
@@ -44,6 +47,7 @@ class Run:
         reshaped = np.any(changed & events.shaping) and (thoroughly or self.timeline.is_sharp)
         if not (reshaped or np.any(changed & events.timing)):
             return self
+        watch.spend(COST_OF_PLACING)
         other = copy.copy(self)
         other.timeline = Timeline(self.system, self.table, theta)
         other.transition = Transition(self.system, other.timeline, self.transition.is_disturbed)

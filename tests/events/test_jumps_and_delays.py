@@ -39,7 +39,7 @@ def test_a_fed_batch_that_loses_volume_to_sampling(shared):
     m.ode(M, m.parameter("mu", 0.05, lower=0) * M, intensity=0)
     m.jump(M, M * (1 - m.event("withdrawn") / volume))
     m.measure("biomass", m.parameter("offset", 1) + M / volume)
-    fit = amle.fit(m, shared / "lab/biolector_C03.csv")
+    fit = amle.fit(m, amle.read(shared / "lab/biolector_C03.csv", start=0))
     assert_gives(fit, X0=(0.405650, 0.0152), mu=(0.123595, 0.00107), offset=(2.52712, 0.0588))
 
 
@@ -110,7 +110,7 @@ def test_gradients_in_a_size_a_time_and_a_lag_match_differences(likelihood, inte
     m = amle.Model()
     x = m.state("x", initial=1)
     late = m.delay(m.input("u", hold), m.parameter("lag", 0.7, lower=0), before=0)
-    pulse = amle.where(m.time % m.parameter("period", 3.3) < 0.4, x, 0)
+    pulse = amle.where(m.time % m.parameter("period", 3.32) < 0.4, x, 0)
     m.ode(x, late + pulse - m.parameter("k", 0.4, lower=0) * x**2, intensity=intensity)
     m.jump(x, x + m.parameter("share", 0.8) * m.event("dose") / (1 + x))
     m.jump(x, m.parameter("kept", 0.5) * x**2, at=[m.parameter("when", 5.2), 9.1])

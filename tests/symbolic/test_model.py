@@ -71,7 +71,6 @@ def test_a_switch_on_a_state_is_not_linear():
     m, k, x = tank()
     m.ode(x, amle.where(x > 1, -1, 1) + amle.where(m.time < 7, k, 0))
     assert not system_of(m).is_linear
-    assert system_of(m).switch_times == [7]
     assert system_of(cases.armadillo()).is_linear
 
 

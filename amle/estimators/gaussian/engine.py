@@ -212,7 +212,7 @@ def _path_from_the_data(solution: Solution) -> Iterate:
 def _snapped(knots: Floats, times: Floats) -> Floats:
     """A time within rounding of a knot is that knot, since an interval of no length cannot be solved."""
     closest = knots[nearest(knots, times)]
-    is_that_knot = np.abs(times - closest) <= 1e-12 * np.abs(knots).max()
+    is_that_knot = (np.abs(times - closest) <= 1e-12 * np.abs(knots).max()) & ~np.isin(times, knots)
     return np.where(is_that_knot, closest, times).clip(knots[0], knots[-1])
 
 

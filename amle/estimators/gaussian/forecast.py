@@ -18,7 +18,6 @@ from amle.splines.filtering import predict_ahead, run_filter
 from amle.splines.integration import path_through
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
-from amle.splines.placing import placed
 from amle.splines.refinement import mesh_findings
 from amle.statespace.initial import Start
 
@@ -62,7 +61,7 @@ class _CausalFilter(ExtendedKalman):
         return run_filter(point.meshes[run], settings, start, point.scale, point.paths[run], sites, correlated)
 
     def _solve(self, start: Iterate, halvings: int, tolerance: float) -> Iterate:
-        start = placed(start)
+        # Instants stay where the fit put them. Their slopes are exact even so, and every pass has the same times.
         filter_once = partial(self._filter_halving, rounds=halvings)
         if not _has_general_measurements(start):  # the filter itself can weigh the others
             return filter_once(start)
