@@ -15,13 +15,14 @@ SCORES = np.linspace(-5, 5, 101)  # the normal scores at which a variance's quan
 
 @dataclass(eq=False)
 class Calibration:
-    """An estimate's error, over its standard error, has Student's law with its own `freedom`.
+    """Each unknown has Student's law with its own `freedom`, about its estimate plus its `offset`.
 
-    The first three arrays follow `Solution.names`. A parameter on a bound has its row in `covariance`, although no
+    The first four arrays follow `Solution.names`. A parameter on a bound has its row in `covariance`, although no
     standard error is shown for it, because the errors of the others are tied to its own.
     """
 
     covariance: Floats
+    offset: Floats  # other variances weigh the data otherwise, and so move the estimate
     freedom: Floats
     stretch: Floats  # of a profile's deviance; see `inference.levels.profile_depth`
     typical_values: Floats  # the fit's values, with the variances at which bands are drawn
@@ -35,4 +36,5 @@ class Calibration:
     def plain(cls, covariance: Floats, values: Floats, outputs: int) -> "Calibration":
         """No allowance: the variances are taken as known."""
         size = len(covariance)
-        return cls(covariance, np.full(size, NORMAL_FREEDOM), np.ones(size), values, np.full(outputs, NORMAL_FREEDOM))
+        freedom = np.full(size, NORMAL_FREEDOM)
+        return cls(covariance, np.zeros(size), freedom, np.ones(size), values, np.full(outputs, NORMAL_FREEDOM))

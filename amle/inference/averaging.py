@@ -2,12 +2,12 @@
 
 Each set of variances gives a normal law for the parameters (`conditional`), and has a weight: its restricted
 likelihood times its prior (`variances`). The weighted mixture of those laws is summed up as a covariance and, for
-each estimate, the degrees of freedom with which Student's t holds 95% of the mixture about it. If one measurement
+each estimate, the centre and degrees of freedom with which Student's t has the mixture's 95% interval. If one measurement
 variance is all that is unknown, the mixture is exactly Student's, with s^2 (J'J)^-1 and n - p.
 """
 
 import numpy as np
-from scipy.special import digamma, gammainccinv, ndtr, polygamma, stdtridf, stdtrit
+from scipy.special import digamma, gammainccinv, ndtr, ndtri, polygamma, stdtridf, stdtrit
 
 from amle.arrays import Floats, Ints
 from amle.errors import AmleError
@@ -77,9 +77,9 @@ def _by_averaging(solution: Solution, variances: Variances) -> Calibration:
     harmonic /= harmonic.sum()
     factors = np.concatenate([laws.root, laws.shift[:, :, None]], axis=2) * np.sqrt(harmonic)[:, None, None]
     covariance = np.tensordot(factors, factors, axes=([0, 2], [0, 2]))
-    reach = _reach(laws, nodes.weights)
-    freedom = _matching_freedom(reach / np.sqrt(covariance.diagonal()))
-    deviance = _deviance_at(reach, Laws(*map(np.concatenate, zip(fitted, laws))), conditional.initials)
+    low, high = (_mixture_quantile(laws, nodes.weights, (1 + side * MATCHED_LEVEL) / 2) for side in (-1, 1))
+    freedom = _matching_freedom((high - low) / 2 / np.sqrt(covariance.diagonal()))
+    deviance = _deviance_at((low, high), Laws(*map(np.concatenate, zip(fitted, laws))), conditional.initials)
     stretch = deviance / (freedom * np.log1p(stdtrit(freedom, (1 + MATCHED_LEVEL) / 2) ** 2 / freedom))
     if not np.isfinite(covariance).all():
         raise FloatingPointError
@@ -89,6 +89,7 @@ def _by_averaging(solution: Solution, variances: Variances) -> Calibration:
     shown = conditional.is_shown
     places = np.array([solution.names.index(name) for name in conditional.names], dtype=np.int64)
     _replace_block(calibration.covariance, places[shown], covariance[np.ix_(shown, shown)], solution)
+    calibration.offset[places] = (low + high) / 2
     calibration.freedom[places] = freedom
     calibration.stretch[places] = np.fmax(stretch, 1.0)
     calibration.output_freedom = _gamma_freedom(1 / laws.innovation_variances, nodes.weights)
@@ -136,16 +137,17 @@ def _widths(laws: Laws, weights: Floats, initials: int) -> Floats:
     return np.mean(squares / np.exp(weights @ np.log(squares)), axis=1)
 
 
-def _reach(laws: Laws, weights: Floats) -> Floats:
-    """(c,) the distance from each estimate within which the mixture has MATCHED_LEVEL, by bisection."""
+def _mixture_quantile(laws: Laws, weights: Floats, chance: float) -> Floats:
+    """(c,) as a distance from each estimate, by bisection between the least and the greatest of the laws' own."""
     sd = np.linalg.norm(laws.root, axis=2)
-    low = sd.min(axis=0)
-    high = (2 * sd + np.abs(laws.shift)).max(axis=0)
-    for _ in range(40):
-        middle = np.sqrt(low * high)
-        held = weights @ (ndtr((middle - laws.shift) / sd) - ndtr((-middle - laws.shift) / sd))
-        low = np.where(held < MATCHED_LEVEL, middle, low)
-        high = np.where(held < MATCHED_LEVEL, high, middle)
+    own = laws.shift + ndtri(chance) * sd
+    low = own.min(axis=0)
+    high = own.max(axis=0)
+    for _ in range(60):
+        middle = (low + high) / 2
+        is_too_low = weights @ ndtr((middle - laws.shift) / sd) < chance
+        low = np.where(is_too_low, middle, low)
+        high = np.where(is_too_low, high, middle)
     return high
 
 
@@ -156,13 +158,13 @@ def _matching_freedom(quantiles: Floats) -> Floats:
     return np.where(is_normal, NORMAL_FREEDOM, stdtridf(chance, np.where(is_normal, 2.0, quantiles)))
 
 
-def _deviance_at(reach: Floats, laws: Laws, initials: int) -> Floats:
-    """(c,) twice the fall of the linearised model's profile likelihood, `reach` to either side of each estimate."""
+def _deviance_at(ends: tuple[Floats, Floats], laws: Laws, initials: int) -> Floats:
+    """(c,) twice the fall of the linearised model's profile likelihood, averaged over the two `ends`."""
     variance = (laws.root**2).sum(axis=2)
-    peaks = np.tile(laws.peak[:, None], len(reach))
+    peaks = np.tile(laws.peak[:, None], variance.shape[1])
     # An initial state that is profiled is no longer integrated out.
     peaks[:, :initials] -= np.log((laws.root[:, :initials, :initials] ** 2).sum(axis=2)) / 2
-    sides = [(peaks - (side - laws.shift) ** 2 / variance / 2).max(axis=0) for side in (-reach, reach)]
+    sides = [(peaks - (side - laws.shift) ** 2 / variance / 2).max(axis=0) for side in ends]
     return 2 * (peaks.max(axis=0) - np.mean(sides, axis=0))
 
 

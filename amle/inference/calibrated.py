@@ -60,7 +60,7 @@ def calibrated_intervals(solution: Solution, wald: list[Interval], level: float)
         elif row.item.kind == "x0" and row.estimate in (row.item.lower, row.item.upper) and solution.converged:
             rows.append(_start_on_a_bound(bare, solution, calibration.freedom[k], level))
         else:
-            rows.append(two_sided(bare, level, calibration.freedom[k]))
+            rows.append(two_sided(bare, level, calibration.freedom[k], calibration.offset[k]))
     if not calibration.is_averaged and solution.can_give(abilities.AVERAGING):
         return [row._replace(remarks=(*row.remarks, "variances not averaged over")) for row in rows]
     return rows

@@ -13,7 +13,7 @@ from amle.estimators.solution import Solution
 from amle.inference import calibrated
 from amle.inference.intervals import intervals
 from amle.inference.levels import check_level, half_width, pooled_freedom
-from amle.inference.wald import symmetric_ends
+from amle.inference.wald import ends_about
 
 STEP = 1e-4  # standard errors, for central differences
 
@@ -39,8 +39,9 @@ def derived(solution: Solution, expression: Any, level: float, log: bool) -> pd.
     covariance = calibrated.covariance(solution)[np.ix_(used, used)]
     error = float(np.sqrt(np.maximum(slopes[used] @ covariance @ slopes[used], 0)))
     shares = slopes[used] ** 2 * covariance.diagonal()
-    freedom = pooled_freedom(calibrated.allowance(solution).freedom[used], shares)
-    lower, upper = symmetric_ends(value, half_width(level, freedom) * error, in_logarithm=log)
+    allowance = calibrated.allowance(solution)
+    reach = half_width(level, pooled_freedom(allowance.freedom[used], shares)) * error
+    lower, upper = ends_about(value, reach, slopes[used] @ allowance.offset[used], in_logarithm=log)
     notes = [f"{solution.names[k]} has no standard error" for k in used if np.isnan(solution.stderr[k])]
     notes += [f"no slope in {solution.names[k]}" for k in used if np.isnan(slopes[k]) and solution.stderr[k] > 0]
     if len(used) == 1 and (ends := _carried_over(function, values, solution, solution.names[used[0]], level)):

@@ -36,14 +36,14 @@ def region(solution: Solution, first: str, second: str, level: float, kind: str 
         depth = profile_depth(radius, freedom, calibration.stretch[places].mean())
         outline = _profiled(solution, first, second, depth, covariance)
     else:
-        outline = _ellipse(solution, places, radius, covariance)
+        outline = _ellipse(solution, places, calibration.offset[places], radius, covariance)
     rows = [[*end.values, end.status.value] for end in (*outline, outline[0])]
     return pd.DataFrame(rows, columns=[first, second, "note"])
 
 
-def _ellipse(solution: Solution, places: list[int], radius: float, covariance: Floats) -> list[End]:
+def _ellipse(solution: Solution, places: list[int], offset: Floats, radius: float, covariance: Floats) -> list[End]:
     """As in a Wald interval, a variance is taken in its logarithm."""
-    centre = solution.estimates[places]
+    centre = solution.estimates[places] + offset
     angles = np.linspace(0, 2 * np.pi, ELLIPSE_POINTS, endpoint=False)
     steps = radius * np.stack([np.cos(angles), np.sin(angles)], axis=1) @ root_of(covariance).T
     in_logarithm = [solution.quantities[k].is_variance for k in places]

@@ -1,9 +1,8 @@
 """The estimated variances as variables to average over: which they are, their coordinates and their prior.
 
-The prior is flat in the square root of each intensity, so that an intensity estimated at zero may well be larger.
-For a measurement variance it is flat in the square root too, but over the sd of that output's innovations. With no
-disturbances that is the usual 1 / sd, which gives Student's t with n - p degrees of freedom. With them it stays
-finite at zero, where the disturbances explain all the scatter.
+Where an intensity is estimated, the prior is flat in the square root of every variance, so that one estimated at zero
+may well be larger. Otherwise it is also divided by the sd of each output's innovations. With no disturbances that is
+the usual 1 / sd, which gives Student's t with n - p degrees of freedom. With known ones it stays finite at zero.
 """
 
 import numpy as np
@@ -73,6 +72,7 @@ class Variances:
         typical = self.settings(self.central_values)
         self._typical_variances = [_variances_in(own) for own in typical]
         self._typical_slopes = [self._slopes(own, run) for run, own in enumerate(typical)]
+        self._has_intensity = any(problem.slopes(own, run).Q[..., indices].any() for run, own in enumerate(typical))
 
     def _first_centre(self) -> Floats:
         """The estimates, kept clear of their bounds."""
@@ -135,7 +135,8 @@ class Variances:
                 slopes = np.array([self._slopes(each, run) for each in own])
                 is_mirrored |= np.any(slopes * self._typical_slopes[run] < 0, axis=(1, 2))
             units = np.tile(self._typical_variances[run], (count, 1))
-            units[:, :m] = innovation_variances
+            if not self._has_intensity:
+                units[:, :m] = innovation_variances
             size = np.sqrt(np.array([_variances_in(each) for each in own]) * units)
             sweep = slopes * self._rates(points)[:, None, :] / np.where(size > 0, size, np.inf)[:, :, None]
             gram += sweep.transpose(0, 2, 1) @ sweep

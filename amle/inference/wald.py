@@ -49,17 +49,21 @@ def wald_intervals(solution: Solution, names: list[str], level: float) -> list[I
     return rows
 
 
-def symmetric_ends(value: float, reach: float, *, in_logarithm: bool) -> tuple[float, float]:
+def ends_about(value: float, reach: float, offset: float, *, in_logarithm: bool) -> tuple[float, float]:
+    """`reach` to either side of `value + offset`, though never so as to leave out `value`."""
+    down = np.maximum(reach - offset, 0.0)
+    up = np.maximum(reach + offset, 0.0)
     if in_logarithm:
-        return value * np.exp(-reach / value), value * np.exp(reach / value)
-    return value - reach, value + reach
+        return value * np.exp(-down / value), value * np.exp(up / value)
+    return value - down, value + up
 
 
-def two_sided(row: Interval, level: float, freedom: float = NORMAL_FREEDOM) -> Interval:
+def two_sided(row: Interval, level: float, freedom: float = NORMAL_FREEDOM, offset: float = 0.0) -> Interval:
     item = row.item
     # The likelihood of a variance, or of a law's shape, is nearer a parabola in its logarithm.
     in_logarithm = item.is_variance or item.kind == "shape"
-    lower, upper = symmetric_ends(row.estimate, half_width(level, freedom) * row.stderr, in_logarithm=in_logarithm)
+    reach = half_width(level, freedom) * row.stderr
+    lower, upper = ends_about(row.estimate, reach, offset, in_logarithm=in_logarithm)
     if lower < item.lower or upper > item.upper:
         return row._replace(lower=max(lower, item.lower), upper=min(upper, item.upper), remarks=("cut at a bound",))
     return row._replace(lower=lower, upper=upper)

@@ -41,6 +41,7 @@ def _decode_calibration(stored: Stored, solution: Solution) -> Calibration:
     size = len(solution.names)
     return Calibration(
         covariance=floats(stored["covariance"]).reshape(size, size),
+        offset=floats(stored["offset"]).reshape(size),
         freedom=floats(stored["freedom"]).reshape(size),
         stretch=floats(stored["stretch"]).reshape(size),
         typical_values=floats(stored["typical_values"]).reshape(solution.values.shape),

@@ -44,7 +44,7 @@ def dense_mixture(y):
             left = y - X @ beta
             log_det = np.linalg.slogdet(V)[1]
             restricted = (np.linalg.slogdet(C)[1] - log_det - left @ precision @ left) / 2
-            prior = np.log(q * r) - log_det / len(y) / 2  # flat in each sd, over the sd of the innovations
+            prior = np.log(q * r)  # flat in each sd
             rows.append([restricted + prior, q**2, beta[1], np.sqrt(C[1, 1])])
     heights, Q, means, sds = np.array(rows).T
     weights = np.exp(heights - heights.max())
@@ -58,12 +58,12 @@ def still():
 
 
 @pytest.mark.parametrize(("intensity", "seed"), [(0, 0), (0.02, 1), (0.5, 2)])
-def test_the_interval_holds_95_percent_of_the_dense_mixture(intensity, seed):
+def test_the_interval_has_the_tails_of_the_dense_mixture(intensity, seed):
     data = drifting(intensity, seed)
     row = amle.fit(drift(), data).intervals().loc["slope"]
     weights, _, means, sds = dense_mixture(data["y"].to_numpy())
-    held = weights @ (norm.cdf(row["upper"], means, sds) - norm.cdf(row["lower"], means, sds))
-    assert held == pytest.approx(0.95, abs=0.005)
+    tails = [weights @ norm.cdf(row["lower"], means, sds), weights @ norm.sf(row["upper"], means, sds)]
+    assert tails == pytest.approx([0.025, 0.025], abs=0.005)
 
 
 def test_an_intensity_at_zero_is_a_note_and_is_allowed_for(still):
@@ -273,5 +273,9 @@ def test_the_amle_fit_that_was_corrected_is_shown_and_saved(tmp_path):
     fit._solution.preliminary = first._replace(estimates=np.array([1.234, *first.estimates[1:]]))
     fit.save(tmp_path / "fit.json")
     fit.save(tmp_path / "fit.html")
-    for shown in (fit.summary(), amle.load(tmp_path / "fit.json").summary(), (tmp_path / "fit.html").read_text("utf-8")):
+    for shown in (
+        fit.summary(),
+        amle.load(tmp_path / "fit.json").summary(),
+        (tmp_path / "fit.html").read_text("utf-8"),
+    ):
         assert "correction by the full likelihood" in shown and "1.234" in shown
