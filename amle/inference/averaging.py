@@ -81,7 +81,7 @@ def _by_averaging(solution: Solution, variances: Variances) -> Calibration:
     freedom = _matching_freedom((high - low) / 2 / np.sqrt(covariance.diagonal()))
     deviance = _deviance_at((low, high), Laws(*map(np.concatenate, zip(fitted, laws))), conditional.initials)
     stretch = deviance / (freedom * np.log1p(stdtrit(freedom, (1 + MATCHED_LEVEL) / 2) ** 2 / freedom))
-    if not np.isfinite(covariance).all():
+    if not all(np.isfinite(part).all() for part in (covariance, low, high, freedom)):
         raise FloatingPointError
 
     typical = variances.values_with(harmonic @ variances.variances_at(nodes.points))
@@ -140,15 +140,17 @@ def _widths(laws: Laws, weights: Floats, initials: int) -> Floats:
 def _mixture_quantile(laws: Laws, weights: Floats, chance: float) -> Floats:
     """(c,) as a distance from each estimate, by bisection between the least and the greatest of the laws' own."""
     sd = np.linalg.norm(laws.root, axis=2)
-    own = laws.shift + ndtri(chance) * sd
+    # The laws' widths can span many decades, so it halves an inverse hyperbolic sine of the distance.
+    unit = np.exp(weights @ np.log(sd))
+    own = np.arcsinh((laws.shift + ndtri(chance) * sd) / unit)
     low = own.min(axis=0)
     high = own.max(axis=0)
-    for _ in range(60):
+    for _ in range(45):
         middle = (low + high) / 2
-        is_too_low = weights @ ndtr((middle - laws.shift) / sd) < chance
+        is_too_low = weights @ ndtr((unit * np.sinh(middle) - laws.shift) / sd) < chance
         low = np.where(is_too_low, middle, low)
         high = np.where(is_too_low, high, middle)
-    return high
+    return unit * np.sinh(high)
 
 
 def _matching_freedom(quantiles: Floats) -> Floats:
