@@ -2,8 +2,8 @@
 
 Each set of variances gives a normal law for the parameters (`conditional`), and has a weight: its restricted
 likelihood times its prior (`variances`). The weighted mixture of those laws is summed up as a covariance and, for
-each estimate, the centre and degrees of freedom with which Student's t has the mixture's 95% interval. If one measurement
-variance is all that is unknown, the mixture is exactly Student's, with s^2 (J'J)^-1 and n - p.
+each estimate, the centre and degrees of freedom with which Student's t has the mixture's 95% interval. If one
+measurement variance is all that is unknown, the mixture is exactly Student's, with s^2 (J'J)^-1 and n - p.
 """
 
 import numpy as np

@@ -71,7 +71,7 @@ def test_an_intensity_at_zero_is_a_note_and_is_allowed_for(still):
     assert still.estimates["Q[x]"] == 0 and not still.warnings
     assert table.loc["Q[x]", "note"] == "at zero; one-sided" and table.attrs["kind"] == "calibrated"
     weights, Q, _, _ = dense_mixture(still._solution.problem.runs[0].observation.y)
-    assert weights[Q < table.loc["Q[x]", "upper"]].sum() == pytest.approx(0.95, abs=0.02)
+    assert weights[table.loc["Q[x]", "upper"] > Q].sum() == pytest.approx(0.95, abs=0.02)
     assert still.stderr["slope"] == table.loc["slope", "stderr"] > 1.5 * still.intervals(kind="wald")["stderr"]["slope"]
 
 
@@ -89,7 +89,7 @@ def test_bands_allow_for_a_disturbance_that_was_estimated_at_zero(still):
     assert free["y"] == pytest.approx(held["y"], rel=1e-4)
     weights, Q, _, _ = dense_mixture(still._solution.problem.runs[0].observation.y)
     intensity_allowed_for = (free["y_sd"] ** 2 - held["y_sd"] ** 2) / 20
-    assert weights[Q < intensity_allowed_for].sum() > 0.25
+    assert weights[intensity_allowed_for > Q].sum() > 0.25
 
 
 def test_a_function_of_a_variance_at_zero_takes_its_interval(still):
