@@ -109,7 +109,7 @@ class Conditional:
         own = self.laws([self.fitted]).root[0][rows]
         frame = triangle_of(own.T).T  # in which the regression's covariance is the identity
         names = [self.names[k] for k in rows]
-        places = [self._solution.names.index(name) for name in names]
+        places = np.array([self._solution.names.index(name) for name in names])
         covariance = np.nan_to_num(self._solution.covariance)
         variance_root = self._variances.wald_root()
 

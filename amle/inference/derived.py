@@ -41,7 +41,7 @@ def derived(solution: Solution, expression: Any, level: float, log: bool) -> pd.
     shares = slopes[used] ** 2 * covariance.diagonal()
     allowance = calibrated.allowance(solution)
     reach = half_width(level, pooled_freedom(allowance.freedom[used], shares)) * error
-    lower, upper = ends_about(value, reach, slopes[used] @ allowance.offset[used], in_logarithm=log)
+    lower, upper = ends_about(value, reach, float(slopes[used] @ allowance.offset[used]), in_logarithm=log)
     notes = [f"{solution.names[k]} has no standard error" for k in used if np.isnan(solution.stderr[k])]
     notes += [f"no slope in {solution.names[k]}" for k in used if np.isnan(slopes[k]) and solution.stderr[k] > 0]
     if len(used) == 1 and (ends := _carried_over(function, values, solution, solution.names[used[0]], level)):

@@ -40,14 +40,14 @@ class _Law(NamedTuple):
 
     centre: Floats
     root: Floats
-    count: int  # of the points taken from it
+    taken: int  # how many points came from it
 
     def log_share(self, points: Floats) -> Floats:
         """Its part in the mixture's density, up to a constant."""
         t = np.linalg.solve(self.root, (points - self.centre).T)
         tails = _tails(len(self.centre))
         log_density = -(tails + 1) / 2 * np.log1p(t**2 / tails).sum(axis=0) - np.linalg.slogdet(self.root)[1]
-        return log_density + np.log(self.count)
+        return log_density + np.log(self.taken)
 
 
 def ever_finer(log_density: Callable[[Floats], Floats], centre: Floats, covariance: Floats) -> Iterator[Nodes]:
