@@ -21,13 +21,11 @@ def parameter_roles(problem: Problem) -> tuple[Mask, Mask]:
     system = problem.system
     rows = system.setup_rows
     tied = system.setup.theta_pattern
-    in_means = np.vstack([system.dynamics.theta_pattern, system.output.theta_pattern, tied[rows.mean]])
-    in_variances = tied[np.concatenate([rows.Q, rows.R, rows.variance])]
+    in_means = np.vstack([system.dynamics.theta_pattern, system.output.theta_pattern, tied[rows.mean]]).sum(axis=0) > 0
+    in_variances = tied[np.concatenate([rows.Q, rows.R, rows.variance])].any(axis=0)
 
-    def among_values(patterns: Mask) -> Mask:
-        return np.array(
-            [x.kind == "parameter" and patterns[:, x.place[0]].any() for x in problem.quantities], dtype=bool
-        )
+    def among_values(marked: Mask) -> Mask:
+        return np.array([x.kind == "parameter" and marked[x.place[0]] for x in problem.quantities], dtype=bool)
 
     return among_values(in_means), among_values(in_variances)
 

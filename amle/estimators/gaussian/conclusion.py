@@ -126,8 +126,9 @@ def _check_absorbed_parameters(point: Iterate, uncertainty: Uncertainty) -> None
         partners = []
         for run in range(len(problem.runs)):
             moves = np.abs(responses(point, run, direction)[0, :, 0]) > ABSORBING * point.scale
-            absorbing = np.flatnonzero(moves & problem.runs[run].initial.flat)
-            partners += [problem.initials_of(run)[k].name for k in absorbing]
+            partners += [
+                problem.initials_of(run)[k].name for k in np.flatnonzero(moves & problem.runs[run].initial.flat)
+            ]
         if partners:
             names = [*found.names, *partners]
             uncertainty.findings.remove(found)
