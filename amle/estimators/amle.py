@@ -77,6 +77,7 @@ def estimate(
         inner, point, History(problem, controls), generous, intensities, problem.measured_outputs()
     )
     search.resume_from(inner.solve(point.changed(accuracy=COARSE_ACCURACY if len(intensities) else 0.0)))
+    search.retry_from_below(point)
     if point.smooth is None:
         _refine(search)
     if parts > 1 and not search.failure and not problem.system.discrete:

@@ -123,12 +123,21 @@ def _growth(series: Series, predictions: Series, output: Output) -> _Result:
 
 
 def _predictions(solution: Solution) -> list[Floats]:
-    """The fitted output behind each measurement."""
+    """The level of each measurement's output, as far as it is known without that measurement's own error.
+
+    A disturbed path follows the errors, so there it is the output's measurement before.
+    """
     problem = solution.problem
-    return [
-        run.observation.predicted(path.mean[run.observation.node], problem.settings(solution.values, k).theta)
-        for k, (run, path) in enumerate(zip(problem.runs, solution.states))
-    ]
+    levels = []
+    for k, (run, path) in enumerate(zip(problem.runs, solution.states)):
+        observation = run.observation
+        settings = problem.settings(solution.values, k)
+        level = observation.predicted(path.mean[observation.node], settings.theta)
+        for j in np.unique(observation.output) if settings.Q.any() else []:
+            own = np.flatnonzero(observation.output == j)
+            level[own[1:]] = observation.y[own[:-1]]
+        levels.append(level)
+    return levels
 
 
 TESTS: dict[str, Callable[[Series], _Result]] = {"whiteness": _whiteness, "spread": _spread, "normality": _normality}

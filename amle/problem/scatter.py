@@ -9,8 +9,11 @@ from amle.problem.quantities import Quantity
 SPREAD = 10.0  # a positive guess is multiplied or divided by up to this
 
 
-def scattered(problem: Problem, size: int, seed: int) -> Floats:
-    """A Latin hypercube (size, values). What is fixed, has no guess or is a law's shape stays as it is."""
+def scattered(problem: Problem, size: int, seed: int, *, keep_signs: bool = False) -> Floats:
+    """A Latin hypercube (size, values). What is fixed, has no guess or is a law's shape stays as it is.
+
+    With `keep_signs`, two thirds of the rows scatter even an unbounded guess by factors.
+    """
     rng = np.random.default_rng(seed)
     guesses = np.tile(problem.guess, (size, 1))
     for i in problem.free:
@@ -18,6 +21,9 @@ def scattered(problem: Problem, size: int, seed: int) -> Floats:
         shares = (rng.permutation(size) + rng.random(size)) / max(size, 1)
         if not np.isnan(item.guess) and item.kind != "shape":
             guesses[:, i] = _about_its_guess(item, shares)
+            if keep_signs and item.guess != 0 and item.lower < 0:  # a guess's sign is mostly right
+                by_factors = np.clip(item.guess * SPREAD ** (2 * shares - 1), item.lower, item.upper)
+                guesses[:, i] = np.where(np.arange(size) % 3 == 2, guesses[:, i], by_factors)
     return guesses
 
 

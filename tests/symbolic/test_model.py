@@ -27,7 +27,7 @@ MISTAKES = {
     "not a state": lambda m, k, x: m.ode(k, x),
     "already has an equation": lambda m, k, x: (m.ode(x, -x), m.ode(x, -x)),
     "another model": lambda m, k, x: m.ode(x, tank()[1]),
-    "Only parameters": lambda m, k, x: m.measure("y", x, variance=x**2),
+    "Only parameters": lambda m, k, x: m.state("z", initial=x),
     "one expression": lambda m, k, x: m.ode(x, ca.vertcat(x, x)),
     "discrete model": lambda m, k, x: m.step(x, x),
     "'previous' or 'linear'": lambda m, k, x: m.input("u", hold="cubic"),

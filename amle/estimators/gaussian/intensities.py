@@ -71,6 +71,19 @@ class IntensitySearch:
         if not self.failure and self.is_square:
             self._check_no_root_was_missed()
 
+    def retry_from_below(self, start: Iterate) -> None:
+        """Far above its root a balance can level off, as when a known initial state is measured. Then start lower."""
+        problem = start.problem
+        for share in (1e-2, 1e-4):
+            if self.failure is None or self.failure.code != Status.ROOT_MISSED:
+                return
+            self.free, self.outputs = problem.indices("Q"), problem.measured_outputs()
+            self.unmet = {}
+            self.jacobian = None
+            values = start.values.copy()
+            values[self.free] = np.maximum(share * values, problem.lower)[self.free]
+            self.resume_from(self.inner.solve(start.changed(values=values)))
+
     def _partners(self) -> Ints:
         """For each free intensity, the output that answers to it most. One that measures its state goes first."""
         assert self.jacobian is not None

@@ -122,7 +122,7 @@ class _Search:
     def try_scattered(self) -> None:
         if not len(self.problem.indices("parameter")):
             return
-        for k, guess in enumerate(scattered(self.problem, SCATTERED, self.history.controls.seed)):
+        for k, guess in enumerate(scattered(self.problem, SCATTERED, self.history.controls.seed, keep_signs=True)):
             if self._agreeing() >= self._climbs_wanted() or not self._may_go_on():
                 return
             watch.doing(f"climbing from scattered start {k + 1}")
@@ -155,6 +155,8 @@ class _Search:
         has_parameters = len(self.problem.indices("parameter")) > 0
         if not has_parameters or (is_undisturbed(point) and not beginning.anchored.any()):
             yield starts.as_guessed(likelihood, beginning)
+            if has_parameters and self._may_go_on():
+                yield starts.by_least_squares(likelihood, beginning)
             return
         smoothed = starts.by_smoothing(likelihood, beginning, self.limit)
         noisy = point.settings[0].Q.diagonal() > 0
@@ -248,7 +250,7 @@ class _Search:
         """How many climbs must reach the best before it is believed."""
         if self.best.failure or self.best.is_suspect:
             return 4
-        if self._agreeing() < len(self.ends):
+        if self._agreeing() < len(self.ends) or self.best.has_lost_a_parameter:
             return 3
         return 1 if self.best.is_plain else 2
 

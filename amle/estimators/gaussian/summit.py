@@ -15,6 +15,7 @@ from amle.splines.iterate import Iterate
 from amle.splines.shooting import is_undisturbed
 
 WEAK = 3.0  # standard errors: a variance this near zero is not well determined
+LOST = 30.0  # a standard error, over its parameter's size
 NEARER = 0.3  # about what a factor of two in one parameter adds to the distance from the guesses
 
 
@@ -51,6 +52,14 @@ class Summit:
             return False
         variances = free_variances(self.point)
         return bool(np.any(self.point.values[variances] < WEAK * self.standard_errors[variances]))
+
+    @cached_property
+    def has_lost_a_parameter(self) -> bool:
+        """Whether one has hardly any effect here, as when a rate has run away or two have merged."""
+        problem = self.point.problem
+        sizes = np.fmax(np.abs(self.point.values), np.abs(problem.guess))
+        parameters = problem.indices("parameter")
+        return bool(np.any((self.standard_errors > LOST * sizes)[parameters] & (sizes[parameters] > 0)))
 
     @cached_property
     def standard_errors(self) -> Floats:
