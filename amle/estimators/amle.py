@@ -15,6 +15,7 @@ from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.estimators.abilities import unmet_feature
 from amle.estimators.gaussian.amle_errors import conclude_search
+from amle.estimators.gaussian.conclusion import without_errors
 from amle.estimators.gaussian.inner import InnerProblem
 from amle.estimators.gaussian.intensities import COARSE_ACCURACY, IntensitySearch
 from amle.estimators.gaussian.likelihood import Laplace
@@ -69,9 +70,13 @@ def estimate(
     # With no intensity to find there is no outer loop, and the limit falls on the inner one.
     inner_limit = None if len(intensities) else controls.max_iterations
     backend = solvers.load(solver, solver_options)
-    inner = InnerProblem(backend, problem.indices("parameter"), trace == "per-state", inner_limit)
+    # A back end cannot move a knot across a row, so times and lags stay where the search of `_start` finds them.
+    moved = np.setdiff1d(problem.indices("parameter"), problem.timing_parameters())
+    inner = InnerProblem(backend, moved, trace == "per-state", inner_limit)
 
     point, generous, doubts = _start(problem, controls)
+    if point.failure and len(moved) < len(problem.indices("parameter")):
+        return without_errors("amle", point, point.failure, np.nan, [])
     point = _by_the_papers_recipe(point, given_knots, inner.per_state)
     search = IntensitySearch(
         inner, point, History(problem, controls), generous, intensities, problem.measured_outputs()
@@ -93,10 +98,13 @@ def _start(problem: Problem, controls: Controls) -> tuple[Iterate, Floats, list[
     Without disturbances the inner objective is the likelihood, so the search for its optimum serves here too. So it
     does where a time has to be found, which has many optima.
     """
-    needs_the_search = not problem.is_disturbed or len(problem.timing_parameters()) > 0
-    if not needs_the_search or controls.max_iterations is not None or not len(problem.free):
+    has_unknown_times = len(problem.timing_parameters()) > 0
+    is_least_squares = not problem.is_disturbed and len(problem.free) > 0 and controls.max_iterations is None
+    if not (is_least_squares or has_unknown_times):
         return *generous_start(problem, controls.max_iterations), []
     ascent, doubts = find_optimum(Laplace(), problem, History(problem, controls))
+    if has_unknown_times and ascent.failure:
+        return ascent.point.changed(failure=ascent.failure), np.ones(len(problem.names)), []
     if ascent.point.failure:
         return *generous_start(problem), []
     if not problem.is_disturbed:

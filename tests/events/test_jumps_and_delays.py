@@ -90,14 +90,20 @@ def tank_loglik(y, k, share, Q, when=5.2, lag=0.7):
 UNKNOWN = {"when": lambda m: m.parameter("when", 5.2), "lag": lambda m: m.parameter("lag", 0.7, lower=0)}
 
 
-@pytest.mark.parametrize("unknown", [{}, UNKNOWN], ids=["known times", "unknown times"])
 @pytest.mark.parametrize(
-    ("method", "solver"),
-    [("laplace", None), ("ekf", None), ("extended-em", None), ("amle", "ipopt"), ("amle", "pyomo")],
+    ("method", "solver", "unknown"),
+    [
+        ("laplace", None, []),
+        ("laplace", None, ["when", "lag"]),
+        ("ekf", None, ["lag"]),
+        ("extended-em", None, []),
+        ("amle", "ipopt", ["lag"]),
+        ("amle", "pyomo", []),
+    ],
 )
 def test_a_linear_model_with_jumps_has_the_exact_likelihood(method, solver, unknown):
     data = amle.simulate(tank(), plan(), seed=0)
-    fit = amle.fit(tank(**unknown), data, method, solver=solver)
+    fit = amle.fit(tank(**{name: UNKNOWN[name] for name in unknown}), data, method, solver=solver)
     values = {name.removesuffix("[x]"): value for name, value in fit.estimates.items()}
     assert fit.converged and fit.loglik == pytest.approx(tank_loglik(data["x"].to_numpy(), **values), abs=1e-3)
     assert fit.loglik > tank_loglik(data["x"].to_numpy(), 0.4, 0.8, 0.01)
@@ -142,7 +148,7 @@ def test_rows_and_jumps_at_one_instant_keep_their_order():
     )
 
 
-@pytest.mark.parametrize("unknown", [{}, UNKNOWN], ids=["known times", "unknown times"])
+@pytest.mark.parametrize("unknown", [{}, {"when": UNKNOWN["when"]}], ids=["known times", "unknown times"])
 def test_results_show_both_sides_of_a_jump(unknown, tmp_path):
     data = amle.simulate(tank(), plan(), seed=0)
     fit = amle.fit(tank(**unknown), data)

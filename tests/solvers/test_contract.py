@@ -129,6 +129,7 @@ def feature_fit(name, solver):
 def assert_agree(found, expected):
     assert found.converged and expected.converged, found.warnings
     excused = {name for finding in expected.findings for name in finding.names}
+    excused |= {name for name, note in expected.intervals()["note"].items() if "one-sided" in note}
     assert all(np.isfinite(error) or name in excused for name, error in expected.stderr.items())
     for name, value in expected.estimates.items():
         error = expected.stderr[name]

@@ -23,9 +23,9 @@ def conclude_search(search: IntensitySearch) -> Solution:
     if search.failure:
         return without_errors("amle", search.point, search.failure, np.nan, search.history)
     likelihood = Laplace()
-    parameters = search.inner.free
     point = _solved_finely(search)
     problem = point.problem
+    parameters = problem.indices("parameter")
     if not search.history:
         search.history.record(point.values, loglik=likelihood.loglik(point))
     if point.smooth is None:

@@ -20,8 +20,6 @@ from amle.splines.nlp import InnerNLP
 from amle.splines.placing import placed
 
 WEIGHT_TOLERANCE = 1e-5  # of the sites' weights and the laws' shapes; each change costs a solve
-PLACINGS = 25
-PLACED = 1e-5  # relative
 SHAPE_STEPS = 20
 LONGEST_SHAPE_STEP = 0.7  # in its logarithm: about a doubling
 
@@ -69,31 +67,10 @@ class InnerProblem:
         return self._with_best_shapes(solved, shapes) if len(shapes) else solved
 
     def _at_given_shapes(self, point: Iterate) -> Iterate:
-        return propagation.solve_with_sites(self._with_knots_following, point, WEIGHT_TOLERANCE)
+        def solve(start: Iterate) -> Iterate:
+            return self.backend.solve(placed(start), self.free, self.limit)
 
-    def _with_knots_following(self, point: Iterate) -> Iterate:
-        """A back end moves an instant only to first order, so the knots follow it and it solves again.
-
-        Where the instant crosses a row, the objective has a corner. Steps that overshoot one are halved.
-        """
-        timing = point.problem.timing_parameters()
-        if not len(timing):
-            return self.backend.solve(placed(point), self.free, self.limit)
-        share = np.ones(len(timing))
-        last = np.zeros(len(timing))
-        for _ in range(PLACINGS):
-            solved = self.backend.solve(placed(point), self.free, self.limit)
-            if solved.failure:
-                return solved
-            step = (solved.values - point.values)[timing]
-            share = np.where(step * last < 0, share / 2, share)
-            last = step
-            values = solved.values.copy()
-            values[timing] = point.values[timing] + share * step
-            point = solved.changed(values=values)
-            if np.all(np.abs(share * step) <= PLACED * np.abs(values[timing])):
-                break
-        return self.backend.solve(placed(point), np.setdiff1d(self.free, timing), self.limit)
+        return propagation.solve_with_sites(solve, point, WEIGHT_TOLERANCE)
 
     def _with_best_shapes(self, point: Iterate, shapes: Ints) -> Iterate:
         """Newton's method on the logarithm of each law's shape, with a secant for the curvature once there is one."""

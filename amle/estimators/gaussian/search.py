@@ -56,6 +56,7 @@ def find_optimum(
     search = _Search(likelihood, problem, history, climb)
     search.open(near)
     search.try_other_times()
+    search.try_restoring_the_lost()
     search.try_edges()
     search.try_scattered()
     return Found(search.best.ascent, search.findings())
@@ -80,7 +81,7 @@ class _Search:
         self.history = history
         self.climb = climb
         self.limit = history.controls.max_iterations
-        self.ends: list[Iterate] = []  # where the climbs from independent starts converged
+        self.ends: list[Summit] = []  # where the climbs from independent starts converged
         self.climbs = 0
         self._effort = 0.0
 
@@ -113,6 +114,14 @@ class _Search:
                     self._challenge(start)
             if self.best is before or self.rise(before.point) > -SAME:
                 return
+
+    def try_restoring_the_lost(self) -> None:
+        """A parameter may have run away only because the others were still far off."""
+        if self.best.point.failure or not len(self.best.lost) or not self._may_go_on():
+            return
+        values = self.best.point.values.copy()
+        values[self.best.lost] = self.problem.guess[self.best.lost]
+        self._challenge(starts.moved_to(self.likelihood, self.best.point, values))
 
     def try_edges(self) -> None:
         for point, rows in self.edges():
@@ -227,7 +236,7 @@ class _Search:
     def _count(self, ascent: Ascent) -> None:
         self.climbs += 1
         if not ascent.failure:
-            self.ends.append(ascent.point)
+            self.ends.append(Summit(self.likelihood, ascent))
 
     # When to stop.
 
@@ -244,13 +253,18 @@ class _Search:
         return not self._is_cut_short() and (spent < IN_PASSING or (spent < IN_DOUBT and self._climbs_wanted() > 2))
 
     def _agreeing(self) -> int:
-        return 0 if self.best.failure else sum(self.rise(point) > -SAME for point in self.ends)
+        return 0 if self.best.failure else sum(self.rise(end.point) > -SAME for end in self.ends)
+
+    def _lower_optima(self, margin: float) -> int:
+        """A climb that has lost a parameter ended on a plateau. Beside a sound best, that shows no other optimum."""
+        is_sound = not (self.best.is_suspect or len(self.best.lost))
+        return sum(self.rise(end.point) < -margin and not (is_sound and len(end.lost)) for end in self.ends)
 
     def _climbs_wanted(self) -> int:
         """How many climbs must reach the best before it is believed."""
         if self.best.failure or self.best.is_suspect:
             return 4
-        if self._agreeing() < len(self.ends) or self.best.has_lost_a_parameter:
+        if len(self.best.lost) or self._lower_optima(SAME):
             return 3
         return 1 if self.best.is_plain else 2
 
@@ -259,8 +273,7 @@ class _Search:
     def findings(self) -> list[Finding]:
         if self.best.failure or len(self.ends) < 2:
             return []
-        lower = [point for point in self.ends if self.rise(point) < -RIVAL]
-        if len(lower) > 1 and self._agreeing() < 2:
+        if self._lower_optima(RIVAL) > 1 and self._agreeing() < 2:
             return [*self._rival(), finding(Caution.SEARCH_UNSETTLED, climbs=self.climbs)]
         return self._rival()
 
@@ -268,7 +281,7 @@ class _Search:
         """Another optimum that fits about as well, with some parameter far outside the best one's interval."""
         best = self.best.point
         parameters = self.problem.indices("parameter")
-        rivals = [point for point in self.ends if point is not best and self.rise(point) > -RIVAL]
+        rivals = [end.point for end in self.ends if end.point is not best and self.rise(end.point) > -RIVAL]
         if not rivals or not len(parameters):
             return []
         errors = self.best.standard_errors[parameters]

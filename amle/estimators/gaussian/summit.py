@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Ints
 from amle.estimators.gaussian import misfit
 from amle.estimators.gaussian.ascent import Ascent
 from amle.estimators.gaussian.likelihood import Likelihood
@@ -54,12 +54,12 @@ class Summit:
         return bool(np.any(self.point.values[variances] < WEAK * self.standard_errors[variances]))
 
     @cached_property
-    def has_lost_a_parameter(self) -> bool:
-        """Whether one has hardly any effect here, as when a rate has run away or two have merged."""
+    def lost(self) -> Ints:
+        """The parameters that have hardly any effect here, as when a rate has run away or two have merged."""
         problem = self.point.problem
-        sizes = np.fmax(np.abs(self.point.values), np.abs(problem.guess))
         parameters = problem.indices("parameter")
-        return bool(np.any((self.standard_errors > LOST * sizes)[parameters] & (sizes[parameters] > 0)))
+        sizes = np.fmax(np.abs(self.point.values), np.abs(problem.guess))[parameters]
+        return parameters[(self.standard_errors[parameters] > LOST * sizes) & (sizes > 0)]
 
     @cached_property
     def standard_errors(self) -> Floats:

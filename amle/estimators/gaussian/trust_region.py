@@ -69,7 +69,12 @@ class _Coordinates:
         self.offset = np.where(limited, np.minimum(self.offset, own_size), self.offset)
         self._rounding = 1e-9 * np.where(self.positive, 1.0, resolution)
         typical = np.fmax(np.abs(self.values), np.abs(problem.guess[free]))
-        self.reach = np.where(self.positive, np.log(WIDEST_FACTOR), np.maximum(3 * typical, 10 * resolution))
+        freely = np.where(typical > 0, np.minimum(10 * resolution, WIDEST_FACTOR * typical), 10 * resolution)
+        self.reach = np.where(
+            self.positive,
+            np.log(WIDEST_FACTOR),
+            np.maximum(3 * typical, np.where(is_parameter, freely, 10 * resolution)),
+        )
         self.down = self.of(self.lower)
         self.up = self.of(self.upper)
 
