@@ -134,6 +134,8 @@ class _Search:
         for k, guess in enumerate(scattered(self.problem, SCATTERED, self.history.controls.seed, keep_signs=True)):
             if self._agreeing() >= self._climbs_wanted() or not self._may_go_on():
                 return
+            timing = self.problem.timing_parameters()
+            guess[timing] = self.best.point.values[timing]  # these have been scanned
             watch.doing(f"climbing from scattered start {k + 1}")
             with suppress(ModelError):  # the model need not be finite at such guesses
                 beginning = begin(self.problem, guess)
