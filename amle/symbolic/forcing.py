@@ -35,7 +35,8 @@ class Forcing:
     """Of the `written` expressions. `moving` are the columns of a `point` that change between one row and the next.
 
     `switches` are its STEPS and KINKS, with the innermost first. `steps_that_move` are those STEPS among them whose
-    time depends on a parameter, if knots `can_move` with it. `terms` are the largest expressions that a straight line does not describe.
+    time depends on a parameter, if knots `can_move` with it. `terms` are the largest expressions
+    that a straight line does not describe.
     """
 
     def __init__(self, written: ca.SX, unknowns: ca.SX, moving: ca.SX, theta: ca.SX, *, can_move: bool) -> None:
