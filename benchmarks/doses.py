@@ -1,6 +1,6 @@
 """What doses cost: a fit with 1,000 of them, against one with 1,000 more rows instead.
 
-    python benchmarks/doses.py
+python benchmarks/doses.py
 """
 
 import time

@@ -1,6 +1,6 @@
 """Coverage of the default intervals when a disturbance meets a proportional error or a limit of detection.
 
-    python benchmarks/error_models.py [--runs 300] [--jobs 1] [CASE...]
+python benchmarks/error_models.py [--runs 300] [--jobs 1] [CASE...]
 """
 
 import argparse
