@@ -13,6 +13,8 @@ from amle.data import Table
 from amle.errors import ModelError
 from amle.problem.problem import Problem
 from amle.problem.substeps import resolved
+from amle.statespace import consistency
+from amle.statespace.run import Run
 
 
 class Sample(NamedTuple):
@@ -30,11 +32,13 @@ def draw(problem: Problem, values: Floats, starts: Sequence[Floats], seed: np.ra
         settings = problem.settings(values, k)
         if settings.has_negative_variance:
             raise ModelError("At these values a variance is negative. Correct the parameters that it is tied to.")
+        consistency.require_start(problem.runs[k], settings, "At these values")
         drawn = problem.runs[k].initial.draw(settings, np.random.default_rng(initial_seed))[:, 0]
         x0 = np.where(np.isnan(starts[k]), drawn, starts[k])
         problem, states = _accurate_path(problem, values, k, x0, path_seed)
         run = problem.runs[k]
-        _require_finite(run.timeline.times, states)
+        _require_finite(run, states)
+        consistency.require_path(run, states, settings.theta)
         samples.append(Sample(run.observation.draw(states, settings, np.random.default_rng(sensor_seed)), states))
     return samples
 
@@ -54,11 +58,14 @@ def _accurate_path(
         problem = finer
 
 
-def _require_finite(times: Floats, states: Floats) -> None:
+def _require_finite(run: Run, states: Floats) -> None:
+    times = run.timeline.times
     broken = np.flatnonzero(~np.isfinite(states).all(axis=1))
     if len(broken):
+        names = ", ".join(map(repr, run.system.algebraic_names))
+        roots = f" The equations for {names} may have no root there." if names else ""
         raise ModelError(
             f"The simulation became NaN or infinite between times {times[max(broken[0] - 1, 0)]:g} and "
-            f"{times[broken[0]]:g}. Check the values, lower the intensities, or guard roots and logarithms "
+            f"{times[broken[0]]:g}.{roots} Check the values, lower the intensities, or guard roots and logarithms "
             "with amle.fmax."
         )

@@ -83,6 +83,24 @@ def _state_dependent_disturbances(problem: Problem) -> str | None:
     return "a disturbance whose size depends on the states" if is_there else None
 
 
+def _algebraic_equations(problem: Problem) -> str | None:
+    names = ", ".join(map(repr, problem.system.algebraic_names))
+    return f"the algebraic equations for {names}" if names else None
+
+
+def _steady_start(problem: Problem) -> str | None:
+    return None if problem.system.steady is None else "a steady start"
+
+
+def _stationary_start(problem: Problem) -> str | None:
+    names = ", ".join(repr(problem.system.state_names[i]) for i in problem.stationary_states)
+    return f"the disturbed steady start of {names}, whose covariance moves with the unknowns" if names else None
+
+
+def _no_states(problem: Problem) -> str | None:
+    return None if problem.system.shown_names else "a model without states"
+
+
 def _learned_equations(problem: Problem) -> str | None:
     names = ", ".join(map(repr, problem.system.parts.unlearned))
     return f"the equation of {names}, which is declared Learned" if names else None
@@ -112,6 +130,10 @@ FEATURES = (
         (*_BY_LIKELIHOOD, "amle"),
         remedy="give each state a constant intensity",
     ),
+    Feature("Algebraic equations", _algebraic_equations, (*_BY_LIKELIHOOD, "amle"), remedy="solve them by hand"),
+    Feature("Disturbed steady starts", _stationary_start, _BY_LIKELIHOOD, remedy="give initial= another value"),
+    Feature("Steady starts", _steady_start, (*_BY_LIKELIHOOD, "amle"), remedy="give initial= another value"),
+    Feature("Models without states", _no_states, (*_BY_LIKELIHOOD, "amle"), remedy="declare a state"),
     Feature(
         "Learned equations",
         _learned_equations,

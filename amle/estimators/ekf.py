@@ -87,6 +87,8 @@ def _with_covariances(problem: Problem) -> Problem:
             "covariance='full' needs plain Gaussian errors of constant variance, no censored cells, and one constant "
             "intensity for each state. Leave it out."
         )
+    if len(problem.stationary_states):
+        raise ModelError("covariance='full' cannot honour a disturbed steady start. Leave it out.")
     full = problem.correlated()
     paired = {(item.kind, k) for item in full.quantities if item.is_covariance for k in item.place}
     for item in problem.quantities:

@@ -63,6 +63,8 @@ def estimate(problem: Problem, method: str, controls: Controls, options: Mapping
     _record_how_to_repeat(solution, controls, options)
     for run in problem.runs:
         solution.findings += run.findings
+    if solution.converged:
+        solution.findings += solution.problem.root_findings(solution.values, [path.mean for path in solution.states])
     solution.findings = [found for found in solution.findings if not _is_allowed_for(solution, found)]
     solution.findings += _poorly_determined(solution)
     return solution

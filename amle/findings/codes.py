@@ -77,6 +77,8 @@ class Caution(Code):
     INITIAL_STATE_ON_BOUND = auto()
     STATE_HELD = auto()
     STATE_OUT_OF_BOUNDS = auto()
+    ROOT_OUT_OF_BOUNDS = auto()
+    ROOT_CHANGES = auto()
     # The noise.
     VARIANCE_TOO_SMALL = auto()
     VARIANCE_TOO_LARGE = auto()

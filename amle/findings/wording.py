@@ -220,6 +220,14 @@ _CAUTIONS: dict[Code, Entry] = {
         "account of that, so they are approximate."
     ),
     Caution.STATE_OUT_OF_BOUNDS: "State {name} leaves its bounds, which a Kalman filter cannot enforce.",
+    Caution.ROOT_OUT_OF_BOUNDS: (
+        "The algebraic variable {name} has no root within its bounds {place}. Bound the states and the parameters "
+        "that it depends on, or check its equation."
+    ),
+    Caution.ROOT_CHANGES: (
+        "Near time {time:.6g}, the guess picks another root for {names} than the one followed until then, so the path "
+        "is wrong from there. Give bounds that leave only one root."
+    ),
     Caution.VARIANCE_TOO_SMALL: (
         "The residuals of {name} are larger than its stated variance allows: their sum of squares is {ratio:.3g} "
         "times what is expected, so the intervals are too narrow. Let the variance or an intensity be estimated, "

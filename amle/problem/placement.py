@@ -22,7 +22,7 @@ class Layout:
     def __init__(self, system: System) -> None:
         n = system.n
         m = system.m
-        self._shapes = [(system.p,), (n, n), (m, m), (n,), (n,), (m,)]
+        self._shapes = [(system.p,), (n, n), (m, m), (n,), (n,), (m,), (n, n)]
         self._ends = np.cumsum([0, *(math.prod(shape) for shape in self._shapes)]).tolist()
         self.size = self._ends[-1]
         self.index = self.split(np.arange(self.size))
@@ -46,6 +46,7 @@ class Placement:
         self._layout = layout
         self._run = run
         self._is_tied = bool(run.system.setup.theta_pattern.any())
+        self._steady = run.system.steady if run.transition.is_disturbed else None
         self._copies = np.zeros((layout.size, len(quantities)))
         targets = {
             "parameter": layout.index.theta,
@@ -62,18 +63,21 @@ class Placement:
         self._copies[layout.copied_to] = self._copies[layout.copied_from]
         self._constants = np.zeros(layout.size)
         if not self._is_tied:
-            self._constants[layout.setup] = self._stated(np.zeros(run.system.p))
+            self._constants[layout.setup] = self._stated(run.system.guessed_theta)
 
     def settings(self, values: Floats) -> Settings:
         vector = self._copies @ values + self._constants
         if self._is_tied:
             vector[self._layout.setup] += self._stated(vector[: self._run.system.p])
         vector[self._layout.copied_to] = vector[self._layout.copied_from]
-        return self._layout.split(vector)
+        settings = self._layout.split(vector)
+        if self._steady is not None:
+            settings.stationary[:] = self._steady.covariance(self._run.timeline.first_point, settings.theta, settings.Q)
+        return settings
 
     def slopes(self, settings: Settings) -> Settings:
         """The derivatives of `settings` in the values, along a last axis."""
-        if not self._is_tied:
+        if not self._is_tied and self._steady is None:
             return self._layout.split(self._copies)
         system = self._run.system
         held = self._run.initial.is_held
@@ -83,7 +87,11 @@ class Placement:
         slopes = self._copies.copy()
         slopes[self._layout.setup] += stated @ self._copies[: system.p]
         slopes[self._layout.copied_to] = slopes[self._layout.copied_from]
-        return self._layout.split(slopes)
+        found = self._layout.split(slopes)
+        if self._steady is not None:
+            at = self._run.timeline.first_point, settings.theta, settings.Q
+            found.stationary[:] = self._steady.covariance_slopes(*at, np.vstack([found.mean, found.theta]), found.Q)
+        return found
 
     def _stated(self, theta: Floats) -> Floats:
         """`System.setup`, except that an initial state that fix= holds is exactly at its value."""

@@ -16,6 +16,7 @@ from amle.errors import DataError, ModelError
 from amle.findings import Finding
 from amle.problem.placement import Layout, Placement
 from amle.problem.quantities import Kind, Quantity, list_covariances, list_initials, list_quantities, overridden
+from amle.statespace.consistency import path_findings
 from amle.statespace.initial import InitialState
 from amle.statespace.run import Run
 from amle.statespace.settings import Settings
@@ -51,6 +52,7 @@ class Problem:
         other = copy.copy(self)
         other.system = system
         other.runs = other._runs_for([run.table for run in self.runs])
+        other._arrange()
         return other
 
     def with_tables(self, tables: Sequence[Table]) -> "Problem":
@@ -155,6 +157,16 @@ class Problem:
         """`found`, saying which experiment it is about if there are several."""
         return found if len(self.runs) == 1 else found.in_experiment(self.run_names[run])
 
+    def root_findings(self, values: Floats, states: Sequence[Floats]) -> list[Finding]:
+        """What is wrong with the algebraic variables, along each run's `states` at its timeline's times."""
+        if not self.system.algebraic_names:
+            return []
+        return [
+            self.locate(found, k)
+            for k, run in enumerate(self.runs)
+            for found in path_findings(run, states[k], self.settings(values, k).theta)
+        ]
+
     def _runs_for(self, tables: Sequence[Table]) -> list[Run]:
         disturbed = self.is_disturbed
         return [
@@ -167,6 +179,20 @@ class Problem:
         stated = self.system.setup.expressions[self.system.setup_rows.Q.tolist()]
         unknown = [item for item in self.quantities if item.kind == "Q"]
         return not stated.is_zero() or any(not item.fixed or item.guess != 0 for item in unknown)
+
+    @property
+    def stationary_states(self) -> Ints:
+        """The states that start steady, if a disturbance may reach any of them; and otherwise none."""
+        system = self.system
+        if system.steady is None:
+            return np.zeros(0, dtype=np.int64)
+        stated = system.setup.expressions[system.setup_rows.Q.tolist()]
+        is_noisy = np.array([not stated[i].is_zero() for i in range(system.n)])
+        for item in self.quantities:
+            if item.kind == "Q" and (not item.fixed or item.guess != 0):
+                is_noisy[item.place[0]] = True
+        is_reached = is_noisy[system.steady.states].any() or is_noisy[system.steady.noises].any()
+        return system.steady.states if is_reached else system.steady.states[:0]
 
     def _with_quantities(self, quantities: list[Quantity]) -> "Problem":
         other = copy.copy(self)

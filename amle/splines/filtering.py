@@ -80,7 +80,7 @@ def filter_gradient(linear: Linearised, integrated: bool) -> Settings:
     R = (errors + P)[n:, n:] if linear.error_states else np.diag(linear.by_output(each / linear.weights))
     proper = ~linear.start.flat
     theta = _without_corrections(system, theta)
-    gradient = Settings(theta, Q, R, proper * mean[:n, 0], proper * P.diagonal()[:n], np.zeros(system.m))
+    gradient = Settings(theta, Q, R, proper * mean[:n, 0], proper * P.diagonal()[:n], np.zeros(system.m), P[:n, :n])
     return with_volume(linear, gradient) if integrated else gradient
 
 

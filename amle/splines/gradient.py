@@ -54,8 +54,9 @@ def laplace_gradient(linear: Linearised, tolerance: float = TOLERANCE) -> Settin
     R_bar = np.diag(linear.by_output(each_variance_bar / linear.weights))
     proper = ~linear.start.flat
     mean_bar = proper * (r[0] + r_eta)
-    variance_bar = proper * (moments.W[0].diagonal() + r[0] * (0.5 * r[0] + r_eta))
-    return with_volume(linear, Settings(theta_bar, Q_bar, R_bar, mean_bar, variance_bar, np.zeros(len(R_bar))))
+    P0_bar = moments.W[0] + r[0][:, None] * (0.5 * r[0] + r_eta)
+    gradient = Settings(theta_bar, Q_bar, R_bar, mean_bar, proper * P0_bar.diagonal(), np.zeros(len(R_bar)), P0_bar)
+    return with_volume(linear, gradient)
 
 
 def with_volume(linear: Linearised, gradient: Settings) -> Settings:
@@ -74,7 +75,7 @@ def with_volume(linear: Linearised, gradient: Settings) -> Settings:
         R_bar = np.einsum("kac,kbc->ab", r[:, n:], r[:, n:])
     else:
         R_bar = np.diag(linear.by_output((u**2).sum(axis=1) / linear.weights))
-    variance_bar = ~linear.start.flat * (r[0, :n] ** 2).sum(axis=1)
+    P0_bar = r[0, :n] @ r[0, :n].T
     return gradient._replace(
-        Q=gradient.Q + mu @ mu.T / 2, R=gradient.R + R_bar / 2, variance=gradient.variance + variance_bar / 2
+        Q=gradient.Q + mu @ mu.T / 2, R=gradient.R + R_bar / 2, variance=gradient.variance + ~linear.start.flat * P0_bar.diagonal() / 2, stationary=gradient.stationary + P0_bar / 2
     )

@@ -120,6 +120,10 @@ class Iterate:
         initial = mesh.run.initial.residual_variances(settings, self.scale)
         return Residuals(mesh.defect_variances(settings.Q), errors, initial)
 
+    def initial_coupling(self, run: int) -> Floats | None:
+        """What makes a steady start's initial residuals from independent ones, which have the `variances`."""
+        return self.meshes[run].run.initial.coupling(self.settings[run])
+
     def columns(self, free: Ints, *, variances: bool) -> list[tuple[Ints, Floats]]:
         """For each run, which of `free` act on it, and `Linearised.columns` for those."""
         found = []

@@ -36,7 +36,9 @@ def taken(point: Iterate, step: Step, share: float = 1.0) -> Iterate:
 
 def _multipliers(point: Iterate, run: int, correction: Correction) -> Residuals:
     _, r, u = correction.smoothed
-    return Residuals(correction.multipliers, -u, np.where(point.meshes[run].run.initial.flat, 0.0, r[0]))
+    initial = np.where(point.meshes[run].run.initial.flat, 0.0, r[0])
+    coupling = point.initial_coupling(run)
+    return Residuals(correction.multipliers, -u, initial if coupling is None else initial @ coupling)
 
 
 def penalty_weights(point: Iterate, step: Step, earlier: list[Residuals] | None) -> list[Residuals]:
@@ -71,6 +73,11 @@ class _Merit:
             Residuals(*(mu * w for mu, w in zip(_multipliers(point, run, correction), self._variances[run])))
             for run, correction in enumerate(step.corrections)
         ]
+        self._couplings = [point.initial_coupling(run) for run in range(len(point.paths))]
+        self._after = [
+            after if coupling is None else after._replace(initial=coupling @ after.initial)
+            for after, coupling in zip(self._after, self._couplings)
+        ]
 
     def expected(self, share: float) -> list[Residuals]:
         return [
@@ -80,7 +87,11 @@ class _Merit:
 
     def __call__(self, values: Floats, residuals: list[Residuals]) -> float:
         total = 0.0
-        for run in zip(residuals, self._variances, self._penalties):
+        independent = [
+            own if coupling is None else own._replace(initial=np.linalg.solve(coupling, own.initial))
+            for own, coupling in zip(residuals, self._couplings)
+        ]
+        for run in zip(independent, self._variances, self._penalties):
             for residual, variance, penalty in zip(*run):
                 size = np.abs(residual)
                 slope = np.fmin(size / variance, penalty)

@@ -199,7 +199,7 @@ class Linearised:
         noisy = np.flatnonzero(slopes.Q.any(axis=(0, 1)))
         disturbances = mixed(multipliers * mesh.share[:, :, None], slopes.Q[:, :, noisy].reshape(n, -1))
         b[:, :, noisy] += root_half * product(self.steps.G, disturbances.reshape(mesh.K, mesh.d * n, len(noisy)))
-        m0 = m0 + root_half * slopes.variance * r[0, :n, None]
+        m0 = m0 + root_half * (slopes.variance * r[0, :n, None] + r[0, :n] @ slopes.stationary)
         # Row i of `companions` holds u for each output at measurement i's knot, for errors that are correlated there.
         at_knots = np.zeros((mesh.K + 1, m))
         at_knots[mesh.node, observation.output] = u

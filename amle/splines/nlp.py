@@ -64,6 +64,7 @@ class InnerNLP:
         self._unpacked: tuple[Floats, Iterate] | None = None
         self.variance = _stacked(point.variances(run) for run in range(len(self.meshes)))
         self.sd = np.sqrt(self.variance)
+        self._coupled_sd = self._derivatives.couplings(point) * self.sd[self._derivatives.coupled_with]
         coefficients = [basis.coefficients(path).ravel() for basis, path in zip(self.bases, point.paths)]
         self.origin = np.concatenate([*coefficients, point.values[self.free], np.zeros(self.constraint_count)])
 
@@ -116,15 +117,17 @@ class InnerNLP:
     def constraints(self, x: Floats) -> Floats:
         point = self.unpack(x)
         residuals = _stacked(point.residuals(run) for run in range(len(self.meshes)))
-        return (residuals - self.sd * x[self._z]) / self.row_unit
+        z = x[self._z]
+        np.subtract.at(residuals, self._derivatives.coupled_rows, self._coupled_sd * z[self._derivatives.coupled_with])
+        return (residuals - self.sd * z) / self.row_unit
 
     def jacobian(self, x: Floats) -> Floats:
         """The entries at `jacobian_rows` and `jacobian_columns`."""
-        return self._derivatives.jacobian(self.unpack(x), self.sd) * self._entry_unit
+        return self._derivatives.jacobian(self.unpack(x), self.sd, self._coupled_sd) * self._entry_unit
 
     def residual_jacobian(self, point: Iterate) -> sparse.csr_array:
         """The residuals' derivatives in the coefficients and parameters, unscaled."""
-        entries = self._derivatives.jacobian(point, self.sd), (self.jacobian_rows, self.jacobian_columns)
+        entries = self._derivatives.jacobian(point, self.sd, self._coupled_sd), (self.jacobian_rows, self.jacobian_columns)
         return sparse.csr_array(entries, shape=(self.constraint_count, self.size))[:, : self._z.start]
 
     def hessian(self, x: Floats, multipliers: Floats, factor: float) -> Floats:

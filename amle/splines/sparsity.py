@@ -85,11 +85,22 @@ class Derivatives:
         self._rows = rows
         self._columns = columns
         self._first_z = int(columns[-1]) + len(free)
+        # Pairs of steady states: the residual of the first also holds the normal variable of the second.
+        steady = point.problem.stationary_states
+        self._pairs = tuple(steady[k] for k in np.tril_indices(len(steady), -1))
+        n = len(point.scale)
+        self.coupled_rows, self.coupled_with = ((rows[1:, None] - n + k).ravel() for k in self._pairs)
         self._uses = [self._find_uses(point, run) for run in range(len(bases))]
         self.jacobian_pattern = self._lay_out_jacobian(point)
         self.hessian_pattern = self._lay_out_hessian()
 
-    def jacobian(self, point: Iterate, sd: Floats) -> Floats:
+    def couplings(self, point: Iterate) -> Floats:
+        """The share of each residual in `coupled_with` that the one in `coupled_rows` has."""
+        none = np.eye(len(point.scale))
+        triangles = (point.initial_coupling(run) for run in range(len(self._bases)))
+        return np.concatenate([(none if triangle is None else triangle)[self._pairs] for triangle in triangles])
+
+    def jacobian(self, point: Iterate, sd: Floats, coupled_sd: Floats) -> Floats:
         """The nonzeros of the constraints' Jacobian, for residuals of these standard deviations."""
         entries = []
         for uses, points, theta in self._located(point):
@@ -97,7 +108,7 @@ class Derivatives:
             element, variable = uses.pattern
             entries.append(slopes[:, element, variable].ravel())
         constants = np.ones(2 * len(self._bases))  # each run's splines enter its defects and its initial errors
-        return self.jacobian_pattern.gather @ np.concatenate([*entries, -sd, constants])
+        return self.jacobian_pattern.gather @ np.concatenate([*entries, -sd, -coupled_sd, constants])
 
     def hessian(self, point: Iterate, multipliers: Floats, factor: float) -> Floats:
         """The nonzeros of the Lagrangian's upper triangle; `factor` is the objective's."""
@@ -127,6 +138,8 @@ class Derivatives:
                 weights = uses.factor[:, None, None] * uses.weight[:, variable]
                 assembly.add(uses.row[:, element, None], uses.column[:, variable], weights, weights.shape[:2])
         assembly.add(residuals, self._first_z + residuals, np.ones(len(residuals)), residuals.shape)
+        coupled = self.coupled_rows
+        assembly.add(coupled, self._first_z + self.coupled_with, np.ones(len(coupled)), coupled.shape)
         for run, (mesh, basis) in enumerate(zip(point.meshes, self._bases)):
             defects = self._uses[run][0].row.reshape(mesh.K, mesh.d, n, 1)
             coefficients = self._columns[run] + basis.active[:, None, None, :] * n + np.arange(n)[:, None]

@@ -15,6 +15,7 @@ from amle.splines.mesh import knot_states
 from amle.splines.propagation import first_weights, with_first_variances
 from amle.splines.refinement import LOOSE, refine
 from amle.splines.suggestions import suggest
+from amle.statespace import consistency
 from amle.statespace.settings import Settings
 
 EASING = (1.0, 1e-2, 1e-4)  # shares of the generous intensity that an exact equation passes through
@@ -42,6 +43,7 @@ def begin(problem: Problem, guess: Floats | None = None) -> Beginning:
     anchored = np.zeros(problem.system.n, dtype=bool)
     for k, run in enumerate(problem.runs):
         settings = problem.settings(provisional, k)
+        consistency.require_start(run, settings, _at_the_guesses(problem, k))
         _check_setup(problem, settings)
         mesh, path, own_anchored = first_path(run, settings)
         meshes.append(mesh)
@@ -112,6 +114,10 @@ def generous_start(problem: Problem, limit: int | None = None) -> tuple[Iterate,
     return (point if np.isfinite(point.paths[0]).all() else beginning.point), generous
 
 
+def _at_the_guesses(problem: Problem, run: int) -> str:
+    return "At the guesses" if len(problem.runs) == 1 else f"At the guesses, in experiment {problem.run_names[run]!r}"
+
+
 def _check_setup(problem: Problem, settings: Settings) -> None:
     """What is tied to parameters must make sense at their guesses."""
     system = problem.system
@@ -167,10 +173,12 @@ def _check_variances(point: Iterate) -> None:
 def _not_finite(point: Iterate, run: int, what: str, place: Floats) -> ModelError:
     problem = point.problem
     system = problem.system
-    names = [*system.state_names, *system.input_names, *(item.name for item in system.parts.parameters)]
-    where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(names, [*place[:-1], *point.settings[run].theta]))
+    theta = point.settings[run].theta
+    consistency.require_roots(problem.runs[run], place[None], theta, _at_the_guesses(problem, run))
+    parameters = zip((item.name for item in system.parts.parameters), theta)
+    where = ", ".join(f"{name} = {x:.4g}" for name, x in [*consistency.named(system, place), *parameters])
     message = (
-        f"The {what} is not finite at the start of the fit, near time {place[-1]:.6g}, where {where}. Look "
+        f"The {what} is not finite at the start of the fit, {consistency.place_of(problem.runs[run], place[-1], 'near')}, where {where}. Look "
         "for a division by zero or a root or logarithm of a negative number. Change the guesses (states "
         "take guess= and lower=), or guard the term with amle.fmax."
     )

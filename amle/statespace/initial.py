@@ -1,7 +1,7 @@
 """The state at the start of one experiment.
 
 Each element is known, normal or flat. A known one is a normal one of variance zero. A flat one has a prior of
-density 1, which leaves it wholly to the data.
+density 1, which leaves it wholly to the data. Steady elements are jointly normal, and independent of the others.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats, Mask
-from amle.statespace.settings import Settings
+from amle.statespace.settings import Settings, root_of, triangular_factors
 
 # A Kalman filter needs some variance to start a flat state with. This is its sd, over the state's scale; it
 # cancels from every linear result.
@@ -28,7 +28,7 @@ class Start(NamedTuple):
         return np.where(self.flat, 0.0, settings.mean - self.origin)
 
     def covariance(self, settings: Settings) -> Floats:
-        return np.diag(np.where(self.flat, self.spread, settings.variance))
+        return np.diag(np.where(self.flat, self.spread, settings.variance)) + settings.stationary
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class InitialState:
     """The arrays are (n,). The mean and variance may move with the parameters, so they are in `Settings`."""
 
     flat: Mask
-    known: Mask  # as a number or as an expression of the parameters, so not reported as an estimate
+    known: Mask  # as a number, as an expression of the parameters or as steady, so not reported as an estimate
     held: Floats  # the value that fix= gave, or NaN
     guess: Floats  # of a flat one, or NaN
     lower: Floats
@@ -55,8 +55,16 @@ class InitialState:
         return np.where(self.flat, 0.0, x0 - settings.mean)
 
     def residual_variances(self, settings: Settings, scale: Floats) -> Floats:
-        """A flat element's residual is always zero, so any positive variance will do for it."""
-        return np.where(self.flat, scale**2, settings.variance)
+        """A flat element's residual is always zero, so any positive variance will do for it.
+
+        Correlated residuals are `coupling` times independent ones, and the variances are of those.
+        """
+        variances = np.where(self.flat, scale**2, settings.variance)
+        return variances + triangular_factors(settings.stationary)[1] if settings.stationary.any() else variances
+
+    def coupling(self, settings: Settings) -> Floats | None:
+        """A unit lower triangle (n, n); None where it would be the identity."""
+        return triangular_factors(settings.stationary)[0] if settings.stationary.any() else None
 
     def log_density(self, settings: Settings, x: Floats) -> Floats:
         """Of each element of N initial states `x` (n, N). It is zero for a flat or a known one within its bounds."""
@@ -70,4 +78,5 @@ class InitialState:
     def draw(self, settings: Settings, rng: np.random.Generator, count: int = 1) -> Floats:
         """Initial states (n, count) from the prior. A flat prior cannot be drawn from, so those are left at zero."""
         normal = rng.standard_normal((len(settings.mean), count))
-        return settings.mean[:, None] + np.sqrt(settings.variance)[:, None] * normal
+        drawn = settings.mean[:, None] + np.sqrt(settings.variance)[:, None] * normal
+        return drawn + root_of(settings.stationary) @ normal if settings.stationary.any() else drawn

@@ -16,6 +16,7 @@ class Settings(NamedTuple):
     mean: Floats  # (n,) of the initial state; zero where its prior is flat
     variance: Floats  # (n,) likewise
     shape: Floats  # (m,) of each output's law, such as Student's degrees of freedom; zero if it has none
+    stationary: Floats  # (n, n) the covariance of the states that start steady, whose `variance` is zero
 
     @property
     def has_negative_variance(self) -> bool:
@@ -29,3 +30,16 @@ def root_of(covariance: Floats) -> Floats:
     unit = np.where(sd > 0, sd, 1.0)
     spreads, axes = np.linalg.eigh(covariance / unit / unit[:, None])
     return sd[:, None] * (axes * np.sqrt(spreads.clip(0)) @ axes.T)
+
+
+def triangular_factors(covariance: Floats) -> tuple[Floats, Floats]:
+    """The unit lower triangle L and the diagonal of D in L D L', for a covariance that may be singular."""
+    remainder = covariance.copy()
+    L = np.eye(len(covariance))
+    D = np.zeros(len(covariance))
+    for j in range(len(covariance)):
+        if remainder[j, j] > 1e-12 * covariance[j, j]:
+            D[j] = remainder[j, j]
+            L[j + 1 :, j] = remainder[j + 1 :, j] / D[j]
+            remainder -= D[j] * np.outer(L[:, j], L[:, j])
+    return L, D

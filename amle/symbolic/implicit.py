@@ -63,6 +63,9 @@ class Roots:
         self.symbols = column(variable.symbol for variable in variables)
         self.residuals = ca.densify(residuals)
 
+    def starting_at(self, starts: ca.SX) -> "Roots":
+        return Roots([variable._replace(start=starts[k]) for k, variable in enumerate(self.variables)], self.residuals)
+
     @cached_property
     def blocks(self) -> list[Block]:
         """Each uses only its own variables and those of earlier blocks."""

@@ -17,7 +17,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Mask
 from amle.errors import ModelError
 from amle.symbolic.algebra import is_singular, quoted, slope_pattern, unmatched
 from amle.symbolic.field import Field
@@ -66,16 +66,21 @@ class SteadyStart:
         self._guesses = np.array([variable.start for variable in guessed], dtype=float)
         self._lower, self._upper, self._typical = np.array([v[2:] for v in guessed[: len(own)]]).T
         self.starts = ca.SX.sym("start", len(guessed))
-        variables = [variable._replace(start=self.starts[k]) for k, variable in enumerate(guessed)]
         self.means = ca.SX(means)
-        self.means[own] = column(variable.symbol for variable in variables[: len(own)])
+        self.means[own] = column(variable.symbol for variable in guessed[: len(own)])
         balances = ca.vertcat((drift if parts.has_rates else drift - x)[own], system.roots.residuals)
         _check_others_are_known(parts, system.roots, balances[: len(own)], self._names)
-        self.roots = Roots(variables, ca.substitute(balances, x, self.means))
+        self.roots = Roots(guessed, ca.substitute(balances, x, self.means)).starting_at(self.starts)
         pattern = slope_pattern(self.roots.residuals, self.roots.symbols)
         if free := [self._names[k] for k in unmatched(pattern.T) if k < len(own)]:
             raise _undetermined(free)
         self._last: tuple[bytes, Rest] | None = None
+
+    @cached_property
+    def noises(self) -> Mask:
+        """Which of the n states are noises that enter the equation of a steady one."""
+        system = self._system
+        return system.equations.state_pattern[self.states].any(axis=0) & [x.is_noise for x in system.parts.states]
 
     def rest(self, point: Floats, theta: Floats) -> Rest:
         """The steady state under the inputs of `point` (1, .). Each use of the settings asks, so the last is kept."""
@@ -120,10 +125,9 @@ class SteadyStart:
         moves[system.n + len(system.parts.parameters) :] = 0.0  # as in `_as_declared`
         slope_moves = self._hessians(point, theta)[:, : system.n] @ moves
         onward = A.T if system.discrete else np.eye(len(own))
-        is_noise = np.array([state.is_noise for state in system.parts.states])
         found = np.zeros(Q_moves.shape)
         for k in np.flatnonzero(moves.any(axis=0) | Q_moves.any(axis=(0, 1))):
-            half = slope_moves[:, own, k] @ P @ onward + (slope_moves[..., k] * is_noise) @ Q @ B.T
+            half = slope_moves[:, own, k] @ P @ onward + (slope_moves[..., k] * self.noises) @ Q @ B.T
             found[..., k] = self._among_all(solve(half + half.T + B @ Q_moves[..., k] @ B.T))
         return found
 
@@ -221,8 +225,7 @@ class SteadyStart:
         """A (s, s) and B (s, n), for the s steady states. A noise acts through the slope that it has."""
         system = self._system
         slopes = system.dynamics.slopes(self.rest(point, theta).point, self._as_declared(theta))[1][0, self.states]
-        is_noise = np.array([state.is_noise for state in system.parts.states])
-        return slopes[:, self.states], np.eye(system.n)[self.states] + slopes * is_noise
+        return slopes[:, self.states], np.eye(system.n)[self.states] + slopes * self.noises
 
     def _hessians(self, point: Floats, theta: Floats) -> Floats:
         """Of each steady state's equation, in [x, theta]: (s, n + p, n + p)."""

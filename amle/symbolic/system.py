@@ -20,7 +20,7 @@ from amle.symbolic.parts import Declaration, State, Steady
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.runge_kutta import runge_kutta_step
 from amle.symbolic.steady import SteadyField, SteadyStart
-from amle.symbolic.tape import Tape, record
+from amle.symbolic.tape import Tape, evaluate, record
 
 
 class SetupRows(NamedTuple):
@@ -94,6 +94,24 @@ class System:
     def algebraic(self) -> Field:
         """The algebraic variables."""
         return self._field([self.roots.symbols])
+
+    def roots_from(self, points: Floats, theta: Floats, starts: Floats) -> Floats:
+        """The algebraic variables, as found from other `starts` than their guesses."""
+        return evaluate(self._tape_from_starts, np.hstack([points, starts]), theta)
+
+    def equation_slopes(self, points: Floats, theta: Floats, z: Floats) -> Floats:
+        """The algebraic equations' Jacobians in their variables, at values `z` that need not be roots."""
+        return evaluate(self._jacobian_tape, np.hstack([points, z]), theta).reshape(*z.shape, -1)
+
+    @cached_property
+    def _tape_from_starts(self) -> Tape:
+        starts = ca.SX.sym("start", len(self.algebraic_names))
+        return self.roots.starting_at(starts).record(ca.vertcat(self._point, starts), self._theta, self.roots.symbols)
+
+    @cached_property
+    def _jacobian_tape(self) -> Tape:
+        jacobian = ca.jacobian(self.roots.residuals, self.roots.symbols)
+        return record(ca.vertcat(self._point, self.roots.symbols), self._theta, ca.vec(jacobian.T), guarded=True)
 
     @cached_property
     def has_independent_rows(self) -> bool:

@@ -126,10 +126,10 @@ class Laplace(Likelihood):
 def _log_volume(linear: Linearised, variances: Settings) -> float:
     """That of this linearisation under the variances of other settings."""
     own = linear.settings
-    if all(np.array_equal(getattr(own, part), getattr(variances, part)) for part in ("Q", "R", "variance")):
+    changes = {part: getattr(variances, part) for part in ("Q", "R", "variance", "stationary")}
+    if all(np.array_equal(getattr(own, part), changed) for part, changed in changes.items()):
         return linear.chain.log_volume
-    settings = own._replace(Q=variances.Q, R=variances.R, variance=variances.variance)
-    return linear.reweighed(settings, linear.weights).chain.log_volume
+    return linear.reweighed(own._replace(**changes), linear.weights).chain.log_volume
 
 
 def _most_likely_paths(point: Iterate, tolerance: float) -> Iterate:

@@ -132,7 +132,8 @@ class Regression:
         R = settings.R
         if not R.diagonal().all():
             R = R + np.diag(self._least_variances * (R.diagonal() == 0))
-        return run.linear.settings._replace(Q=settings.Q, R=R, mean=mean, variance=np.zeros(len(mean)))
+        known = {"mean": mean, "variance": np.zeros(len(mean))}
+        return run.linear.settings._replace(Q=settings.Q, R=R, stationary=settings.stationary, **known)
 
 
 def _with_noise_of(linear: Linearised, settings: Settings, theta: Floats) -> Linearised:
