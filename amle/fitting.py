@@ -170,7 +170,7 @@ def _cut_short(solution: Solution) -> Solution:
     """Any loop may have been stopped half way, so neither a method's verdict nor its standard errors stand."""
     solution.converged = False
     solution.covariance = np.full(solution.covariance.shape, np.nan)
-    solution.states = [path._replace(sd=np.full(path.sd.shape, np.nan)) for path in solution.states]
+    solution.states = [path.without_errors() for path in solution.states]
     solution.notes = dict.fromkeys(solution.names, Note.NOT_CONVERGED)
     solution.edges = {}
     if np.isnan(solution.loglik):

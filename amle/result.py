@@ -265,8 +265,8 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            By time: a column for each state, such as ``CA``, and its standard deviation, ``CA_sd``. That is infinite
-            where the data do not determine the state.
+            By time: a column for each state and algebraic variable, such as ``CA``, and its standard deviation,
+            ``CA_sd``. That is infinite where the data do not determine the state.
 
         Raises
         ------
@@ -404,7 +404,8 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            By time: columns such as ``T``, ``T_sd``, ``T_lower`` and ``T_upper`` for each output.
+            By time: columns such as ``T``, ``T_sd``, ``T_lower`` and ``T_upper`` for each output, and for each
+            algebraic variable. A model without states gives them by row.
 
         Raises
         ------
@@ -473,9 +474,11 @@ class Fit:
         Parameters
         ----------
         kind : str, default "states"
-            "states", "disturbances", "residuals", "correlation", "history", "profile", "region" or "learned".
+            "states", "disturbances", "residuals", "parity", "correlation", "history", "profile", "region" or
+            "learned". A model without states has "inputs" in place of the first two.
         **options
-            ``level=`` for "states", "profile" and "region". ``names=`` chooses the profiles, and a region needs two.
+            ``level=`` for "states", "inputs", "profile" and "region". ``names=`` chooses the profiles, and a region
+            needs two.
 
         Returns
         -------

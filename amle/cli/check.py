@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from amle.findings import Caution
     from amle.fitting import bind
+    from amle.problem.binding import experiments_for
     from amle.report.terminal import columns, figure, wrapped
     from amle.symbolic.model import system_of
 
@@ -22,7 +23,7 @@ def run(args: argparse.Namespace) -> int:
     experiments = reading.experiments(args)
     system = system_of(model)
     print(model, end="\n\n")
-    for experiment in experiments:
+    for experiment in experiments_for(system, experiments):
         print(*experiment.describe([*system.input_names, *system.output_names], system.parts.time_unit), "", sep="\n")
     problem = bind(model, experiments, dict(args.guess), dict(args.fix))
     problem.require_measurements()

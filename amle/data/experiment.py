@@ -307,6 +307,15 @@ class Experiment:
         ]
 
 
+def counted(experiment: Experiment) -> Experiment:
+    """The same with its rows counted in place of a time, unless a time was named or must join several files."""
+    source, *others = experiment._sources
+    options = source.options
+    if others or options.time is not None or "time" in options.columns:
+        return experiment
+    return Experiment._from_sources([source.counted()], experiment.name, experiment._conditions)
+
+
 def _read_together(sources: Sequence[Source], names: Sequence[str]) -> list[Part]:
     """Files are merged on their dates if all of them have dates."""
     if len(sources) == 1:

@@ -49,6 +49,11 @@ class Source:
         options = replace(own, start=own.start if start is None else start, columns={**own.columns, **columns})
         return replace(self, options=options, others=tuple(other.adjusted(start, columns) for other in self.others))
 
+    def counted(self) -> "Source":
+        """The same with its rows counted, so that no column is taken for the time."""
+        options = replace(self.options, dt=1.0, start=None, time_unit=None)
+        return replace(self, options=options, others=tuple(other.counted() for other in self.others))
+
     def names_in_header(self, names: Sequence[str]) -> dict[str, list[int]]:
         """The names that may have a column, each with its candidates. Unlike `read`, this refuses nothing."""
         columns: dict[str, list[int]] = {}

@@ -94,7 +94,8 @@ class Engine(ABC):
     def has_states_between_rows(self) -> bool:
         solution = self.solution
         is_able = solution.can_give(abilities.STATES_BETWEEN_ROWS)
-        return is_able and solution.converged and not solution.problem.system.discrete
+        system = solution.problem.system
+        return is_able and solution.converged and not (system.discrete or system.has_independent_rows)
 
     def states_at(self, times: list[Floats]) -> list[StatePath]:
         """The smoothed states of each run at its own `times`. Here they are looked up among those of the fit."""
@@ -114,7 +115,9 @@ class Engine(ABC):
         sd[always_held & (np.ptp(starts, axis=0) == 0)] = 0.0
         flat = problem.runs[run].initial.flat
         settings = problem.settings(values, run)
-        return Prior(np.where(flat, centre, settings.mean), np.where(flat, sd**2, settings.variance))
+        return Prior(
+            np.where(flat, centre, settings.mean), np.where(flat, sd**2, settings.variance), settings.stationary
+        )
 
     def _start_spread(self, run: Run, centre: Floats) -> Floats:
         """Each state's sd over its range in the fit. Its bounds stay two sds away from `centre`."""
@@ -128,7 +131,7 @@ def _looked_up(path: StatePath, times: Floats, dt: float | None) -> StatePath:
     missed = times[np.abs(times - path.times[place]) > slack]
     if len(missed):
         raise DataError(f"This fit has states only at the times of states(), and {missed[0]:g} is not one of them.")
-    return StatePath(times, path.mean[place], path.sd[place])
+    return path.picked(place, times)
 
 
 def nearest(grid: Floats, times: Floats) -> Ints:

@@ -8,10 +8,11 @@ from amle.problem.problem import Problem
 
 
 class Prior(NamedTuple):
-    """Independent normal laws for the initial states; a variance may be zero."""
+    """Independent normal laws for the initial states, whose variances may be zero; and what a steady start adds."""
 
     mean: Floats
     variance: Floats
+    stationary: Floats | float = 0.0
 
 
 class Forecast(NamedTuple):
@@ -21,6 +22,8 @@ class Forecast(NamedTuple):
     state_variances: Floats
     outputs: Floats  # (times, m)
     output_variances: Floats  # without the measurement noise
+    algebraic: Floats | None = None  # (times, .), if the model has algebraic variables
+    algebraic_variances: Floats | None = None
 
 
 class NewData(NamedTuple):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Ints
 from amle.errors import AmleError, ModelError, suggest
 from amle.estimators.abilities import Ability
 from amle.estimators.calibration import Calibration
@@ -15,6 +15,7 @@ from amle.problem.problem import Problem
 from amle.problem.quantities import Quantity
 from amle.splines.iterate import Iterate, scale_of
 from amle.statespace.settings import root_of
+from amle.symbolic.system import System
 
 if TYPE_CHECKING:
     from amle.estimators.engine import Engine
@@ -55,6 +56,25 @@ class StatePath(NamedTuple):
     times: Floats
     mean: Floats  # (times, n)
     sd: Floats  # (times, n); infinite where the data say nothing
+    algebraic: Floats | None = None  # (times, .), if the model has algebraic variables
+    algebraic_sd: Floats | None = None
+
+    def picked(self, rows: Ints | slice, times: Floats | None = None) -> "StatePath":
+        """Only these rows, which may be given other `times`."""
+        moments: list[Any] = [part if part is None else part[rows] for part in self[1:]]
+        return StatePath(self.times[rows] if times is None else times, *moments)
+
+    def without_errors(self) -> "StatePath":
+        unknown = None if self.algebraic is None else np.full(self.algebraic.shape, np.nan)
+        return self._replace(sd=np.full(self.sd.shape, np.nan), algebraic_sd=unknown)
+
+    def shown(self, system: System) -> tuple[list[str], Floats, Floats]:
+        """The names, means and sds of the states that the user declared, and then of the algebraic variables."""
+        count = len(system.shown_names)
+        if self.algebraic is None or self.algebraic_sd is None:
+            return system.shown_names, self.mean[:, :count], self.sd[:, :count]
+        mean = np.hstack([self.mean[:, :count], self.algebraic])
+        return system.shown_names + system.algebraic_names, mean, np.hstack([self.sd[:, :count], self.algebraic_sd])
 
 
 class Preliminary(NamedTuple):

@@ -20,8 +20,10 @@ from amle.inference.tables import over_time, state_table
 from amle.problem.binding import read_tables
 from amle.problem.problem import Problem
 from amle.problem.quantities import Quantity
+from amle.statespace.consistency import require_start
 from amle.statespace.settings import root_of
 from amle.symbolic.quantities import Normal, count, number
+from amle.symbolic.system import System
 
 Initial = Mapping[str, Any] | None
 
@@ -30,16 +32,18 @@ Initial = Mapping[str, Any] | None
 def filtered(solution: Solution, data: Any, initial: Initial) -> pd.DataFrame:
     new, sources = _bound_to(solution, data, 0, initial)
     forecasts = solution.engine.forecasts(new, 0, np.zeros((0, len(sources))))
-    paths = [
-        StatePath(run.timeline.times, forecast.states, np.sqrt(forecast.state_variances))
-        for run, forecast in zip(new.problem.runs, forecasts)
-    ]
+    paths = [_as_path(run.timeline.times, forecast) for run, forecast in zip(new.problem.runs, forecasts)]
     return state_table(new.problem, paths)
+
+
+def _as_path(times: Floats, forecast: Forecast) -> StatePath:
+    algebraic_sd = None if forecast.algebraic_variances is None else np.sqrt(forecast.algebraic_variances)
+    return StatePath(times, forecast.states, np.sqrt(forecast.state_variances), forecast.algebraic, algebraic_sd)
 
 
 @np.errstate(all="ignore")
 def predicted(solution: Solution, data: Any, steps: Any, level: float, initial: Initial) -> pd.DataFrame:
-    """Columns `y`, `y_sd`, `y_lower` and `y_upper` for each output."""
+    """Columns `y`, `y_sd`, `y_lower` and `y_upper` for each output, and then for each algebraic variable."""
     calibration = allowance(solution)
     reaches = np.array([half_width(level, freedom) for freedom in calibration.output_freedom])
     if steps is not None:
@@ -58,8 +62,25 @@ def predicted(solution: Solution, data: Any, steps: Any, level: float, initial: 
         for j, name in enumerate(problem.system.output_names):
             own[name] = forecast.outputs[:, j]
             own |= {f"{name}_{end}": band[:, j] for end, band in zip(("sd", "lower", "upper"), bands)}
-        columns.append(own)
-    return over_time(problem, [run.timeline.times for run in problem.runs], columns)
+        columns.append(own | _algebraic_bands(problem.system, forecast, reaches.max(initial=half_width(level))))
+    table = over_time(problem, [run.timeline.times for run in problem.runs], columns)
+    # The timeline of a single row has it twice, so that a path has an interval.
+    return table[~table.index.duplicated()] if problem.system.has_independent_rows else table
+
+
+def _algebraic_bands(system: System, forecast: Forecast, reach: float) -> dict[str, Floats]:
+    """One that has an output's name is left out, since that output's columns stand for it."""
+    columns: dict[str, Floats] = {}
+    if forecast.algebraic is None or forecast.algebraic_variances is None:
+        return columns
+    for variable, mean, variance in zip(system.parts.algebraics, forecast.algebraic.T, forecast.algebraic_variances.T):
+        if variable.name not in system.output_names:
+            sd = np.sqrt(variance)
+            lower, upper = (np.clip(mean + z * sd, variable.lower, variable.upper) for z in (-reach, reach))
+            columns |= {
+                variable.name + end: x for end, x in (("", mean), ("_sd", sd), ("_lower", lower), ("_upper", upper))
+            }
+    return columns
 
 
 def _banded_forecasts(solution: Solution, new: NewData, sources: list[int], steps: int | None) -> list[Forecast]:
@@ -76,7 +97,10 @@ def _banded_forecasts(solution: Solution, new: NewData, sources: list[int], step
     with warnings.catch_warnings():  # whatever is in doubt about these data has just been said
         warnings.simplefilter("ignore", FitWarning)
         wider = engine.forecasts(new._replace(values=typical), steps, directions)
-    return [own._replace(output_variances=other.output_variances) for own, other in zip(fitted, wider)]
+    return [
+        own._replace(output_variances=other.output_variances, algebraic_variances=other.algebraic_variances)
+        for own, other in zip(fitted, wider)
+    ]
 
 
 def _bound_to(solution: Solution, data: Any, steps: int | None, initial: Initial) -> tuple[NewData, list[int]]:
@@ -86,6 +110,8 @@ def _bound_to(solution: Solution, data: Any, steps: int | None, initial: Initial
     problem = _rebound(solution.problem, data)
     sources = [_source_of(item, problem, solution.problem) for item in problem.quantities]
     emit(_doubts(problem, steps))
+    for k, run in enumerate(problem.runs):
+        require_start(run, problem.settings(solution.values[sources], k), "On these data")
 
     def priors(values: Floats) -> list[Prior]:
         declared = [engine.prior(problem, values, run) for run in range(len(problem.runs))]
@@ -140,10 +166,12 @@ def _doubts(problem: Problem, steps: int | None) -> list[Finding]:
 def _overridden(prior: Prior, states: list[str], initial: Mapping[str, Any]) -> Prior:
     mean = prior.mean.copy()
     variance = prior.variance.copy()
+    is_kept = np.ones(len(mean))
     for name, given in initial.items():
         if name not in states:
             raise ModelError(f"initial= names {name!r}, which is not a state. {suggest(name, states)}")
         i = states.index(name)
+        is_kept[i] = 0.0
         what = f"The initial value of {name!r}"
         if isinstance(given, Normal):
             mean[i] = number(given.mean, what)
@@ -151,4 +179,4 @@ def _overridden(prior: Prior, states: list[str], initial: Mapping[str, Any]) -> 
         else:
             mean[i] = number(given, what)
             variance[i] = 0.0
-    return Prior(mean, variance)
+    return Prior(mean, variance, prior.stationary * np.outer(is_kept, is_kept))

@@ -42,5 +42,6 @@ def disturbances(solution: Solution) -> pd.DataFrame:
     """Columns `x` and `x_z` for each state. The z-score has a meaning even where the intensity is zero."""
     problem = solution.problem
     names = problem.system.shown_names
+    problem.system.require_states("disturbances")
     columns = [paired_columns(names, found.rate, found.z, "_z") for found in solution.engine.disturbances()]
     return over_time(problem, [run.timeline.times[:-1] for run in problem.runs], columns)

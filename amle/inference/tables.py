@@ -73,8 +73,10 @@ def history(solution: Solution) -> pd.DataFrame:
 
 
 def over_time(problem: Problem, times: Sequence[Floats], columns: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
-    """One table from each experiment's columns, indexed by time, and first by experiment if there are several."""
-    frames = [pd.DataFrame(dict(own), index=pd.Index(when, name="time")) for when, own in zip(times, columns)]
+    """One table from each experiment's columns, indexed by time or row, and first by experiment if there are several."""
+    by_row = problem.system.has_independent_rows
+    indexes = [pd.Index(when.astype(int), name="row") if by_row else pd.Index(when, name="time") for when in times]
+    frames = [pd.DataFrame(dict(own), index=index) for index, own in zip(indexes, columns)]
     if len(frames) == 1:
         return frames[0]
     return pd.concat(frames, keys=problem.run_names, names=["experiment"])
@@ -90,15 +92,15 @@ def paired_columns(names: Sequence[str], values: Floats, companions: Floats, suf
 
 
 def state_table(problem: Problem, paths: Sequence[StatePath]) -> pd.DataFrame:
-    """Columns `x` and `x_sd` for each state."""
+    """Columns `x` and `x_sd` for each state and each algebraic variable."""
     times = []
     columns = []
     for path in paths:
         # The timeline of a single instant has that time twice, so that a path has an interval.
         is_one_instant = len(path.times) == 2 and path.times[0] == path.times[1]
-        rows = slice(1 if is_one_instant else None)
-        times.append(path.times[rows])
-        columns.append(paired_columns(problem.system.shown_names, path.mean[rows], path.sd[rows], "_sd"))
+        once = path.picked(slice(1 if is_one_instant else None))
+        times.append(once.times)
+        columns.append(paired_columns(*once.shown(problem.system), "_sd"))
     return over_time(problem, times, columns)
 
 

@@ -14,8 +14,10 @@ import pyomo.environ as pyo
 from numpy.typing import NDArray
 
 from amle.arrays import Floats
+from amle.interop.roots import RootVariables
 from amle.interop.writing import Writer
 from amle.splines.iterate import Iterate
+from amle.splines.mesh import knot_states
 from amle.splines.nlp import InnerNLP
 from amle.statespace.settings import Settings
 from amle.symbolic.system import System
@@ -25,6 +27,7 @@ class Writers:
     """The model's expressions, ready to be written at any point. All the experiments share them."""
 
     def __init__(self, system: System, lift: Callable[[Any], Any]) -> None:
+        self.lift = lift
         self.rates = Writer(system.dynamics, range(system.n), lift)
         self.outputs = [Writer(system.output, [j], lift) for j in range(system.m)]
         self.initial_means = [Writer(system.setup, [row], lift) for row in system.setup_rows.mean.tolist()]
@@ -53,6 +56,8 @@ class ExperimentBlock:
         block.time = ordered_set(self.times)
         self.noise: list[Any] = []
         self.rows: list[Any] = []
+        steady = nlp.point.problem.stationary_states.tolist()
+        self._coupled = [(i, j) for i in steady for j in steady if j < i]
 
         settings = self._add_variances(nlp.point.settings[index])
         block.intervals = ordered_set(self.times[:-1])
@@ -72,8 +77,24 @@ class ExperimentBlock:
         block.weight.store_values(dict(zip(block.readings, point.weights[self.index].tolist())))
         values = self.run.observation.y + point.shifts_of(self.index)
         block.data.store_values(dict(zip(block.readings, values.tolist())))
+        variances = point.variances(self.index).initial
         for name in block.stated:
-            block.initial_variance[name] = float(settings.variance[self.names.index(name)])
+            block.initial_variance[name] = float(variances[self.names.index(name)])
+        coupling = point.initial_coupling(self.index)
+        for i, j in self._coupled:
+            block.initial_coupling[self.names[i], self.names[j]] = 0.0 if coupling is None else float(coupling[i, j])
+
+    def begin_roots(self, point: Iterate) -> bool:
+        """Start the algebraic variables and the steady states. Returns False if they are not all finite."""
+        path = point.paths[self.index]
+        theta = point.settings[self.index].theta
+        scaling = self.model.scaling_factor
+        at_samples = self.mesh.measured_points(knot_states(path))[self._samples]
+        return (
+            self._at_stages.begin(self.mesh.stage_points(path), theta, scaling)
+            and self._at_samples.begin(at_samples, theta, scaling)
+            and self._at_rest.begin(self.run.timeline.first_point, theta, scaling)
+        )
 
     def _add_variances(self, numbers: Settings) -> Settings:
         """Returns the settings with Params in place of Q and R."""
@@ -127,13 +148,16 @@ class ExperimentBlock:
         slope_weights = mesh.scheme.slope @ self.basis.local
         inputs_and_time = mesh.points[:, self.n :].tolist()
         variances = mesh.defect_variances(settings.Q)
+        stages = [(t, j) for t in block.intervals for j in block.stages]
+        self._at_stages = RootVariables(block, "algebraic", self.run.system.dynamics, stages, self.writers.lift)
         for k, (t, h) in enumerate(zip(self.times, mesh.h.tolist())):
             for j in range(mesh.d):
                 states = self._combined(value_weights[k, j], k)
                 changes = self._combined(slope_weights[k, j], k)
                 for i in range(self.n - mesh.scheme.noises, self.n):  # a noise is the rate of its integral
                     states[i] = changes[i] / h if h else 0.0
-                rates = self.writers.rates([*states, *inputs_and_time[k * mesh.d + j]], self.theta)
+                point = [*states, *inputs_and_time[k * mesh.d + j]]
+                rates = self.writers.rates(point, self.theta, self._at_stages.at(k * mesh.d + j, point, self.theta))
                 for name, change, rate, variance in zip(self.names, changes, rates, variances[k, j]):
                     self._equate(block.balance, (name, t, j + 1), change - h * rate, variance, block.disturbance)
 
@@ -149,12 +173,21 @@ class ExperimentBlock:
         block.measurement = pyo.Constraint(block.readings)
         inputs_and_time = observation.points[:, self.n :].tolist()
         variances = observation.variances(settings)
-        for i, reading in enumerate(readings):
-            _, time, _ = reading
+        _, self._samples, sample_of = np.unique(observation.row, return_index=True, return_inverse=True)
+        self._at_samples = RootVariables(block, "sampled", self.run.system.output, self._rows(), self.writers.lift)
+        points = [[*self._states_at(readings[i][1]), *inputs_and_time[i]] for i in self._samples]
+        roots = [self._at_samples.at(k, point, self.theta) for k, point in enumerate(points)]
+        for i, (reading, sample) in enumerate(zip(readings, sample_of)):
             write_output = self.writers.outputs[observation.output[i]]
-            (predicted,) = write_output([*self._states_at(time), *inputs_and_time[i]], self.theta)
+            (predicted,) = write_output(points[sample], self.theta, roots[sample])
             variance = variances[i] / block.weight[reading]
             self._equate(block.measurement, reading, predicted - block.data[reading], variance, block.error)
+
+    def _rows(self) -> list[tuple[float, int]]:
+        """Each measured row's time, and its number among the rows at that time, counted from 1."""
+        knots = self.mesh.node[self._samples]
+        numbers = np.arange(len(knots)) - np.searchsorted(knots, knots) + 1
+        return [(self.times[knot], number) for knot, number in zip(knots, numbers.tolist())]
 
     def _readings(self) -> list[tuple[str, float, int]]:
         """Each measurement's column, time and replicate, counted from 1."""
@@ -173,8 +206,17 @@ class ExperimentBlock:
         block.initial_variance = _variance_param(block.stated)
         block.initial_error = pyo.Var(block.stated)
         block.initial = pyo.Constraint(block.stated)
-        means = _array_of(self._initial_mean(i) for i in range(self.n))
+        first_point = self.run.timeline.first_point[0].tolist()
+        self._at_rest = RootVariables(block, "steady", self.run.system.setup, [()], self.writers.lift)
+        roots = self._at_rest.at(0, first_point, self.theta)
+        means = _array_of(self._initial_mean(i, first_point, roots) for i in range(self.n))
         residuals = initial.residuals(settings._replace(mean=means), _array_of(self._states_at(self.times[0])))
+        if self._coupled:
+            pairs = [(self.names[i], self.names[j]) for i, j in self._coupled]
+            block.initial_coupling = pyo.Param(pairs, mutable=True, initialize=0.0)
+            for (i, _), (name, other) in zip(self._coupled, pairs):
+                shared = pyo.sqrt(block.initial_variance[other]) * block.initial_error[other]
+                residuals[i] -= block.initial_coupling[name, other] * shared
         for name, residual in zip(self.names, residuals):
             if name in block.stated:
                 self._equate(block.initial, name, residual, block.initial_variance[name], block.initial_error)
@@ -182,11 +224,11 @@ class ExperimentBlock:
                 self.rows.append(None)
                 self.noise.append(None)
 
-    def _initial_mean(self, i: int) -> Any:
+    def _initial_mean(self, i: int, first_point: list[float], roots: list[Any]) -> Any:
         initial = self.run.initial
         if initial.is_held[i]:
             return float(initial.held[i])
-        return self.writers.initial_means[i](self.run.timeline.first_point[0].tolist(), self.theta)[0]
+        return self.writers.initial_means[i](first_point, self.theta, roots)[0]
 
     def _equate(self, constraint: Any, index: Any, residual: Any, variance: Any, noise: Any) -> None:
         """Make a residual equal its standard deviation times a standard normal variable."""

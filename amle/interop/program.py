@@ -66,7 +66,7 @@ class Program:
         for row, unit in zip(self._rows, nlp.row_unit.tolist()):
             if row is not None:
                 scaling[row] = 1 / unit
-        return self._begin_terms()
+        return all(experiment.begin_roots(point) for experiment in self._experiments) and self._begin_terms()
 
     def solution(self, failure: Finding | None, iterations: int) -> Iterate:
         """What the variables now hold."""

@@ -116,12 +116,13 @@ class _Step(NamedTuple):
 class Writer:
     """Writes some elements of a field. `lift` turns a long term into a variable that equals it.
 
-    The terms are numbered: the point, the parameters, the constants, and then the result of each step in turn.
+    The terms are numbered: the point, the parameters, the variables of the field's roots, the constants, and then the
+    result of each step in turn.
     """
 
     def __init__(self, field: Field, elements: Sequence[int], lift: Callable[[Any], Any]) -> None:
         roots = [ca.densify(field.expressions[i]) for i in elements]
-        given = ca.vertcat(field.point, field.theta).nonzeros()
+        given = ca.vertcat(field.point, field.theta, field.roots.symbols).nonzeros()
         order = nodes(roots)
         constants = [node for node in order if node.is_constant()]
         operations = [node for node in order if node.n_dep()]
@@ -139,9 +140,9 @@ class Writer:
         self._lift = lift
         self._roots = [place[root.element_hash()] for root in roots]
 
-    def __call__(self, point: Sequence[Any], theta: Sequence[Any]) -> list[Any]:
-        """The elements at [states, inputs, time] and `theta`, which are floats or Pyomo expressions."""
-        terms = [*point, *theta, *self._constants]
+    def __call__(self, point: Sequence[Any], theta: Sequence[Any], roots: Sequence[Any] = ()) -> list[Any]:
+        """The elements at [states, inputs, time], `theta` and `roots`, which are floats or Pyomo expressions."""
+        terms = [*point, *theta, *roots, *self._constants]
         for step in self._steps:
             operands = [terms[k] for k in step.operands]
             if all(map(_is_number, operands)):

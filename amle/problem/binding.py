@@ -8,19 +8,23 @@ from dataclasses import replace
 import numpy as np
 
 from amle.data import Experiment, Table, as_experiments
+from amle.data.experiment import counted
 from amle.errors import DataError, suggest
 from amle.findings import Caution, Finding, finding
+from amle.problem.rows import as_rows
 from amle.statespace.timeline import Timeline
 from amle.symbolic.system import System
 
 
 def read_tables(system: System, data: object, *, measured: bool = True) -> list[Table]:
     """The user's data as tables that hold every input and, if `measured`, every output somewhere."""
-    experiments = as_experiments(data)
+    experiments = experiments_for(system, data)
     names = [*system.input_names, *system.output_names]
     tables = [experiment.table(names, system.parts.time_unit) for experiment in experiments]
     _require_inputs(system, experiments, tables)
     _refuse_censored_inputs(system, tables)
+    if system.has_independent_rows:
+        tables = [as_rows(system, table) for table in tables]
     if measured:
         _require_outputs(system, experiments, tables)
     bound = []
@@ -29,6 +33,11 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
         table = _from_declared_start(_with_findings(table, doubts), system.parts.span)
         bound.append(_without_restated_start(system, table) if measured else table)
     return bound
+
+
+def experiments_for(system: System, data: object) -> list[Experiment]:
+    experiments = as_experiments(data)
+    return [counted(experiment) for experiment in experiments] if system.has_independent_rows else experiments
 
 
 def _with_findings(table: Table, findings: list[Finding]) -> Table:
@@ -76,7 +85,7 @@ def _without_restated_start(system: System, table: Table) -> Table:
     """
     at_start = table.time == table.start
     stated = [j for j, name in enumerate(system.output_names) if name in table.columns and system.starts_known(j)]
-    if not (stated and at_start.any()):
+    if not (stated and at_start.any() and system.shown_names):
         return table
     theta = system.guessed_theta
     point = Timeline(system, table).first_point

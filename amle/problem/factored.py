@@ -7,7 +7,7 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.problem.problem import Problem
 from amle.problem.quantities import Kind
-from amle.statespace.settings import Settings
+from amle.statespace.settings import Settings, triangular_factors
 
 MATRICES: tuple[Kind, ...] = ("Q", "R")
 
@@ -92,13 +92,6 @@ def _product_slopes(packed: Floats, changes: Floats) -> Floats:
 
 def _factored(covariance: Floats) -> Floats:
     """D on the diagonal and L on both sides of it. What rounding leaves of a zero pivot counts as zero."""
-    remainder = covariance.copy()
-    packed = np.zeros(covariance.shape)
-    for j in range(len(remainder)):
-        pivot = remainder[j, j]
-        if pivot > 1e-12 * covariance[j, j]:
-            column = remainder[j + 1 :, j] / pivot
-            packed[j, j] = pivot
-            packed[j + 1 :, j] = packed[j, j + 1 :] = column
-            remainder[j + 1 :, j + 1 :] -= np.outer(column, remainder[j, j + 1 :])
-    return packed
+    L, D = triangular_factors(covariance)
+    below = np.tril(L, -1)
+    return below + below.T + np.diag(D)

@@ -83,10 +83,7 @@ def _sections(solution: Solution, table: pd.DataFrame, tests: pd.DataFrame | Non
     sections: dict[str, Callable[[], str]] = {
         "Equations": lambda: f"<pre>{escape(describe(solution.problem.system.parts))}</pre>",
         "Intervals": lambda: _intervals(table) + _preliminary(solution),
-        "States": lambda: _picture(solution, "states", "The smoothed states, their bands and the data."),
-        "Disturbances": lambda: _picture(
-            solution, "disturbances", "What each balance needed beyond its equation. A long excursion marks a fault."
-        ),
+        **_fitted_sections(solution),
         "Residuals": lambda: _residuals(solution, tests),
         "Correlation": lambda: _picture(solution, "correlation", "Near 1 or -1, two estimates trade off."),
     }
@@ -95,6 +92,20 @@ def _sections(solution: Solution, table: pd.DataFrame, tests: pd.DataFrame | Non
     sections["Convergence"] = lambda: _convergence(solution)
     sections["To repeat this fit"] = lambda: _repeating(solution)
     return sections
+
+
+def _fitted_sections(solution: Solution) -> dict[str, Callable[[], str]]:
+    if not solution.problem.system.shown_names:
+        return {
+            "Against the inputs": lambda: _picture(solution, "inputs", "The fitted model and the data."),
+            "Parity": lambda: _picture(solution, "parity", "If the model is right, points scatter about the line."),
+        }
+    return {
+        "States": lambda: _picture(solution, "states", "The smoothed states, their bands and the data."),
+        "Disturbances": lambda: _picture(
+            solution, "disturbances", "What each balance needed beyond its equation. A long excursion marks a fault."
+        ),
+    }
 
 
 def _verdict(solution: Solution, tests: pd.DataFrame | None) -> str:

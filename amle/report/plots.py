@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from amle.errors import ModelError, suggest
 from amle.estimators.solution import Solution
-from amle.report import estimate_plots, learned_plot, time_plots
+from amle.report import estimate_plots, learned_plot, steady_plots, time_plots
 from amle.report.style import VERMILION
 
 # Each takes the solution, and then the options that users may give it.
@@ -17,6 +17,8 @@ KINDS: dict[str, Callable[..., Figure]] = {
     "states": time_plots.plot_states,
     "disturbances": time_plots.plot_disturbances,
     "residuals": time_plots.plot_residuals,
+    "inputs": steady_plots.plot_inputs,
+    "parity": steady_plots.plot_parity,
     "correlation": estimate_plots.plot_correlation,
     "history": estimate_plots.plot_history,
     "profile": estimate_plots.plot_profile,
@@ -29,6 +31,8 @@ KINDS: dict[str, Callable[..., Figure]] = {
 def plot(solution: Solution, kind: str, **options: Any) -> Figure:
     if kind not in KINDS:
         raise ModelError(f"There is no plot {kind!r}. {suggest(kind, KINDS)}")
+    if kind == "states" and not solution.problem.system.shown_names:
+        kind = "inputs"
     known = list(inspect.signature(KINDS[kind]).parameters)[1:]
     for name in options:
         if name not in known:

@@ -19,25 +19,28 @@ SMOOTH_POINTS = 300  # runs with under half as many times are drawn through thes
 MOST_EXPERIMENTS = 6  # side by side; beyond this they share their panels
 DENSE = 5000  # points, beyond which a layer is stored as pixels
 Z_95 = 1.96
+LOGARITHMIC = 1e3  # an algebraic variable whose values differ by more than this factor gets such an axis
 
 
 def plot_states(solution: Solution, level: float = 0.95) -> Figure:
     """Each state with its band and any data that measure it; then each other output with its data."""
     system = solution.problem.system
     row_of = _rows_of_outputs(system.parts)
-    states = system.parts.shown_states
+    states = _drawn_variables(system.parts)
     other_outputs = [output for output, row in zip(system.parts.outputs, row_of) if row >= len(states)]
     figure, axes = _over_time(solution, len(states) + len(other_outputs))
     for k, (run, path) in enumerate(zip(solution.problem.runs, _drawn_paths(solution))):
+        _, mean, sd = path.shown(system)
         for i in range(len(states)):
-            _draw_state(axes[i][k], path.times, path.mean[:, i], path.sd[:, i], level)
+            by_factors = i >= len(system.shown_names) and _spans_decades(mean[:, i])
+            draw_state(axes[i][k], path.times, mean[:, i], sd[:, i], level, by_factors)
         points = run.timeline.points(path.times)
         points[:, : system.n] = path.mean
         fitted = system.output(points, solution.problem.settings(solution.values, k).theta)
         for j, row in enumerate(row_of):
             if row >= len(states):
                 axes[row][k].plot(path.times, fitted[:, j], color=BLUE, linewidth=1.3)
-            _draw_data(axes[row][k], run.observation, j, solution.weights[k])
+            draw_data(axes[row][k], run.observation, j, solution.weights[k], run.observation.times)
     shown: list[Any] = [*states, *other_outputs]
     for panels, variable in zip(axes, shown):
         panels[0].set_ylabel(label(variable.name, variable.unit))
@@ -45,9 +48,17 @@ def plot_states(solution: Solution, level: float = 0.95) -> Figure:
     return figure
 
 
+def _drawn_variables(parts: Declaration) -> list[Any]:
+    return [*parts.shown_states, *parts.algebraics]
+
+
+def _spans_decades(values: Floats) -> bool:
+    return bool(values.min() > 0 and values.max() > LOGARITHMIC * values.min())
+
+
 def _rows_of_outputs(parts: Declaration) -> list[int]:
     """An output that is simply a state shares that state's row. The others get rows below the states."""
-    states = [state.name for state in parts.shown_states]
+    states = [state.name for state in _drawn_variables(parts)]
     rows = []
     next_row = len(states)
     for output in parts.outputs:
@@ -69,32 +80,37 @@ def _drawn_paths(solution: Solution) -> list[StatePath]:
     return solution.engine.states_at(times)
 
 
-def _draw_state(panel: Any, times: Floats, mean: Floats, sd: Floats, level: float) -> None:
+def draw_state(panel: Any, times: Floats, mean: Floats, sd: Floats, level: float, by_factors: bool = False) -> None:
     reach = half_width(level) * np.where(np.isfinite(sd), sd, np.nan)
     band = {"color": BLUE, "alpha": 0.2, "linewidth": 0, "rasterized": len(times) > DENSE}
-    panel.fill_between(times, mean - reach, mean + reach, label=f"{100 * level:g}% band", **band)
+    ends = [mean * np.exp(x / mean) if by_factors else mean + x for x in (-reach, reach)]
+    if by_factors:
+        panel.set_yscale("log")
+    panel.fill_between(times, *ends, label=f"{100 * level:g}% band", **band)
     panel.plot(times, mean, color=BLUE, linewidth=1.3, label="estimate")
     if np.isinf(sd).any():
         panel.text(0.02, 0.88, "not determined by the data", transform=panel.transAxes, color=VERMILION)
 
 
-def _draw_data(panel: Any, measured: Observation, output: int, weights: Floats) -> None:
+def draw_data(panel: Any, measured: Observation, output: int, weights: Floats, x: Floats) -> None:
+    """`x` has the abscissa of every measurement."""
     own = measured.output == output
     outliers = own & (weights < OUTLIER_WEIGHT)
     kept = own & ~outliers & (measured.side == 0)
     dots = {"color": VERMILION, "markersize": 5 if own.sum() < 100 else 3, "rasterized": own.sum() > DENSE}
-    panel.plot(measured.times[kept], measured.y[kept], ".", label="data", **dots)
+    panel.plot(x[kept], measured.y[kept], ".", label="data", **dots)
     for side, marker, words in ((-1, "v", "below its limit"), (1, "^", "above its limit")):
         if (censored := own & (measured.side == side)).any():
             hollow = {"color": VERMILION, "markerfacecolor": "none", "markersize": 4, "markeredgewidth": 0.8}
-            panel.plot(measured.times[censored], measured.y[censored], marker, label=words, **hollow)
+            panel.plot(x[censored], measured.y[censored], marker, label=words, **hollow)
     if outliers.any():
-        panel.plot(measured.times[outliers], measured.y[outliers], "x", color=GREY, markersize=4, label="outlier")
+        panel.plot(x[outliers], measured.y[outliers], "x", color=GREY, markersize=4, label="outlier")
 
 
 def plot_disturbances(solution: Solution) -> Figure:
     """Each balance's disturbance with its running mean, or its z-score where the intensity is zero."""
     parts = solution.problem.system.parts
+    solution.problem.system.require_states("disturbances")
     found = solution.engine.disturbances()
     per = "step" if solution.problem.system.discrete else parts.time_unit or "time"
     figure, axes = _over_time(solution, len(parts.shown_states))
@@ -165,4 +181,5 @@ def _over_time(solution: Solution, rows: int) -> tuple[Figure, list[list[Any]]]:
 
 
 def _time_label(solution: Solution) -> str:
-    return label("time", solution.problem.system.parts.time_unit)
+    system = solution.problem.system
+    return "row" if system.has_independent_rows else label("time", system.parts.time_unit)

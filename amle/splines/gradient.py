@@ -77,5 +77,8 @@ def with_volume(linear: Linearised, gradient: Settings) -> Settings:
         R_bar = np.diag(linear.by_output((u**2).sum(axis=1) / linear.weights))
     P0_bar = r[0, :n] @ r[0, :n].T
     return gradient._replace(
-        Q=gradient.Q + mu @ mu.T / 2, R=gradient.R + R_bar / 2, variance=gradient.variance + ~linear.start.flat * P0_bar.diagonal() / 2, stationary=gradient.stationary + P0_bar / 2
+        Q=gradient.Q + mu @ mu.T / 2,
+        R=gradient.R + R_bar / 2,
+        variance=gradient.variance + ~linear.start.flat * P0_bar.diagonal() / 2,
+        stationary=gradient.stationary + P0_bar / 2,
     )

@@ -127,7 +127,10 @@ class InnerNLP:
 
     def residual_jacobian(self, point: Iterate) -> sparse.csr_array:
         """The residuals' derivatives in the coefficients and parameters, unscaled."""
-        entries = self._derivatives.jacobian(point, self.sd, self._coupled_sd), (self.jacobian_rows, self.jacobian_columns)
+        entries = (
+            self._derivatives.jacobian(point, self.sd, self._coupled_sd),
+            (self.jacobian_rows, self.jacobian_columns),
+        )
         return sparse.csr_array(entries, shape=(self.constraint_count, self.size))[:, : self._z.start]
 
     def hessian(self, x: Floats, multipliers: Floats, factor: float) -> Floats:

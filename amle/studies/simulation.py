@@ -109,7 +109,7 @@ def simulate(
     seed : int, optional
         Of the random numbers. If omitted, each call gives new data.
     states : bool, default False
-        Add the true states, as columns such as ``CA_true``.
+        Add the true states and algebraic variables, as columns such as ``CA_true``.
 
     Returns
     -------
@@ -131,7 +131,10 @@ def simulate(
     entropy = None if seed is None else count(seed, "seed", least=0)
     with interrupts.honoured(), memory_explained():
         problem, samples = realise(study, np.random.SeedSequence(entropy))
-    frames = [_frame(run, sample, states) for run, sample in zip(problem.runs, samples)]
+    frames = [
+        _frame(run, sample, _true_values(run, sample, problem.settings(problem.guess, k).theta) if states else {})
+        for k, (run, sample) in enumerate(zip(problem.runs, samples))
+    ]
     is_list_of_designs = isinstance(study.design, list | tuple) and not _is_times(study.design)
     return frames if is_list_of_designs or len(frames) > 1 else frames[0]
 
@@ -204,18 +207,26 @@ def _with_limits(values: Floats, sides: Ints) -> np.ndarray:
     return np.array([f"{signs[side]}{x!r}" if side else x for x, side in zip(values.tolist(), sides)], dtype=object)
 
 
-def _frame(run: Run, sample: Sample, with_states: bool) -> pd.DataFrame:
+def _true_values(run: Run, sample: Sample, theta: Floats) -> dict[str, Floats]:
+    """Of the states and the algebraic variables, at the timeline's times."""
+    system = run.system
+    points = run.timeline.points(run.timeline.times)
+    points[:, : system.n] = sample.states
+    pairs = [*zip(system.shown_names, sample.states.T), *zip(system.algebraic_names, system.algebraic(points, theta).T)]
+    return {f"{name}_true": values for name, values in pairs}
+
+
+def _frame(run: Run, sample: Sample, true: dict[str, Floats]) -> pd.DataFrame:
     system = run.system
     table = sample.table
-    true_names = [f"{name}_true" for name in system.shown_names] if with_states else []
-    columns = {"time": table.time}
+    columns = {} if system.has_independent_rows else {"time": table.time}
     columns |= {name: table.columns[name] for name in system.input_names + system.output_names}
     columns |= {name: _with_limits(table.columns[name], sides) for name, sides in table.censoring.items()}
-    columns |= dict(zip(true_names, sample.states[run.timeline.row_node].T))
+    columns |= {name: values[run.timeline.row_node] for name, values in true.items()}
     frame = pd.DataFrame(columns)
     if table.start >= table.time[0]:
         return frame
     # A row without measurements keeps the start, so that a fit of the frame begins where the simulation did.
     first_row = dict(zip([*system.input_names, "time"], run.timeline.first_point[0, system.n :]))
-    first_row |= dict(zip(true_names, sample.states[0]))
+    first_row |= {name: values[0] for name, values in true.items()}
     return pd.concat([pd.DataFrame([first_row]), frame], ignore_index=True)[list(columns)]

@@ -95,7 +95,9 @@ class Roots:
 
     def sizes(self) -> ca.SX:
         """How much each residual would change if its terms, or its variables, doubled."""
-        return cancelling_terms(self.residuals) + ca.fabs(ca.jacobian(self.residuals, self.symbols)) @ ca.fabs(self.symbols)
+        return cancelling_terms(self.residuals) + ca.fabs(ca.jacobian(self.residuals, self.symbols)) @ ca.fabs(
+            self.symbols
+        )
 
     def followed(self, expressions: ca.SX, order: int) -> ca.SX:
         """The expressions, in a form whose derivatives up to this order allow for the movement of the roots."""

@@ -237,6 +237,10 @@ class System:
     def guessed_theta(self) -> Floats:
         return np.pad([float(parameter.guess) for parameter in self.parts.parameters], (0, len(self.corrected)))
 
+    def require_states(self, wanted: str) -> None:
+        if not self.shown_names:
+            raise ModelError(f"Model {self.parts.name!r} has no states, so it has no {wanted}. See its residuals.")
+
     def _require_learned(self) -> None:
         """Every use of the equations passes here, so nothing can run a model that lacks one."""
         if names := self.parts.unlearned:

@@ -39,9 +39,13 @@ def conclude_ascent(
 def without_errors(method: str, point: Iterate, failure: Finding, loglik: float, history: Sequence[Row]) -> Solution:
     """A fit that failed keeps its last values. So does an exact fit, which counts as converged."""
     states = []
-    for mesh, path in zip(point.meshes, point.paths):
+    system = point.problem.system
+    for mesh, path, settings in zip(point.meshes, point.paths, point.settings):
         mean = np.concatenate([path[:, 0], path[-1:, -1]])[mesh.rows]
-        states.append(StatePath(mesh.run.timeline.times, mean, np.full(mean.shape, np.nan)))
+        points = mesh.run.timeline.points(mesh.run.timeline.times)
+        points[:, : system.n] = mean
+        algebraic = system.algebraic(points, settings.theta) if system.algebraic_names else None
+        states.append(StatePath(mesh.run.timeline.times, mean, mean, algebraic).without_errors())
     solution = _solution(method, point, states, loglik, history)
     solution.converged = failure.code == Status.EXACT_FIT
     solution.findings = [failure if solution.converged else failure.as_verdict()]
@@ -109,8 +113,8 @@ def _states_and_covariance(point: Iterate, uncertainty: Uncertainty) -> tuple[li
     shared = [uncertainty.root[free]]
     own = [np.zeros((len(free), len(free)))]
     for run, mesh in enumerate(point.meshes):
-        mean, sd, moves = smoothed_states(point, run, uncertainty.root, uncertainty.blind)
-        states.append(StatePath(mesh.run.timeline.times, mean[mesh.rows], sd[mesh.rows]))
+        path, moves = smoothed_states(point, run, uncertainty.root, uncertainty.blind)
+        states.append(path.picked(mesh.rows, mesh.run.timeline.times))
         estimated = np.flatnonzero(~mesh.run.initial.known)
         shared.append(moves[0, estimated])
         own.append(point.linear[run].chain.covariance(slice(1))[0][np.ix_(estimated, estimated)])

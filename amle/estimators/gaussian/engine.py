@@ -84,12 +84,15 @@ class GaussianEngine(Engine):
 
     def _states_on_knots(self, point: Iterate, run: int, knots: Floats, times: Floats) -> StatePath:
         no_flat_directions = np.zeros((len(self.solution.problem.names), 0))
-        mean, sd, _ = smoothed_states(point, run, self.solution.value_root(), no_flat_directions)
-        place = np.searchsorted(point.meshes[run].knots, knots)
+        at_knots, _ = smoothed_states(point, run, self.solution.value_root(), no_flat_directions)
+        path = at_knots.picked(np.searchsorted(point.meshes[run].knots, knots), times)
         # A state that the fit found to be undetermined at the next row is so here too.
         fitted = self.solution.states[run]
-        undetermined = np.isinf(fitted.sd[np.searchsorted(fitted.times, knots)])
-        return StatePath(times, mean[place], np.where(undetermined, np.inf, sd[place]))
+        following = fitted.picked(np.searchsorted(fitted.times, knots))
+        for sd, fitted_sd in ((path.sd, following.sd), (path.algebraic_sd, following.algebraic_sd)):
+            if sd is not None and fitted_sd is not None:
+                sd[np.isinf(fitted_sd)] = np.inf
+        return path
 
     def innovations(self) -> list[Floats]:
         rng = np.random.default_rng(self.solution.seed)

@@ -37,9 +37,12 @@ def forecasts(new: NewData, scale: Floats, steps: int | None, directions: Floats
         return [_forecast(linear, steps) for linear in moved.linear]
 
     found = at(new.values)
+    emit(problem.root_findings(new.values, [forecast.states for forecast in found]))
     for direction in directions:
         for centre, nearby in zip(found, at(new.values + STEP * direction)):
             centre.output_variances[:] += ((nearby.outputs - centre.outputs) / STEP) ** 2
+            if centre.algebraic_variances is not None:
+                centre.algebraic_variances[:] += (np.subtract(nearby.algebraic, centre.algebraic) / STEP) ** 2
     return found
 
 
@@ -51,9 +54,9 @@ class _CausalFilter(ExtendedKalman):
         self.priors = priors
 
     def filter_run(self, point: Iterate, run: int) -> tuple[Linearised, Mask]:
-        mean, variance = self.priors[run]
+        mean, variance, stationary = self.priors[run]
         start = Start(flat=np.zeros(len(mean), dtype=bool), origin=mean, spread=variance)
-        settings = point.settings[run]._replace(mean=mean, variance=variance)
+        settings = point.settings[run]._replace(mean=mean, variance=variance, stationary=np.asarray(stationary))
         correlated = point.problem.correlated_errors
         sites = None
         if _has_general_measurements(point):
@@ -117,7 +120,11 @@ def _forecast(linear: Linearised, steps: int | None) -> Forecast:
     points[:, : linear.n] = x
     outputs, H = linear.system.output.slopes(points, linear.settings.theta)
     output_variances = (product(H, P) * H).sum(axis=2)
-    return Forecast(x, np.einsum("kaa->ka", P).clip(0), outputs, output_variances.clip(0))
+    found = Forecast(x, np.einsum("kaa->ka", P).clip(0), outputs, output_variances.clip(0))
+    if not linear.system.algebraic_names:
+        return found
+    z, Z = linear.system.algebraic.slopes(points, linear.settings.theta)
+    return found._replace(algebraic=z, algebraic_variances=(product(Z, P) * Z).sum(axis=2).clip(0))
 
 
 def _state_moments(linear: Linearised, steps: int | None) -> tuple[Floats, Floats]:
@@ -134,6 +141,6 @@ def _state_moments(linear: Linearised, steps: int | None) -> tuple[Floats, Float
     x = x[origin]
     P = np.ascontiguousarray(P[origin])
     x[too_early] = linear.settings.mean
-    P[too_early] = np.diag(linear.settings.variance)
+    P[too_early] = linear.start.covariance(linear.settings)
     predict_ahead(linear, x, P, rows[origin], rows)
     return x, P

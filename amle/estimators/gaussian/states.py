@@ -3,6 +3,7 @@
 import numpy as np
 
 from amle.arrays import Floats
+from amle.estimators.solution import StatePath
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
 from amle.statespace.settings import Settings
@@ -28,8 +29,8 @@ def _about_the_smoothed_path(point: Iterate, run: int) -> Linearised:
     )
 
 
-def smoothed_states(point: Iterate, run: int, root: Floats, blind: Floats) -> tuple[Floats, Floats, Floats]:
-    """At every knot: the mean, the sd with the parameters' share, and that share's factor (K+1, n, r).
+def smoothed_states(point: Iterate, run: int, root: Floats, blind: Floats) -> tuple[StatePath, Floats]:
+    """At every knot: the states, whose sds have the parameters' share, and that share's factor (K+1, n, r).
 
     `root` and `blind` are those of an `Uncertainty`. The sd is infinite where the data do not determine a state.
     """
@@ -45,4 +46,27 @@ def smoothed_states(point: Iterate, run: int, root: Floats, blind: Floats) -> tu
         sd[chain.undetermined(scale)[:, :n]] = np.inf
     # The smoother knows no bounds, so it must not correct a path that they hold.
     mean = linear.states.copy() if point.is_held else linear.states + chain.smoothed.x[:, :n]
-    return mean, sd, shared
+    path = StatePath(linear.mesh.knots, mean, sd)
+    if linear.system.algebraic_names:
+        path = _with_algebraic(point, run, path, (root, shared), (blind, unseen))
+    return path, shared
+
+
+def _with_algebraic(
+    point: Iterate, run: int, path: StatePath, errors: tuple[Floats, Floats], flat: tuple[Floats, Floats]
+) -> StatePath:
+    """`errors` and `flat` each have directions in the values, and how the states follow those."""
+    linear = point.linear[run]
+    field = linear.system.algebraic
+    theta = linear.settings.theta
+    points = linear.mesh.run.timeline.points(path.times)
+    points[:, : linear.n] = path.mean
+    z, in_states = field.slopes(points, theta)
+    in_values = field.sensitivities(points, theta) @ point.problem.slopes(linear.settings, run).theta
+    shared, unseen = (in_states @ moves + in_values @ directions for directions, moves in (errors, flat))
+    own = (in_states @ linear.chain.covariance()[:, : linear.n, : linear.n] * in_states).sum(axis=2)
+    sd = np.sqrt(own.clip(0) + (shared**2).sum(axis=2))
+    is_undetermined = np.linalg.norm(unseen, axis=2) > 0.05 * sd + 1e-9 * np.abs(z)
+    if linear.chain.unseen.size:
+        is_undetermined |= np.isinf(path.sd) @ field.state_pattern.T
+    return path._replace(algebraic=z, algebraic_sd=np.where(is_undetermined, np.inf, sd))
