@@ -73,7 +73,7 @@ def history(solution: Solution) -> pd.DataFrame:
 
 
 def over_time(problem: Problem, times: Sequence[Floats], columns: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
-    """One table from each experiment's columns, indexed by time or row, and first by experiment if there are several."""
+    """One table from each experiment's columns, by time or row, and first by experiment if there are several."""
     by_row = problem.system.has_independent_rows
     indexes = [pd.Index(when.astype(int), name="row") if by_row else pd.Index(when, name="time") for when in times]
     frames = [pd.DataFrame(dict(own), index=index) for index, own in zip(indexes, columns)]

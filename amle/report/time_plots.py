@@ -19,7 +19,8 @@ SMOOTH_POINTS = 300  # runs with under half as many times are drawn through thes
 MOST_EXPERIMENTS = 6  # side by side; beyond this they share their panels
 DENSE = 5000  # points, beyond which a layer is stored as pixels
 Z_95 = 1.96
-LOGARITHMIC = 1e3  # an algebraic variable whose values differ by more than this factor gets such an axis
+# An algebraic variable that spans this many decades gets a logarithmic axis. One that spans more has simply run out.
+FEWEST_DECADES, MOST_DECADES = 3, 15
 
 
 def plot_states(solution: Solution, level: float = 0.95) -> Figure:
@@ -53,7 +54,7 @@ def _drawn_variables(parts: Declaration) -> list[Any]:
 
 
 def _spans_decades(values: Floats) -> bool:
-    return bool(values.min() > 0 and values.max() > LOGARITHMIC * values.min())
+    return bool(values.min() > 0 and FEWEST_DECADES < np.ptp(np.log10(values)) < MOST_DECADES)
 
 
 def _rows_of_outputs(parts: Declaration) -> list[int]:
@@ -83,7 +84,7 @@ def _drawn_paths(solution: Solution) -> list[StatePath]:
 def draw_state(panel: Any, times: Floats, mean: Floats, sd: Floats, level: float, by_factors: bool = False) -> None:
     reach = half_width(level) * np.where(np.isfinite(sd), sd, np.nan)
     band = {"color": BLUE, "alpha": 0.2, "linewidth": 0, "rasterized": len(times) > DENSE}
-    ends = [mean * np.exp(x / mean) if by_factors else mean + x for x in (-reach, reach)]
+    ends = [mean * np.exp(np.clip(x / mean, -MOST_DECADES, MOST_DECADES)) if by_factors else mean + x for x in (-reach, reach)]
     if by_factors:
         panel.set_yscale("log")
     panel.fill_between(times, *ends, label=f"{100 * level:g}% band", **band)

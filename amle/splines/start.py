@@ -177,8 +177,9 @@ def _not_finite(point: Iterate, run: int, what: str, place: Floats) -> ModelErro
     consistency.require_roots(problem.runs[run], place[None], theta, _at_the_guesses(problem, run))
     parameters = zip((item.name for item in system.parts.parameters), theta)
     where = ", ".join(f"{name} = {x:.4g}" for name, x in [*consistency.named(system, place), *parameters])
+    near = consistency.place_of(problem.runs[run], place[-1], "near")
     message = (
-        f"The {what} is not finite at the start of the fit, {consistency.place_of(problem.runs[run], place[-1], 'near')}, where {where}. Look "
+        f"The {what} is not finite at the start of the fit, {near}, where {where}. Look "
         "for a division by zero or a root or logarithm of a negative number. Change the guesses (states "
         "take guess= and lower=), or guard the term with amle.fmax."
     )
