@@ -83,6 +83,16 @@ def _state_dependent_disturbances(problem: Problem) -> str | None:
     return "a disturbance whose size depends on the states" if is_there else None
 
 
+def _jumps_or_delays(problem: Problem) -> str | None:
+    parts = problem.system.parts
+    return "a jump" if parts.jumps else "a delay" if parts.delays else None
+
+
+def _unknown_times(problem: Problem) -> str | None:
+    names = ", ".join(problem.names[i] for i in problem.timing_parameters())
+    return f"a time or a lag that moves with {names}" if names else None
+
+
 def _algebraic_equations(problem: Problem) -> str | None:
     names = ", ".join(map(repr, problem.system.algebraic_names))
     return f"the algebraic equations for {names}" if names else None
@@ -107,6 +117,7 @@ def _learned_equations(problem: Problem) -> str | None:
 
 
 _BY_LIKELIHOOD = ("auto", "laplace", "ekf")
+_BY_ONE_CHAIN = (*_BY_LIKELIHOOD, "amle", "extended-em")
 FEATURES = (
     Feature(
         "Heavy-tailed noise",
@@ -130,6 +141,8 @@ FEATURES = (
         (*_BY_LIKELIHOOD, "amle"),
         remedy="give each state a constant intensity",
     ),
+    Feature("Jumps and delays", _jumps_or_delays, _BY_ONE_CHAIN, remedy="write it as an input"),
+    Feature("Times and lags to estimate", _unknown_times, _BY_ONE_CHAIN, remedy="hold that with fix="),
     Feature("Algebraic equations", _algebraic_equations, (*_BY_LIKELIHOOD, "amle"), remedy="solve them by hand"),
     Feature("Disturbed steady starts", _stationary_start, _BY_LIKELIHOOD, remedy="give initial= another value"),
     Feature("Steady starts", _steady_start, (*_BY_LIKELIHOOD, "amle"), remedy="give initial= another value"),

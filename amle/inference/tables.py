@@ -11,6 +11,7 @@ from amle.estimators.solution import Solution, StatePath
 from amle.inference import calibrated
 from amle.problem.problem import Problem
 from amle.statespace.observation import OUTLIER_WEIGHT
+from amle.statespace.timeline import as_recorded
 
 
 def labelled(matrix: Floats, names: Sequence[str]) -> pd.DataFrame:
@@ -75,7 +76,9 @@ def history(solution: Solution) -> pd.DataFrame:
 def over_time(problem: Problem, times: Sequence[Floats], columns: Sequence[Mapping[str, Floats]]) -> pd.DataFrame:
     """One table from each experiment's columns, by time or row, and first by experiment if there are several."""
     by_row = problem.system.has_independent_rows
-    indexes = [pd.Index(when.astype(int), name="row") if by_row else pd.Index(when, name="time") for when in times]
+    indexes = [
+        pd.Index(when.astype(int), name="row") if by_row else pd.Index(as_recorded(when), name="time") for when in times
+    ]
     frames = [pd.DataFrame(dict(own), index=index) for index, own in zip(indexes, columns)]
     if len(frames) == 1:
         return frames[0]

@@ -11,6 +11,7 @@ from amle.data import Experiment, Table, as_experiments
 from amle.data.experiment import counted
 from amle.errors import DataError, suggest
 from amle.findings import Caution, Finding, finding
+from amle.problem.first_row import start_doubts
 from amle.problem.rows import as_rows
 from amle.statespace.timeline import Timeline
 from amle.symbolic.system import System
@@ -21,6 +22,7 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     experiments = experiments_for(system, data)
     names = [*system.input_names, *system.output_names]
     tables = [experiment.table(names, system.parts.time_unit) for experiment in experiments]
+    tables = _with_empty_events(system, tables)
     _require_inputs(system, experiments, tables)
     _refuse_censored_inputs(system, tables)
     if system.has_independent_rows:
@@ -31,7 +33,9 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     for experiment, table in zip(experiments, tables):
         doubts = _unit_doubts(system, table) + _absence_doubts(system, experiment, table, experiments, tables)
         table = _from_declared_start(_with_findings(table, doubts), system.parts.span)
-        bound.append(_without_restated_start(system, table) if measured else table)
+        if measured:
+            table = _without_restated_start(system, _with_findings(table, start_doubts(system, table)))
+        bound.append(table)
     return bound
 
 
@@ -42,6 +46,14 @@ def experiments_for(system: System, data: object) -> list[Experiment]:
 
 def _with_findings(table: Table, findings: list[Finding]) -> Table:
     return replace(table, findings=[*table.findings, *findings])
+
+
+def _with_empty_events(system: System, tables: list[Table]) -> list[Table]:
+    """An experiment without doses needs no column for them, if another has one."""
+    for item in system.parts.inputs:
+        if item.hold == "event" and any(item.name in table.columns for table in tables):
+            tables = [replace(x, columns={item.name: np.full(len(x.time), np.nan), **x.columns}) for x in tables]
+    return tables
 
 
 def _require_inputs(system: System, experiments: Sequence[Experiment], tables: Sequence[Table]) -> None:
@@ -88,7 +100,7 @@ def _without_restated_start(system: System, table: Table) -> Table:
     if not (stated and at_start.any() and system.shown_names):
         return table
     theta = system.guessed_theta
-    point = Timeline(system, table).first_point
+    point = Timeline(system, table, theta).first_point
     point[0, : system.n] = system.setup(point, theta)[0, system.setup_rows.mean]
     outputs = system.output(point, theta)[0]
     columns = dict(table.columns)

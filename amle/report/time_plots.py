@@ -84,7 +84,10 @@ def _drawn_paths(solution: Solution) -> list[StatePath]:
 def draw_state(panel: Any, times: Floats, mean: Floats, sd: Floats, level: float, by_factors: bool = False) -> None:
     reach = half_width(level) * np.where(np.isfinite(sd), sd, np.nan)
     band = {"color": BLUE, "alpha": 0.2, "linewidth": 0, "rasterized": len(times) > DENSE}
-    ends = [mean * np.exp(np.clip(x / mean, -MOST_DECADES, MOST_DECADES)) if by_factors else mean + x for x in (-reach, reach)]
+    ends = [
+        mean * np.exp(np.clip(x / mean, -MOST_DECADES, MOST_DECADES)) if by_factors else mean + x
+        for x in (-reach, reach)
+    ]
     if by_factors:
         panel.set_yscale("log")
     panel.fill_between(times, *ends, label=f"{100 * level:g}% band", **band)

@@ -38,10 +38,11 @@ def begin(problem: Problem, guess: Floats | None = None) -> Beginning:
     """The first paths, at the problem's own guesses or at others. Raises ModelError if the model is not finite."""
     guess = problem.guess if guess is None else guess
     provisional = np.nan_to_num(guess, nan=1.0)
+    placed = problem.placed(provisional)
     meshes = []
     paths = []
     anchored = np.zeros(problem.system.n, dtype=bool)
-    for k, run in enumerate(problem.runs):
+    for k, run in enumerate(placed.runs):
         settings = problem.settings(provisional, k)
         consistency.require_start(run, settings, _at_the_guesses(problem, k))
         _check_setup(problem, settings)
@@ -110,7 +111,7 @@ def generous_start(problem: Problem, limit: int | None = None) -> tuple[Iterate,
     raised = values.clip(generous, HIGHEST_START * generous).clip(problem.lower, problem.upper)
     values[intensities] = raised[intensities]
     beginning = beginning._replace(point=beginning.point.changed(values=values))
-    point = settle(beginning, problem.indices("parameter"), limit)
+    point = settle(beginning, np.setdiff1d(problem.indices("parameter"), problem.timing_parameters()), limit)
     return (point if np.isfinite(point.paths[0]).all() else beginning.point), generous
 
 
