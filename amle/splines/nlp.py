@@ -82,6 +82,10 @@ class InnerNLP:
         # Each z starts where its constraint holds, and at the optimum it is also that constraint's multiplier.
         self.start = np.zeros(self.size)
         self.start[self._z] = np.nan_to_num(self.constraints(self.start) * (self.sd > 0), posinf=0, neginf=0)
+        coupled = self._z.start + self._derivatives.coupled_rows
+        for _ in point.problem.stationary_states[1:]:  # each pass settles one more row of the triangle
+            misses = np.nan_to_num(self.constraints(self.start) * (self.sd > 0), posinf=0, neginf=0)
+            self.start[coupled] += misses[self._derivatives.coupled_rows]
         self.multipliers = self.start[self._z].copy()
 
     def unpack(self, x: Floats) -> Iterate:

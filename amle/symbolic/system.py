@@ -129,7 +129,7 @@ class System:
         """Whether the model has no states and no use for the time, so that its data are just a list of rows."""
         written = [*self.parts.equations, *(x for y in self.parts.outputs for x in (y.expression, y.variance))]
         uses_time = any(mentions(x, self.parts.time) for x in written if isinstance(x, ca.SX))
-        return not (self.shown_names or uses_time)
+        return not (self.shown_names or uses_time or self.parts.delays)
 
     @cached_property
     def noise_factors(self) -> Field:

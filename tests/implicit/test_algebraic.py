@@ -86,8 +86,9 @@ def test_variables_are_consistent_after_each_step_and_have_the_right_errors(fitt
         assert table["paired"].to_numpy() == pytest.approx(K * table["free"] ** 2, rel=1e-10)
         assert (table["free"] + 2 * table["paired"]).to_numpy() == pytest.approx(table["total"], rel=1e-10)
     # At the known start, only the error of K is left.
-    slope = (data["free_true"][0] ** 2 * 1.1) / (1 + 4 * 1.5 * 1.1 * data["free_true"][0])
-    assert fit.states()["paired_sd"].iloc[0] == pytest.approx(slope * fit.stderr["K"], rel=0.1)
+    free = fit.states()["free"].iloc[0]
+    slope = 1.1 * free**2 / (1 + 4 * 1.1 * fit.estimates["K"] * free)
+    assert fit.states()["paired_sd"].iloc[0] == pytest.approx(slope * fit.intervals(kind="wald").loc["K", "stderr"])
     misses = (fit.states()["paired"].to_numpy() - data["paired_true"]) / fit.states()["paired_sd"].to_numpy()
     assert 0.6 < np.sqrt(np.mean(misses**2)) < 1.5
     assert fit.states([3.1])["free_sd"].iloc[0] > 0
@@ -161,7 +162,7 @@ def decay(equations, count=1, **options):
         (lambda x, z, w, t: [z + w - x, 0.1 * z + 0.1 * w - t], 2, "'z', 'w' appear only in comb.* index is above 1"),
         (lambda x, z, t: [z * z + x], 1, "no root of equation 1 .* bounds of 'z', at time 0, where x = 1"),
         (lambda x, z, t: [z + x], 1, "no root .* one outside them, with z = -1"),
-        (lambda x, z, t: [z - amle.where(t > 1.5, -1, 1)], 1, "no root .* at time 2"),
+        (lambda x, z, t: [z - amle.where(t > 1.5, -1, 1)], 1, "no root .* at time 1.5"),
     ],
 )
 def test_a_bad_model_is_refused(equations, count, message):
