@@ -45,6 +45,7 @@ def check_solution(solution: Solution, stored: Mapping[str, Any]) -> None:
     """Raise a DataError, whose message is a clause, unless the parts of a loaded fit belong together."""
     problem = solution.problem
     _require(stored["data_sha256"] == checksum(problem), "its data no longer match their checksum")
+    _require(isinstance(solution.seed, int) and solution.seed >= 0, "its seed is not a whole number")
     _require(stored["warnings"] == solution.warnings, "its warnings and its findings differ")
     for record in (solution, problem.system.parts, *(run.table for run in problem.runs)):
         _check_types(record)

@@ -14,7 +14,7 @@ import numpy as np
 from amle.arrays import Floats, Mask
 from amle.filters.batched import apply, apply_transposed, outer, product
 from amle.filters.collocation import bernstein
-from amle.findings import Caution, Finding, finding
+from amle.findings import Caution, Finding, Status, finding
 from amle.splines.iterate import Iterate, scale_of
 from amle.splines.linearised import Linearised
 from amle.splines.mesh import Mesh, halves, most_knots
@@ -31,6 +31,7 @@ LOOSEST_OWN = 1e3  # however poor a fit is, its paths must stay those of the equ
 MERGED = 200.0  # one interval in place of two has up to about this many times their error
 WIDEST_SD = 0.05  # of a state's scale: a vague start is no excuse for a poor integration
 MATERIAL = 0.05  # an error, in standard deviations, that is worth a warning
+FASTEST_GROWTH = 5.0  # a rate times an interval's length
 ROUNDS = 40  # enough halvings to span twelve orders of magnitude
 STALLS = 4  # rounds in a row whose solve is unfinished, after which the error estimates mean nothing
 GROWTH = 60  # the most knots for each row of data, beyond the first few thousand
@@ -103,7 +104,24 @@ def _judged(linear: Linearised, error: _Disagreement) -> Errors:
         step_error(error.middle, linear.scale, sd, MIDDLE_TOLERANCE),
         step_error(variance_error, variance + negligible_variance, 0.0, VARIANCE_TOLERANCE),
     ])[:, : n - linear.system.noises].max(axis=1)  # fmt: skip
+    own[outruns_the_mesh(linear)] = np.inf
     return Errors(*(np.where(linear.mesh.is_jump, 0.0, np.nan_to_num(x, nan=np.inf)) for x in (seen, own)))
+
+
+def outruns_the_mesh(linear: Linearised) -> Mask:
+    """The intervals within which some mode grows too fast.
+
+    Collocation makes a mode that explodes look like one that dies out, and an interval's two halves agree in that.
+    """
+    growth = linear.steps.growth
+    found = np.zeros(len(growth), dtype=bool)
+    # Gershgorin's circles clear most intervals cheaply.
+    scaled = growth * linear.scale / linear.scale[:, None]
+    diagonal = np.einsum("kaa->ka", scaled)
+    bounds = [(np.abs(scaled).sum(axis=axis) - np.abs(diagonal) + diagonal).max(axis=1) for axis in (1, 2)]
+    doubtful = np.flatnonzero((np.minimum(*bounds) > FASTEST_GROWTH) & np.isfinite(bounds[0]))
+    found[doubtful] = np.linalg.eigvals(scaled[doubtful]).real.max(axis=1, initial=0.0) > FASTEST_GROWTH
+    return found
 
 
 def _trace(X: Floats, Y: Floats) -> Floats:
@@ -184,7 +202,17 @@ def refine(
         spoilt = solved.failure and not current.failure
         return None if spoilt or stalls > STALLS else solved
 
-    return halve_until_accurate(point, too_coarse, halved_and_solved, ROUNDS)
+    finest = halve_until_accurate(point, too_coarse, halved_and_solved, ROUNDS)
+    if not finest.failure and any(_is_exploding(x, smoothing) for x in finest.linear):
+        return finest.changed(failure=finding(Status.NOT_FINITE))
+    return finest
+
+
+def _is_exploding(linear: Linearised, smoothing: bool) -> bool:
+    """Whether an undisturbed path is false, because the true one would overflow."""
+    if linear.settings.Q.any() or np.isfinite(estimate_errors(linear, smoothing).own).all():
+        return False
+    return bool(outruns_the_mesh(linear).any())
 
 
 def thinned(point: Iterate, looseness: float, smoothing: bool = True) -> Iterate:

@@ -244,6 +244,8 @@ class LinearSteps:
         worth = np.empty(size)
         swaps = np.empty(size, dtype=np.int64)
         condense(intervals.scheme, intervals.spans, slopes, scale, self.inverse, self.carry, worth, swaps)
+        # (K, n, n): df/dx in the middle of each interval, times its length
+        self.growth = slopes[intervals.d // 2 :: intervals.d, n:].reshape(-1, n, n) * intervals.h[:, None, None]
         self.G = self.inverse[:, -n:].copy()
         self.A = self.carry[:, -n:].copy()
         self.b = -apply(self.G, self.defects)

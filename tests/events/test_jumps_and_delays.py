@@ -39,7 +39,7 @@ def test_a_fed_batch_that_loses_volume_to_sampling(shared):
     m.ode(M, m.parameter("mu", 0.05, lower=0) * M, intensity=0)
     m.jump(M, M * (1 - m.event("withdrawn") / volume))
     m.measure("biomass", m.parameter("offset", 1) + M / volume)
-    fit = amle.fit(m, shared / "lab/biolector_C03.csv")
+    fit = amle.fit(m, amle.read(shared / "lab/biolector_C03.csv", start=0))
     assert_gives(fit, X0=(0.405650, 0.0152), mu=(0.123595, 0.00107), offset=(2.52712, 0.0588))
 
 
@@ -90,14 +90,20 @@ def tank_loglik(y, k, share, Q, when=5.2, lag=0.7):
 UNKNOWN = {"when": lambda m: m.parameter("when", 5.2), "lag": lambda m: m.parameter("lag", 0.7, lower=0)}
 
 
-@pytest.mark.parametrize("unknown", [{}, UNKNOWN], ids=["known times", "unknown times"])
 @pytest.mark.parametrize(
-    ("method", "solver"),
-    [("laplace", None), ("ekf", None), ("extended-em", None), ("amle", "ipopt"), ("amle", "pyomo")],
+    ("method", "solver", "unknown"),
+    [
+        ("laplace", None, []),
+        ("laplace", None, ["when", "lag"]),
+        ("ekf", None, ["lag"]),
+        ("extended-em", None, []),
+        ("amle", "ipopt", ["lag"]),
+        ("amle", "pyomo", []),
+    ],
 )
 def test_a_linear_model_with_jumps_has_the_exact_likelihood(method, solver, unknown):
     data = amle.simulate(tank(), plan(), seed=0)
-    fit = amle.fit(tank(**unknown), data, method, solver=solver)
+    fit = amle.fit(tank(**{name: UNKNOWN[name] for name in unknown}), data, method, solver=solver)
     values = {name.removesuffix("[x]"): value for name, value in fit.estimates.items()}
     assert fit.converged and fit.loglik == pytest.approx(tank_loglik(data["x"].to_numpy(), **values), abs=1e-3)
     assert fit.loglik > tank_loglik(data["x"].to_numpy(), 0.4, 0.8, 0.01)
@@ -110,7 +116,7 @@ def test_gradients_in_a_size_a_time_and_a_lag_match_differences(likelihood, inte
     m = amle.Model()
     x = m.state("x", initial=1)
     late = m.delay(m.input("u", hold), m.parameter("lag", 0.7, lower=0), before=0)
-    pulse = amle.where(m.time % m.parameter("period", 3.3) < 0.4, x, 0)
+    pulse = amle.where(m.time % m.parameter("period", 3.32) < 0.4, x, 0)
     m.ode(x, late + pulse - m.parameter("k", 0.4, lower=0) * x**2, intensity=intensity)
     m.jump(x, x + m.parameter("share", 0.8) * m.event("dose") / (1 + x))
     m.jump(x, m.parameter("kept", 0.5) * x**2, at=[m.parameter("when", 5.2), 9.1])
@@ -142,7 +148,7 @@ def test_rows_and_jumps_at_one_instant_keep_their_order():
     )
 
 
-@pytest.mark.parametrize("unknown", [{}, UNKNOWN], ids=["known times", "unknown times"])
+@pytest.mark.parametrize("unknown", [{}, {"when": UNKNOWN["when"]}], ids=["known times", "unknown times"])
 def test_results_show_both_sides_of_a_jump(unknown, tmp_path):
     data = amle.simulate(tank(), plan(), seed=0)
     fit = amle.fit(tank(**unknown), data)

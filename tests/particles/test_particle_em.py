@@ -47,7 +47,7 @@ def test_it_ends_at_the_exact_estimate_of_a_linear_model_with_gaps(longer, optio
     assert np.abs((states["x"] - mean) / sd).max() < 0.3
     errors = np.abs(states["x_sd"].to_numpy() / sd - 1)
     assert errors.mean() < 0.04 and errors.max() < 0.3  # a surprising measurement leaves few particles at its row
-    assert fit.stderr["x0[x]"] == pytest.approx(states["x_sd"].iloc[0])
+    assert fit.intervals(kind="wald")["stderr"]["x0[x]"] == pytest.approx(states["x_sd"].iloc[0])
     assert fit.history["loglik"].iloc[-1] == fit.loglik
 
 

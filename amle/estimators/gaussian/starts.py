@@ -19,13 +19,21 @@ PEAKS = 2
 
 def by_smoothing(likelihood: Likelihood, beginning: Beginning, limit: int | None = None) -> Iterate:
     """The parameters that match the slopes of paths which follow the data. This start has the widest basin."""
-    problem = beginning.point.problem
-    # The inner problem would let a parameter that sizes some noise grow without end.
-    # And it moves no knots.
-    parameters = np.setdiff1d(problem.indices("parameter"), [*problem.noise_parameters(), *problem.timing_parameters()])
+    parameters = _inner_parameters(beginning)
     if not shooting.is_undisturbed(beginning.point):
         return likelihood.solve(settle(beginning, parameters, limit).changed(), ROUGH)
     return _undisturbed(likelihood, eased(beginning, parameters, limit))
+
+
+def by_least_squares(likelihood: Likelihood, beginning: Beginning) -> Iterate:
+    """For an ODE none of whose states the data give: Gauss-Newton steps in the paths and the parameters together."""
+    return _undisturbed(likelihood, settle(beginning, _inner_parameters(beginning)))
+
+
+def _inner_parameters(beginning: Beginning) -> Ints:
+    """The inner problem moves no knots, and would let a parameter that sizes some noise grow without end."""
+    problem = beginning.point.problem
+    return np.setdiff1d(problem.indices("parameter"), [*problem.noise_parameters(), *problem.timing_parameters()])
 
 
 def as_guessed(likelihood: Likelihood, beginning: Beginning) -> Iterate:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Ints
 from amle.estimators.gaussian import misfit
 from amle.estimators.gaussian.ascent import Ascent
 from amle.estimators.gaussian.likelihood import Likelihood
@@ -15,6 +15,7 @@ from amle.splines.iterate import Iterate
 from amle.splines.shooting import is_undisturbed
 
 WEAK = 3.0  # standard errors: a variance this near zero is not well determined
+LOST = 30.0  # a standard error, over its parameter's size
 NEARER = 0.3  # about what a factor of two in one parameter adds to the distance from the guesses
 
 
@@ -51,6 +52,14 @@ class Summit:
             return False
         variances = free_variances(self.point)
         return bool(np.any(self.point.values[variances] < WEAK * self.standard_errors[variances]))
+
+    @cached_property
+    def lost(self) -> Ints:
+        """The parameters that have hardly any effect here, as when a rate has run away or two have merged."""
+        problem = self.point.problem
+        parameters = problem.indices("parameter")
+        sizes = np.fmax(np.abs(self.point.values), np.abs(problem.guess))[parameters]
+        return parameters[(self.standard_errors[parameters] > LOST * sizes) & (sizes > 0)]
 
     @cached_property
     def standard_errors(self) -> Floats:
