@@ -9,9 +9,14 @@ import pytest
 import amle
 
 TRUTH = {"k": 0.4}
-# Each of these takes the same argument of measure() or ode(), so no two of one group can be declared together.
-EXCLUSIVE = [{"proportional", "sd column"}, {"log-normal", "Student"}, {"disturbance", "varying intensity"}]
-FEATURES = [*sorted(set().union(*EXCLUSIVE)), "censored", "named noise", "unknown start", "doses", "dead time"]
+# Each of these takes the same argument of a declaration, so no two of one group can be declared together.
+EXCLUSIVE = [
+    {"proportional", "sd column"},
+    {"log-normal", "Student"},
+    {"disturbance", "varying intensity"},
+    {"unknown start", "steady start"},
+]
+FEATURES = [*sorted(set().union(*EXCLUSIVE)), "censored", "named noise", "algebraic", "doses", "dead time"]
 PAIRS = [pair for pair in combinations(FEATURES, 2) if set(pair) not in EXCLUSIVE]
 LAWS = {"log-normal": amle.LogNormal(), "Student": amle.StudentT(5)}
 
@@ -20,8 +25,12 @@ def study(features):
     m = amle.Model()
     design = {"time": np.linspace(0, 12, 37)}
     k = m.parameter("k", 0.6, lower=0)
-    A = m.state("A", initial=amle.Unknown(2.0) if "unknown start" in features else 2.0)
-    rate = k * A
+    initial = amle.Unknown(2.0) if "unknown start" in features else "steady" if "steady start" in features else 2.0
+    A = free = m.state("A", initial=initial)
+    if "algebraic" in features:
+        free = m.algebraic("free", lower=0)
+        m.equation(free + 0.1 * free**3 - A)
+    rate = k * free
     if "named noise" in features:
         rate += m.noise("r", intensity=amle.Unknown(2e-3))
     intensity = amle.Unknown(2e-3) if "disturbance" in features else 0

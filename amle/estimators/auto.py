@@ -100,6 +100,8 @@ def _foreseen_obstacle(problem: Problem) -> Finding | None:
     system = problem.system
     if refusal := amle.obstacle(problem):
         return refusal
+    if not system.shown_names:
+        return finding(Obstacle.NO_STATES)
     is_seen = system.output.state_pattern[problem.measured_outputs()].any(axis=0)
     if system.noises:  # a noise shows in the states that it enters
         is_seen[-system.noises :] = system.dynamics.state_pattern[is_seen, -system.noises :].any(axis=0)

@@ -128,6 +128,7 @@ class Obstacle(Code):
     TIED_INTENSITY = auto()
     TOO_MANY_INTENSITIES = auto()
     HIDDEN_DISTURBANCE = auto()
+    NO_STATES = auto()
     NOISE_NOT_GAUSSIAN = auto()
     AMLE_NOT_CONVERGED = auto()
     FAILED_SELF_CHECK = auto()

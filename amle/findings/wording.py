@@ -339,6 +339,7 @@ _OBSTACLES: dict[Code, Entry] = {
     Obstacle.ZERO_VARIANCE: "a measurement variance is zero",
     Obstacle.TIED_INTENSITY: "an intensity or an initial variance is tied to a free parameter",
     Obstacle.TOO_MANY_INTENSITIES: "there are more unknown intensities than measured outputs",
+    Obstacle.NO_STATES: "the model has no states, so its likelihood is exact and needs no splines",
     Obstacle.HIDDEN_DISTURBANCE: "{names} has an unknown intensity but is not measured",
     Obstacle.NOISE_NOT_GAUSSIAN: "the noise is {law}",
     Obstacle.AMLE_NOT_CONVERGED: "amle did not converge",

@@ -84,6 +84,12 @@ def _whiteness(series: Series) -> _Result:
     return _Result(statistic, p, "show no correlation in time", fault)
 
 
+def _independence(series: Series) -> _Result:
+    """The same test, for rows that are experiments of their own."""
+    fault = "are alike in neighbouring rows: the model misses the effect of an input, or something drifted"
+    return _whiteness(series)._replace(if_passed="show no pattern from row to row", if_failed=fault)
+
+
 def _spread(series: Series) -> _Result:
     """A two-sided chi-squared test of the sum of squares."""
     z = np.concatenate(series)
@@ -147,6 +153,7 @@ TESTS: dict[str, Callable[[Series], _Result]] = {"whiteness": _whiteness, "sprea
 def residual_tests(solution: Solution) -> pd.DataFrame:
     """A test fails if its p-value is below RISK over the number of tests (Bonferroni's rule)."""
     results = {}
+    tests = TESTS if solution.problem.system.shown_names else TESTS | {"whiteness": _independence}
     innovations = solution.engine.innovations()
     fitted = [np.where(np.isfinite(z), h, np.nan) for z, h in zip(innovations, _predictions(solution))]
     predictions = by_output(solution, fitted)
@@ -154,7 +161,7 @@ def residual_tests(solution: Solution) -> pd.DataFrame:
         solution.problem.system.parts.outputs, by_output(solution, innovations).items()
     ):
         are_enough = sum(len(z) for z in series) >= FEWEST
-        for name, test in TESTS.items():
+        for name, test in tests.items():
             results[output, name] = test(series) if are_enough else _Result()
         results[output, "growth"] = _growth(series, predictions[output], declared) if are_enough else _Result()
     tests_made = np.count_nonzero(np.isfinite([result.p for result in results.values()]))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
@@ -31,8 +32,8 @@ class RootVariables:
         if not blocks:
             return
         self._names = [variable.symbol.name() for variable in roots.variables]
-        residuals = Field(roots.residuals, field.states, field.point, field.theta, roots=roots)
-        self._write = Writer(residuals, self._equations, lift)
+        self._write = Writer(field.of(roots.residuals), self._equations, lift)
+        self._values_and_sizes = field.of(ca.vertcat(roots.symbols, roots.sizes()))
         self._var = pyo.Var([(self._names[k], *place) for k in self._variables for place in places])
         self._constraint = pyo.Constraint([(k + 1, *place) for k in self._equations for place in places])
         block.add_component(name, self._var)
@@ -54,7 +55,7 @@ class RootVariables:
         """Start each variable at its root, and scale it by its own size. False if some root is missing."""
         if not self._variables:
             return True
-        values, sizes = self._field.roots_at(points, theta)
+        values, sizes = np.split(self._values_and_sizes(points, theta), 2, axis=1)
         if not np.isfinite(values[:, self._variables]).all():
             return False
         for k in self._variables:

@@ -137,7 +137,10 @@ def _preliminary(solution: Solution) -> str:
 
 
 def _residuals(solution: Solution, tests: pd.DataFrame | None) -> str:
-    caption = "Errors of one-step predictions. If the model is right, they are independent and standard normal."
+    errors = (
+        "Errors of one-step predictions" if solution.problem.system.shown_names else "Each miss over its noise's sd"
+    )
+    caption = f"{errors}. If the model is right, they are independent and standard normal."
     rows = []
     if tests is not None:
         for row in tests.itertuples():

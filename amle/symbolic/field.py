@@ -10,7 +10,7 @@ from amle.arrays import Floats, Ints, Mask
 from amle.symbolic.domains import saturations
 from amle.symbolic.graphs import column, switches
 from amle.symbolic.implicit import NO_ROOTS, Roots
-from amle.symbolic.tape import Tape, evaluate
+from amle.symbolic.tape import Tape, evaluate, record
 
 
 def _rowwise(matrix: ca.SX) -> ca.SX:
@@ -21,6 +21,29 @@ def _pattern(matrix: ca.SX) -> Mask:
     mask = np.zeros(matrix.shape, dtype=bool)
     mask[matrix.sparsity().get_triplet()] = True
     return mask
+
+
+class _Recording:
+    """Some outputs of a field, which may take further columns, `seeds`, after each point."""
+
+    def __init__(self, field: "Field", outputs: ca.SX, *seeds: ca.SX, guarded: bool = True) -> None:
+        self._roots = field.roots
+        self._point = ca.vertcat(field.point, *seeds)
+        self._solution = field.solution
+        self._theta = field.theta
+        self._outputs = outputs
+        self._guarded = guarded
+
+    @cached_property
+    def tape(self) -> Tape:
+        """Finds its own roots, as a kernel needs."""
+        return self._roots.record(self._point, self._theta, self._outputs, guarded=self._guarded)
+
+    @cached_property
+    def given_roots(self) -> Tape:
+        """Takes the field's `solution` in the last columns."""
+        point = ca.vertcat(self._point, self._solution)
+        return record(point, self._theta, self._roots.closed(self._outputs), guarded=self._guarded)
 
 
 class Field:
@@ -44,16 +67,34 @@ class Field:
         self.point = point
         self.theta = theta
         self.roots = roots
+        self.solution = roots.solution(expressions)
+        self._is_implicit = self.solution.numel() > 0
+        self._last: tuple[Floats, Floats, Floats] | None = None
         self._fences = fences
         self._by_side: dict[bytes, Field] = {}
         self.size = expressions.numel()
         self.n = states.numel()
         self.p = theta.numel()
 
-    def _record(self, point: ca.SX, outputs: ca.SX, guarded: bool = True) -> Tape:
-        return self.roots.record(point, self.theta, outputs, guarded=guarded)
+    def _evaluate(self, recording: _Recording, points: Floats, theta: Floats) -> Floats:
+        if not self._is_implicit:
+            return evaluate(recording.tape, points, theta)
+        solved = self._solved(np.ascontiguousarray(points[:, : self.point.numel()]), theta)
+        return evaluate(recording.given_roots, np.hstack([points, solved]), theta)
 
-    _evaluate = staticmethod(evaluate)
+    @cached_property
+    def _solving_tape(self) -> Tape:
+        return self.roots.record(self.point, self.theta, self.solution)
+
+    def _solved(self, points: Floats, theta: Floats) -> Floats:
+        """`solution` at each point. Values and derivatives are wanted at the same points, so the last is kept."""
+        last = self._last
+        if last is None or not (np.array_equal(last[0], theta) and np.array_equal(last[1], points)):
+            is_new = np.ones(len(points), dtype=bool)  # the measurements of one row share their point
+            is_new[1:] = (points[1:] != points[:-1]).any(axis=1)
+            found = evaluate(self._solving_tape, points[is_new], theta)[np.cumsum(is_new) - 1]
+            last = self._last = theta.copy(), points.copy(), found
+        return last[2]
 
     @cached_property
     def _to_first_order(self) -> ca.SX:
@@ -62,7 +103,7 @@ class Field:
     @cached_property
     def _to_second_order(self) -> tuple[ca.SX, ca.SX]:
         """g and dg/dx, in a form whose second and first derivatives are right."""
-        if not self.roots.variables:
+        if not self._is_implicit:
             return self.expressions, self._in_states
         g = self.roots.followed(self.expressions, 2)
         return g, ca.jacobian(g, self.states)
@@ -120,37 +161,43 @@ class Field:
         return self._by_side[sides.tobytes()]
 
     @cached_property
-    def value_tape(self) -> Tape:
-        return self._record(self.point, self._fenced, guarded=False)
+    def _values(self) -> _Recording:
+        return _Recording(self, self._fenced, guarded=False)
+
+    @cached_property
+    def _slopes(self) -> _Recording:
+        return _Recording(self, ca.vertcat(self._fenced, _rowwise(self._in_states)))
 
     @cached_property
     def slope_tape(self) -> Tape:
         """Gives g, and then dg/dx row by row."""
-        both = ca.vertcat(self._fenced, _rowwise(self._in_states))
-        return self._record(self.point, both)
+        return self._slopes.tape
 
     @cached_property
-    def _sensitivity_tape(self) -> Tape:
-        return self._record(self.point, _rowwise(self._in_theta))
+    def _sensitivities(self) -> _Recording:
+        return _Recording(self, _rowwise(self._in_theta))
 
     @cached_property
     def adjoint_tape(self) -> Tape:
         """Takes [point, a, B row by row] to the gradient of a.g + sum(B * dg/dx) in [x, theta]."""
+        return self._adjoint.tape
+
+    @cached_property
+    def _adjoint(self) -> _Recording:
         a = ca.SX.sym("a", self.size)
         b = ca.SX.sym("b", self.size * self.n)
         g, slopes = self._to_second_order
         total = ca.dot(a, g) + ca.dot(b, ca.densify(_rowwise(slopes)))
         gradient = ca.gradient(total, ca.vertcat(self.states, self.theta))
-        return self._record(ca.vertcat(self.point, a, b), gradient)
+        return _Recording(self, gradient, a, b)
 
     @cached_property
-    def _curvature(self) -> tuple[Tape, Ints, Ints]:
+    def _curvature(self) -> tuple[_Recording, Ints, Ints]:
         a = ca.SX.sym("a", self.size)
         hessian = ca.triu(ca.hessian(ca.dot(a, self._to_second_order[0]), ca.vertcat(self.states, self.theta))[0])
         rows, columns = hessian.sparsity().get_triplet()
         entries = column(hessian.nonzeros())
-        tape = self._record(ca.vertcat(self.point, a), entries)
-        return tape, np.array(rows, dtype=int), np.array(columns, dtype=int)
+        return _Recording(self, entries, a), np.array(rows, dtype=int), np.array(columns, dtype=int)
 
     @property
     def curvature_pattern(self) -> tuple[Ints, Ints]:
@@ -159,31 +206,26 @@ class Field:
 
     def __call__(self, points: Floats, theta: Floats) -> Floats:
         """g: (count, size)."""
-        return self._evaluate(self.value_tape, points, theta)
+        return self._evaluate(self._values, points, theta)
 
-    @cached_property
-    def _root_tape(self) -> Tape:
-        return self._record(self.point, ca.vertcat(self.roots.symbols, self.roots.sizes()))
-
-    def roots_at(self, points: Floats, theta: Floats) -> tuple[Floats, Floats]:
-        """The value of each variable of `roots`, and the size of the terms in each of its equations."""
-        values, sizes = np.split(self._evaluate(self._root_tape, points, theta), 2, axis=1)
-        return values, sizes
+    def of(self, expressions: ca.SX) -> "Field":
+        """Other expressions of the same symbols and roots."""
+        return Field(expressions, self.states, self.point, self.theta, roots=self.roots)
 
     def slopes(self, points: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """g and dg/dx: (count, size) and (count, size, n)."""
-        both = self._evaluate(self.slope_tape, points, theta)
+        both = self._evaluate(self._slopes, points, theta)
         return both[:, : self.size], both[:, self.size :].reshape(len(points), self.size, self.n)
 
     def sensitivities(self, points: Floats, theta: Floats) -> Floats:
         """dg/dtheta: (count, size, p)."""
-        return self._evaluate(self._sensitivity_tape, points, theta).reshape(len(points), self.size, self.p)
+        return self._evaluate(self._sensitivities, points, theta).reshape(len(points), self.size, self.p)
 
     def adjoint(self, points: Floats, theta: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """The gradient of a.g + sum(b * dg/dx): in x at each point, and in theta summed over them."""
         count = len(points)
         seeded = np.concatenate([points, a.reshape(count, self.size), b.reshape(count, self.size * self.n)], 1)
-        gradient = self._evaluate(self.adjoint_tape, seeded, theta)
+        gradient = self._evaluate(self._adjoint, seeded, theta)
         return gradient[:, : self.n], np.ones(count) @ gradient[:, self.n :]
 
     def curvature(self, points: Floats, theta: Floats, a: Floats) -> Floats:

@@ -120,12 +120,22 @@ class Roots:
         movement = ca.solve(ca.jacobian(self.residuals, self.symbols), ca.jacobian(self.residuals, symbols))
         return direct - ca.jacobian(expressions, self.symbols) @ movement
 
+    def solution(self, expressions: ca.SX) -> ca.SX:
+        """The symbols whose values these expressions, and their derivatives, need from Newton's method."""
+        return column(ca.vertcat(block.z, ca.vec(block.inverse)) for block in self.needed_by(expressions))
+
+    def closed(self, outputs: ca.SX) -> ca.SX:
+        """Derivatives of what was `followed`, with each constant c written out, now that it need not be held."""
+        if not self.variables:
+            return outputs
+        at_roots = column(block.at_root for block in self.blocks)
+        return ca.substitute(outputs, at_roots, column(block.residuals for block in self.blocks))
+
     def record(self, point: ca.SX, parameters: ca.SX, outputs: ca.SX, *, guarded: bool = False) -> Tape:
         """As `tape.record`, for outputs that may hold the variables, or be derivatives of what was `followed`."""
         if not self.variables:
             return tape.record(point, parameters, outputs, guarded=guarded)
-        at_roots = column(block.at_root for block in self.blocks)
-        outputs = ca.substitute(outputs, at_roots, column(block.residuals for block in self.blocks))
+        outputs = self.closed(outputs)
         joined = _JoinedTape(point, parameters)
         for block in self.needed_by(outputs):
             joined.solve(block)

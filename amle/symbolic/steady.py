@@ -268,13 +268,17 @@ class SteadyField(Field):
         super().__init__(expressions, states, point, theta, roots=steady.roots)
         self._steady = steady
 
-    def _record(self, point: ca.SX, outputs: ca.SX, guarded: bool = True) -> Tape:
-        return self.roots.record(point, ca.vertcat(self.theta, self._steady.starts), outputs, guarded=guarded)
+    def of(self, expressions: ca.SX) -> Field:
+        return SteadyField(self._steady, expressions, self.states, self.point, self.theta)
 
-    def _evaluate(self, tape: Tape, points: Floats, theta: Floats) -> Floats:
-        rest = self._steady.rest(np.ascontiguousarray(points[:, : self.point.numel()]), theta)
+    @cached_property
+    def _solving_tape(self) -> Tape:
+        return self.roots.record(self.point, ca.vertcat(self.theta, self._steady.starts), self.solution)
+
+    def _solved(self, points: Floats, theta: Floats) -> Floats:
+        rest = self._steady.rest(points, theta)
         starts = rest.roots * np.nan if rest.fault else rest.roots
-        return evaluate(tape, points, np.append(theta, starts))
+        return evaluate(self._solving_tape, points, np.append(theta, starts))
 
 
 def _check_others_are_known(parts: Declaration, roots: Roots, balances: ca.SX, names: list[str]) -> None:
