@@ -22,7 +22,7 @@ from amle.symbolic.parts import Declaration, State, Steady
 from amle.symbolic.quantities import Normal, Unknown
 from amle.symbolic.runge_kutta import runge_kutta_step
 from amle.symbolic.steady import SteadyField, SteadyStart
-from amle.symbolic.tape import Tape, record
+from amle.symbolic.tape import Tape, evaluate, record
 
 
 class SetupRows(NamedTuple):
@@ -106,12 +106,30 @@ class System:
         """The algebraic variables."""
         return self._field([self.roots.symbols])
 
+    def roots_from(self, points: Floats, theta: Floats, starts: Floats) -> Floats:
+        """The algebraic variables, as found from other `starts` than their guesses."""
+        return evaluate(self._tape_from_starts, np.hstack([points, starts]), theta)
+
+    def equation_slopes(self, points: Floats, theta: Floats, z: Floats) -> Floats:
+        """The algebraic equations' Jacobians in their variables, at values `z` that need not be roots."""
+        return evaluate(self._jacobian_tape, np.hstack([points, z]), theta).reshape(*z.shape, -1)
+
+    @cached_property
+    def _tape_from_starts(self) -> Tape:
+        starts = ca.SX.sym("start", len(self.algebraic_names))
+        return self.roots.starting_at(starts).record(ca.vertcat(self._point, starts), self._theta, self.roots.symbols)
+
+    @cached_property
+    def _jacobian_tape(self) -> Tape:
+        jacobian = ca.jacobian(self.roots.residuals, self.roots.symbols)
+        return record(ca.vertcat(self._point, self.roots.symbols), self._theta, ca.vec(jacobian.T), guarded=True)
+
     @cached_property
     def has_independent_rows(self) -> bool:
         """Whether the model has no states and no use for the time, so that its data are just a list of rows."""
         written = [*self.parts.equations, *(x for y in self.parts.outputs for x in (y.expression, y.variance))]
         uses_time = any(mentions(x, self.parts.time) for x in written if isinstance(x, ca.SX))
-        return not (self.shown_names or uses_time)
+        return not (self.shown_names or uses_time or self.parts.delays)
 
     @cached_property
     def noise_factors(self) -> Field:
@@ -241,6 +259,10 @@ class System:
     @property
     def guessed_theta(self) -> Floats:
         return np.pad([float(parameter.guess) for parameter in self.parts.parameters], (0, len(self.corrected)))
+
+    def require_states(self, wanted: str) -> None:
+        if not self.shown_names:
+            raise ModelError(f"Model {self.parts.name!r} has no states, so it has no {wanted}. See its residuals.")
 
     def _require_learned(self) -> None:
         """Every use of the equations passes here, so nothing can run a model that lacks one."""
