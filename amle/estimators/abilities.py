@@ -88,7 +88,7 @@ def _learned_equations(problem: Problem) -> str | None:
     return f"the equation of {names}, which is declared Learned" if names else None
 
 
-_BY_LIKELIHOOD = ("auto", "laplace", "ekf")
+_BY_LIKELIHOOD = ("auto", "laplace", "ekf", "particle-em")
 FEATURES = (
     Feature(
         "Heavy-tailed noise",

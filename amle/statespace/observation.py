@@ -20,7 +20,7 @@ from amle.errors import DataError, ModelError
 from amle.statespace.readings import Line, Readings
 from amle.statespace.settings import Settings, root_of
 from amle.statespace.timeline import Timeline
-from amle.symbolic.laws import GAUSSIAN, Gaussian, Law
+from amle.symbolic.laws import GAUSSIAN, Gaussian
 from amle.symbolic.system import System
 
 # A measurement of less precision is an outlier: with 4 degrees of freedom, one that is over 5.4 scale units out.
@@ -156,6 +156,11 @@ class Observation:
         np.maximum.at(sizes, self.output, np.where(self.is_logarithmic, 1.0, np.abs(self.y)))
         return (LEAST_SD * np.where(sizes > 0, sizes, 1.0)) ** 2
 
+    @cached_property
+    def cells(self) -> Floats:
+        """(M, 3): each measurement's y, its side, and the least variance that it can have."""
+        return np.column_stack([self.y, self.side, self._least_variances[self.output] * self.is_general])
+
     def variances(self, settings: Settings) -> Floats:
         """For each measurement (M,), on its law's own scale. One that moves is R alone; see `variances_at`."""
         variances = settings.R.diagonal()[self.output] * self._stated_factors
@@ -217,29 +222,45 @@ class Observation:
             i = int(faulty.argmax())
             raise DataError(f"{self.where(i)}: {self._system.output_names[self.output[i]]} = {self.y[i]:g} {fault}")
 
-    # The next three take predictions (M, P) from P particles or paths, for all measurements or for those `which`.
+    # The next three take the states (M, P, n) of P particles or paths, for all measurements or for those `which`.
 
-    def log_densities(self, predicted: Floats, settings: Settings, which: Any = slice(None)) -> Floats:
-        """The log density of each measured value."""
-        log_sd = np.log(self.variances(settings)[which, None]) / 2
-        return self._by_law(lambda law: law.log_density, predicted, settings, which) - log_sd
+    def log_densities(self, states: Floats, settings: Settings, which: Any = slice(None)) -> Floats:
+        """The log density of each measured value, or the log of a censored one's chance."""
+        return self._at_each(lambda own, h: own.terms(h).log_density, states, settings, which)
 
-    def precisions(self, predicted: Floats, settings: Settings, which: Any = slice(None)) -> Floats:
-        """The weight that each measurement deserves: 1 under a Gaussian law, and near 0 for an outlier."""
-        return self._by_law(lambda law: law.precision, predicted, settings, which)
+    def precisions(self, states: Floats, settings: Settings, which: Any = slice(None)) -> Floats:
+        """The weight that each measurement deserves: near 0 for an outlier, and 1 if it is Gaussian or censored."""
+        found = self._at_each(lambda own, h: own.law.precision(own.errors(h), own.shape), states, settings, which)
+        found[self.side[which] != 0] = 1.0
+        return found
 
-    def chances(self, predicted: Floats, settings: Settings, which: Any = slice(None)) -> Floats:
-        """The chance of a value below each measured one. Its normal quantile is the quantile residual."""
-        return self._by_law(lambda law: law.cdf, predicted, settings, which)
+    def chances(self, states: Floats, settings: Settings, which: Any = slice(None)) -> Floats:
+        """The chance of a value below each y. Its normal quantile is the quantile residual."""
+        return self._at_each(lambda own, h: own.law.cdf(own.errors(h), own.shape), states, settings, which)
 
-    def _by_law(
-        self, method: Callable[[Law], Callable[..., Floats]], predicted: Floats, settings: Settings, which: Any
+    def _at_each(
+        self, method: Callable[[Readings, Floats], Floats], states: Floats, settings: Settings, which: Any
     ) -> Floats:
-        z = (self.y[which, None] - predicted) / np.sqrt(self.variances(settings)[which, None])
-        found = np.empty(z.shape)
-        for j, law in enumerate(self.laws):
-            own = self.output[which] == j
-            found[own] = method(law)(z[own], settings.shape[j])
+        system = self._system
+        count, P, n = states.shape
+        places = np.arange(len(self))[which]
+        variances = self.variances(settings)
+        found = np.empty((count, P))
+        for j in np.unique(self.output[places]):
+            chosen = self.output[places] == j
+            own = places[chosen]
+            points = self.points[own].repeat(P, axis=0)
+            points[:, :n] = states[chosen].reshape(-1, n)
+            h = system.output(points, settings.theta)[:, j].reshape(-1, P)
+            base = variances[own]
+            least = self._least_variances[j]
+            if system.moving_variances[j]:  # each particle has its own, and so counts as a reading of its own
+                factors = system.variance_factors(points, settings.theta)[:, j]
+                base = np.where(factors >= 0, np.maximum(base.repeat(P) * factors, least), np.nan)
+                own = own.repeat(P)
+                h = h.reshape(-1, 1)
+            readings = Readings(self.laws[j], settings.shape[j], self.y[own], self.side[own], base, least, None)
+            found[chosen] = method(readings, h).reshape(-1, P)
         return found
 
     def shape_information(self, settings: Settings) -> Floats:

@@ -97,6 +97,10 @@ class Readings:
         reach = np.sqrt(self.variance(y)[0]) * steps
         return y * np.exp(reach.clip(-30, 30)) if self.law.is_logarithmic else y + reach
 
+    def errors(self, h: Floats) -> Floats:
+        """z, in the law's scale units."""
+        return self._miss(h)[0] / np.sqrt(self.variance(h)[0])
+
     def terms(self, h: Floats) -> Terms:
         variance, variance_slope = self.variance(h)
         miss, stretch = self._miss(h)

@@ -84,7 +84,7 @@ def test_viterbi_finds_the_best_of_all_paths(linear):
 
 def test_the_most_likely_path_of_a_linear_model_is_its_smoothed_mean(linear):
     sampler = linear.sampler(1500, residual=True)
-    path = best_path(sampler, sampler.experiments[0], *first_filter(sampler, linear.values))[0]
+    path = best_path(sampler.experiments[0], *first_filter(sampler, linear.values))[0]
     assert rms(path[:, 0] - linear.given(linear.values)[0]) < 0.02
 
 

@@ -1,53 +1,38 @@
 """The three densities of the complete data, as tapes: of the initial state, a step and a measurement.
 
-A continuous model's step is normal about the flow mu of its equations, with the covariance that the noise
-gathers along that flow: W = integral of Phi Q Phi', where Phi is the flow's Jacobian from there to the end.
+`steps` has the law of a step, and `measurements` that of a measurement.
 
 Each density has rows A and residuals r whose product A' r is its score, and A' A its expected information.
 For a normal law with factor L = inv(U), and z = U (x - mu):
 
     for the mean:        A = U dmu                 r = z
     for the covariance:  A = sym(U dL) / sqrt(2)   r = (z z' - I) / sqrt(2),   where sym(M) = M + M'
-
-A measurement keeps those rows whatever its law, and weighs z and z z by the law's precision. The score is then
-exact, and A' A is near enough to steer the M-step. A law's shape adds one more row.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from amle.arrays import Floats, Ints
+from amle.estimators.particles import steps, tails
+from amle.estimators.particles.balances import Balances
+from amle.estimators.particles.measurements import ROOT_HALF, Measurement, NoiseConstants, normal_rows
 from amle.filters.particle import triangle
+from amle.statespace.run import Run
 from amle.statespace.settings import Settings
-from amle.symbolic.laws import Law, precision_expression
-from amle.symbolic.quantities import Unknown
-from amle.symbolic.runge_kutta import runge_kutta_step
 from amle.symbolic.system import System
 from amle.symbolic.tape import Tape, evaluate, record
 
-SUBSTEPS = 4  # Runge-Kutta steps between two nodes; an even number, since Simpson's rule shares them
-# A law with a kink at zero has all its curvature there, where no path would land. So its score is rounded over
-# errors of this standardised size: a few in a hundred then show the curvature, and it is biased by under 1%.
-KINK_WIDTH = 0.03
-ROOT_HALF = np.sqrt(0.5)
+NO_BALANCES = Balances()
 
 
 class Density(NamedTuple):
     value: Tape  # the log density, less a constant
     rows: Tape  # [A, r] row by row
     columns: Ints  # the places in `flattened` that A's columns belong to
-
-
-class NoiseConstants(NamedTuple):
-    """For each output (m,): what a tape cannot work out, or should not for every particle. Numbers or symbols."""
-
-    inverse_variance: Any
-    log_constant: Any  # of the density of y, so with the variance's part
-    log_constant_slope: Any  # in the shape
-    shape_root: Any  # the square root of the information about the shape
 
 
 def flattened(settings: Settings) -> Floats:
@@ -62,49 +47,75 @@ class Densities:
 
     A step's point is [states, inputs and time, the same at its end if continuous, whether it is the first],
     followed for its density by the mean and the covariance's triangle of what it led to. A measurement's is
-    [states, inputs, time, whether it is at the start], followed for its density by y, and for the filter by a y for
-    each output. An initial state's is just that state. The states in `pinned` start exactly at a mean that the
-    unknowns move, so that mean replaces them at the start.
+    [states, inputs, time, whether it is at the start], followed for its density by its cell, and for the filter by a
+    cell for each output. An initial state's is just that state. A point has room for the system's noises, but a
+    particle has only the `n` states before them.
+
+    The states in `pinned` start exactly at a mean that the unknowns move, so that mean replaces them at the start.
+    The outputs in `censored` have some measurement that is only a limit.
     """
 
-    def __init__(self, system: System, active: tuple[int, ...], pinned: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        system: System,
+        active: tuple[int, ...],
+        pinned: tuple[int, ...],
+        censored: tuple[int, ...],
+        balances: Balances,
+    ) -> None:
         self.system = system
         self._active = np.array(active, dtype=int)
-        n = system.n
+        self._censored = censored
+        self.balances = balances
+        self.motion = steps.motion_of(system)
+        self.n = self.motion.n
+        varies = [system.parts.varies(output.variance) for output in system.parts.outputs]
         m = system.m
         # The symbols of `parameters`. Q and R are only their diagonals here.
-        self._Q = ca.SX.sym("Q", n)
-        self._R = ca.SX.sym("R", m)
-        self._mean = ca.SX.sym("mean", n)
-        self._variance = ca.SX.sym("variance", n)
-        self._shape = ca.SX.sym("shape", m)
-        self._noise = NoiseConstants(*(ca.SX.sym(name, m) for name in NoiseConstants._fields))
-        self._parameters = ca.vertcat(
-            system.output.theta, self._Q, self._R, self._mean, self._variance, self._shape, *self._noise
-        )
+        Q = ca.SX.sym("Q", system.n)
+        R = ca.SX.sym("R", m)
+        self._mean = ca.SX.sym("mean", system.n)
+        self._variance = ca.SX.sym("variance", system.n)
+        shape = ca.SX.sym("shape", m)
+        noise = [ca.SX.sym(name, m) for name in NoiseConstants._fields]
 
-        particle = ca.SX.sym("x", n)
+        particle = ca.SX.sym("x", system.n)
         is_first = ca.SX.sym("first")
-        x = ca.SX(particle)
+        x = particle[: self.n]
         for i in pinned:
             x[i] += is_first * (self._mean[i] - x[i])
+        x = balances.rebuilt(self.motion, x, self._mean[: self.n])
+        self._x = x
         left = ca.SX.sym("left", len(system.input_names) + 1)
         self._point = ca.vertcat(particle, left, is_first)
-        self._h = ca.substitute(system.output.expressions, system.output.point, ca.vertcat(x, left))
+
+        self._h, factors = ca.substitute(
+            [system.output.expressions, system.variance_factors.expressions],
+            [system.output.point],
+            [ca.vertcat(x, ca.SX.zeros(system.noises), left)],
+        )
+        self._outputs = []
+        for j, law in enumerate(system.laws):
+            constants = NoiseConstants(*(part[j] for part in noise))
+            factor = factors[j] if varies[j] else None
+            self._outputs.append(Measurement(law, self._h[j], R[j], factor, shape[j], constants))
+        series = [self._outputs[j].series for j in censored]
+        self._parameters = ca.vertcat(system.output.theta, Q, R, self._mean, self._variance, shape, *noise, *series)
 
         if system.discrete:
             self._step_point = self._point
-            self._mu = ca.substitute(system.dynamics.expressions, system.dynamics.point, ca.vertcat(x, left))
-            W = ca.diag(self._Q)
+            self._mu, W = steps.discrete_step(self.motion, Q, x, left)
         else:
             right = ca.SX.sym("right", left.numel())
             self._step_point = ca.vertcat(particle, left, right, is_first)
-            self._mu, W = self._flow(x, left, right)
-        self._L, self._U = _cholesky_and_inverse(W)
-        self._log_det = ca.sum1(ca.log(ca.diag(self._U)))
+            self._mu, W = steps.continuous_step(self.motion, Q, x, left, right)
+        least = steps.least_variances(self._mu, ca.diag(W)) if system.noises else None
+        self._L, self._U = steps.cholesky_and_inverse(W, balances.dependent, least)
+        self.independent = [i for i in range(self.n) if i not in balances.dependent]
+        self._log_det = ca.sum1(ca.log(ca.diag(self._U)[self.independent]))
 
     def parameters(self, settings: Settings) -> Floats:
-        """What every tape takes as its parameters: `flattened`, and then the `NoiseConstants`."""
+        """What every tape takes as its parameters: `flattened`, the `NoiseConstants`, and the laws' tails."""
         R = settings.R.diagonal()
         laws = list(zip(self.system.laws, settings.shape))
         constants = NoiseConstants(
@@ -114,7 +125,8 @@ class Densities:
             # This only splits the score between A and r, so 1 will do for a law that states no information.
             shape_root=np.sqrt([law.shape_information(shape) or 1.0 for law, shape in laws]),
         )
-        return np.concatenate([flattened(settings), *constants])
+        series = [tails.mills_series(*laws[j]) for j in self._censored]
+        return np.concatenate([flattened(settings), *constants, *series])
 
     @cached_property
     def transition_tape(self) -> Tape:
@@ -124,10 +136,10 @@ class Densities:
 
     @cached_property
     def measurement_tape(self) -> Tape:
-        """For the filter: the log density of each output's measured value."""
-        y = ca.SX.sym("y", self.system.m)
-        log_densities = [self._log_measurement(j, y[j]) for j in range(self.system.m)]
-        return record(ca.vertcat(self._point, y), self._parameters, ca.vertcat(ca.SX(0, 1), *log_densities))
+        """For the filter: the log-likelihood of each output's cell."""
+        cells = [output.cell for output in self._outputs]
+        logs = [own.log_likelihood if j in self._censored else own.log_density for j, own in enumerate(self._outputs)]
+        return record(ca.vertcat(self._point, *cells), self._parameters, ca.vertcat(ca.SX(0, 1), *logs))
 
     @cached_property
     def _output_tape(self) -> Tape:
@@ -141,9 +153,22 @@ class Densities:
         return evaluate(self._output_tape, every, parameters).reshape(K, P, self.system.m)
 
     @cached_property
+    def _rebuilding_tape(self) -> Tape:
+        return record(self._point, self._parameters, ca.vec(self._slopes(self._x).T), guarded=True)
+
+    def rebuilding_slopes(self, parameters: Floats, slopes: Floats, x: Floats) -> Floats:
+        """How states `x` (K, n) move with the free values (K, n, free), since a balance rebuilds some from the rest.
+
+        `slopes` are those of `flattened` in the free values.
+        """
+        points = np.pad(x, [(0, 0), (0, self._point.numel() - self.n)])
+        points[0, -1] = 1.0
+        return evaluate(self._rebuilding_tape, points, parameters).reshape(*x.shape, -1) @ slopes[self._active]
+
+    @cached_property
     def step(self) -> Density:
         """It is averaged over the next state, of which it needs only the mean and the covariance."""
-        n = self.system.n
+        n = self.n
         U = self._U
         following = ca.SX.sym("following", n)
         spread = ca.SX.sym("spread", triangle(n))
@@ -164,31 +189,19 @@ class Densities:
         )
 
     @cached_property
-    def measurements(self) -> list[Density]:
-        return [self._measurement(j, law) for j, law in enumerate(self.system.laws)]
+    def measurements(self) -> dict[tuple[int, bool], Density]:
+        """By output, and by whether they are censored."""
+        found = {}
+        for j, output in enumerate(self._outputs):
+            point = ca.vertcat(self._point, output.cell)
+            found[j, False] = self._density(point, output.log_density, *output.measured_rows(self._slopes))
+            if j in self._censored:
+                found[j, True] = self._density(point, output.log_chance, *output.censored_rows(self._slopes))
+        return found
 
     @cached_property
     def initials(self) -> list[Density]:
-        return [self._initial(self._mean[i], self._variance[i]) for i in range(self.system.n)]
-
-    def _log_measurement(self, j: int, y: ca.SX) -> ca.SX:
-        square = (y - self._h[j]) ** 2 * self._noise.inverse_variance[j]
-        return self._noise.log_constant[j] + self.system.laws[j].log_kernel(square, self._shape[j])
-
-    def _measurement(self, j: int, law: Law) -> Density:
-        y = ca.SX.sym("y")
-        shape = self._shape[j]
-        z = (y - self._h[j]) / ca.sqrt(self._R[j])
-        square = ca.fmax(z**2, KINK_WIDTH**2) if _has_kink(law) else z**2
-        precision = precision_expression(law, square, shape)
-        shape_score = self._noise.log_constant_slope[j] + ca.jacobian(law.log_kernel(z**2, shape), shape)
-        root = self._noise.shape_root[j]
-        return self._density(
-            point=ca.vertcat(self._point, y),
-            value=self._log_measurement(j, y),
-            A=ca.vertcat(self._normal_rows(self._h[j], self._R[j]), root * self._slopes(shape)),
-            r=ca.vertcat(precision * z, (precision * z**2 - 1) * ROOT_HALF, shape_score / root),
-        )
+        return [self._initial(self._mean[i], self._variance[i]) for i in range(self.n)]
 
     def _initial(self, mean: ca.SX, variance: ca.SX) -> Density:
         x = ca.SX.sym("x")
@@ -196,18 +209,13 @@ class Densities:
         return self._density(
             point=x,
             value=-(ca.log(variance) + z**2) / 2,
-            A=self._normal_rows(mean, variance),
+            A=normal_rows(mean, variance, self._slopes),
             r=ca.vertcat(z, (z**2 - 1) * ROOT_HALF),
         )
 
     def _slopes(self, expressions: ca.SX) -> ca.SX:
         active = ca.vertcat(ca.SX(0, 1), *(self._parameters[int(k)] for k in self._active))
         return ca.jacobian(expressions, active)
-
-    def _normal_rows(self, mean: ca.SX, variance: ca.SX) -> ca.SX:
-        in_mean = self._slopes(mean) / ca.sqrt(variance)
-        in_variance = self._slopes(variance) * (ROOT_HALF / variance)
-        return ca.vertcat(in_mean, in_variance)
 
     def _density(self, point: ca.SX, value: ca.SX, A: ca.SX, r: ca.SX) -> Density:
         """Rows and columns of A that are all zero are left out."""
@@ -222,54 +230,32 @@ class Densities:
             columns=self._active[columns],
         )
 
-    def _flow(self, x: ca.SX, left: ca.SX, right: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """mu and W, for a step from `x` over which the inputs and the time go straight from `left` to `right`."""
-        equations = self.system.equations
-        h = (right[-1] - left[-1]) / SUBSTEPS
-
-        def rate(state: ca.SX, elapsed: float) -> ca.SX:
-            point = ca.vertcat(state, left + (right - left) * (elapsed / SUBSTEPS))
-            return ca.substitute(equations.expressions, equations.point, point)
-
-        # Simpson's rule lets the noise in at the ends of the substeps, with weights h / 3 times 1, 4, 2, ..., 4, 1.
-        later_weights = [4, 2] * (SUBSTEPS // 2 - 1) + [4, 1]
-        noise = ca.diag(self._Q) * (h / 3)
-        W = noise
-        start = ca.SX.sym("start", self.system.n)
-        for k, weight in enumerate(later_weights):
-            end = runge_kutta_step(rate, start, h, k)
-            x, Phi = ca.substitute([end, ca.jacobian(end, start)], [start], [x])
-            W = ca.tril2symm(ca.tril(Phi @ W @ Phi.T)) + weight * noise
-        return x, W
-
 
 @lru_cache(maxsize=8)
-def densities_of(system: System, active: tuple[int, ...] = (), pinned: tuple[int, ...] = ()) -> Densities:
+def densities_of(
+    system: System,
+    active: tuple[int, ...] = (),
+    pinned: tuple[int, ...] = (),
+    censored: tuple[int, ...] = (),
+    balances: Balances = NO_BALANCES,
+) -> Densities:
     """Recorded once for all the starts, or all the simulated data sets, of one model."""
-    return Densities(system, active, pinned)
+    return Densities(system, active, pinned, censored, balances)
 
 
-def _has_kink(law: Law) -> bool:
-    """A log density that comes to a point at zero pulls on the smallest errors too, so their precision is infinite."""
-    shape = law.declared_shape() if law.shape_name else 0.0
-    at_zero = law.precision(np.zeros(1), shape.guess if isinstance(shape, Unknown) else shape)
-    return not np.isfinite(at_zero).all()
+def with_noises(x: Floats, system: System, axis: int = -1) -> Floats:
+    """Particles' states, with a zero for each noise's integral, since results have room for those."""
+    if not system.noises:
+        return x
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = (0, system.noises)
+    return np.pad(x, widths)
+
+
+def censored_outputs(runs: Sequence[Run]) -> tuple[int, ...]:
+    return tuple(sorted({int(j) for run in runs for j in run.observation.output[run.observation.side != 0]}))
 
 
 def _lower(matrix: ca.SX) -> ca.SX:
     """The lower triangle, row by row."""
     return ca.vertcat(*(matrix[a, b] for a in range(matrix.shape[0]) for b in range(a + 1)))
-
-
-def _cholesky_and_inverse(W: ca.SX) -> tuple[ca.SX, ca.SX]:
-    n = W.shape[0]
-    L = ca.SX.zeros(n, n)
-    U = ca.SX.zeros(n, n)
-    for a in range(n):
-        for b in range(a + 1):
-            rest = W[a, b] - sum(L[a, e] * L[b, e] for e in range(b))
-            L[a, b] = ca.sqrt(rest) if a == b else rest * U[b, b]
-        U[a, a] = 1 / L[a, a]
-        for b in range(a):
-            U[a, b] = -sum(L[a, e] * U[e, b] for e in range(b, a)) * U[a, a]
-    return L, U

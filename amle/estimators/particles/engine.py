@@ -1,5 +1,7 @@
 """The engine of the particle methods."""
 
+import numpy as np
+
 from amle.arrays import Floats, Ints
 from amle.estimators.engine import Disturbances, Engine
 from amle.estimators.forecast import Forecast, NewData
@@ -15,10 +17,11 @@ class ParticleEngine(Engine):
     def innovations(self) -> list[Floats]:
         solution = self.solution
         solution.require_convergence("residuals")
+        rng = np.random.default_rng(solution.seed)
         found = []
         for run in range(len(solution.problem.runs)):
             prior = self.prior(solution.problem, solution.values, run)
-            found.append(innovations(solution.problem, solution.values, run, prior, solution.options))
+            found.append(innovations(solution.problem, solution.values, run, prior, solution.options, rng))
         return found
 
     def forecasts(self, new: NewData, steps: int | None, directions: Floats) -> list[Forecast]:

@@ -85,9 +85,9 @@ def terms_of(run: int, grid: Grid, densities: Densities, settings: Settings, smo
     observation = grid.run.observation
     x = smoothed.x
     terms = [_step_term(run, densities.step, grid.schedule.steps, smoothed)]
-    readings = np.column_stack([grid.points, observation.y])
-    for j, density in enumerate(densities.measurements):
-        own = observation.output == j
+    readings = np.column_stack([grid.points, observation.cells])
+    for (j, is_censored), density in densities.measurements.items():
+        own = (observation.output == j) & ((observation.side != 0) == is_censored)
         nodes = grid.nodes[own]
         terms.append(_term(run, density, readings[own], x[nodes], smoothed.weights[nodes], nodes))
     start = np.zeros(1, dtype=int)

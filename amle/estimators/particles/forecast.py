@@ -12,7 +12,7 @@ from amle.errors import ModelError
 from amle.estimators.emitting import emit
 from amle.estimators.forecast import Forecast, Prior
 from amle.estimators.particles import proposal
-from amle.estimators.particles.densities import densities_of
+from amle.estimators.particles.densities import censored_outputs, densities_of, with_noises
 from amle.estimators.particles.expectation import ALONE
 from amle.estimators.particles.grid import SLACK, Grid, Path
 from amle.filters.particle import Filtered, bootstrap, moments
@@ -57,7 +57,7 @@ class _Filter:
         self.initial = replace(self.run.initial, lower=-unbounded, upper=unbounded)
         self.measured = measured
         self.particles = max(options.get("particles", 0), LEAST_PARTICLES)
-        self.densities = densities_of(problem.system)
+        self.densities = densities_of(problem.system, censored=censored_outputs(problem.runs))
         self.parameters = self.densities.parameters(self.settings)
         self.rng = np.random.default_rng(SEED)
         self.grid = Grid(self.run)
@@ -98,17 +98,18 @@ class _Filter:
         """Filter from node `start` to node `last`, with only the measurements that are `used`."""
         whole = self.grid.schedule
         first = whole.first[start : last + 2].clip(used.start, used.stop)
-        return bootstrap(
+        filtered = bootstrap(
             whole._replace(steps=whole.steps[start:last], first=first),
             self.densities.transition_tape,
             self.densities.measurement_tape,
             self.parameters,
-            x,
+            x[: self.densities.n],
             log_weights,
             tilt=np.zeros(len(log_weights)),
             residual=False,
             rng=self.rng,
         )
+        return filtered._replace(x=with_noises(filtered.x, self.run.system, axis=1))
 
     def _first_particles(self) -> tuple[Floats, Floats]:
         """From the prior; or if few of those meet the first time's measurements, half about where they point."""
@@ -226,27 +227,32 @@ def forecast(
 
 
 @np.errstate(all="ignore")
-def innovations(problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any]) -> Floats:
-    """The normal quantile of each measurement in its predictive law, given every measurement before it."""
+def innovations(
+    problem: Problem, values: Floats, run: int, prior: Prior, options: Mapping[str, Any], rng: np.random.Generator
+) -> Floats:
+    """The normal quantile of each measurement in its predictive law, given every measurement before it.
+
+    A censored one gets a random place among those beyond its limit, so that all are standard normal under the model.
+    """
     own = _Filter(problem, values, run, prior, options, measured=True)
     observation = own.run.observation
-    found = np.full(len(observation), np.nan)
+    chances = np.full(len(observation), np.nan)
     for stretch in own.checked_stretches():
         which = np.arange(len(observation))[own.measurements_at(stretch.start, stretch.end)]
         if not len(which):
             continue
-        x = stretch.filtered.x[own.grid.nodes[which] - stretch.start]
-        outputs = own.densities.outputs(own.parameters, own.grid.points[which], x.transpose(0, 2, 1))
-        predicted = outputs[np.arange(len(which)), :, observation.output[which]]
-        # Only a dropped particle predicts NaN. It has no weight, but would spoil the sums.
-        predicted = np.where(np.isnan(predicted), observation.y[which, None], predicted)
-        weights = _weights_before(own, stretch, which, predicted)
-        chances = (weights * observation.chances(predicted, own.settings, which)).sum(axis=1) / weights.sum(axis=1)
-        found[which] = ndtri(chances.clip(SUREST, 1 - SUREST))
-    return found
+        x = stretch.filtered.x[own.grid.nodes[which] - stretch.start].transpose(0, 2, 1)
+        weights = _weights_before(own, stretch, which, x)
+        # Only a dropped particle gives NaN. It has no weight, but would spoil the sums.
+        each = np.nan_to_num(observation.chances(x, own.settings, which))
+        chances[which] = (weights * each).sum(axis=1) / weights.sum(axis=1)
+    censored = observation.side != 0
+    ends = observation.side[censored] > 0  # 0 below a lower limit, and 1 above an upper one
+    chances[censored] += (ends - chances[censored]) * rng.random(len(ends))
+    return ndtri(chances.clip(SUREST, 1 - SUREST))
 
 
-def _weights_before(own: _Filter, stretch: Stretch, which: Ints, predicted: Floats) -> Floats:
+def _weights_before(own: _Filter, stretch: Stretch, which: Ints, x: Floats) -> Floats:
     """The particles' weights (measurements, N), up to a factor, just before each of the measurements `which`."""
     filtered = stretch.filtered
     nodes = own.grid.nodes[which] - stretch.start
@@ -254,7 +260,7 @@ def _weights_before(own: _Filter, stretch: Stretch, which: Ints, predicted: Floa
     log_weights = np.vstack([stretch.first_log_weights, carried])[nodes]
     # Several measurements at one node are taken in turn.
     followers = np.flatnonzero(nodes[1:] == nodes[:-1]) + 1
-    log_densities = own.run.observation.log_densities(predicted[followers - 1], own.settings, which[followers - 1])
+    log_densities = own.run.observation.log_densities(x[followers - 1], own.settings, which[followers - 1])
     for follower, log_density in zip(followers, log_densities):
         log_weights[follower] = log_weights[follower - 1] + log_density
     dropped = (filtered.weights[nodes] == 0) & ~filtered.x[nodes].any(axis=1)  # the filter sets those to zero

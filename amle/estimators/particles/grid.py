@@ -1,17 +1,18 @@
 """The nodes at which particles are kept: a run's times, and for a continuous model as many more as it needs.
 
 A step is halved while it is too long for the Runge-Kutta rule, or so long that the equations bend within the
-spread of its noise, which a normal law would miss.
+spread of its noise, which a normal law would miss. So it would a noise whose own size changes within that spread.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from amle.arrays import Floats, Mask
 from amle.errors import ModelError
-from amle.estimators.particles.densities import SUBSTEPS, Densities
+from amle.estimators.particles.densities import Densities
+from amle.estimators.particles.steps import SUBSTEPS
 from amle.filters.particle import Schedule, triangle
 from amle.statespace.run import Run
 from amle.statespace.step_control import Tolerance, halve_until_accurate, step_error
@@ -19,7 +20,11 @@ from amle.symbolic.tape import evaluate
 
 FASTEST = 0.6  # rate times length of one Runge-Kutta step, at which a step's variance is 1% out
 DRIFT = 0.03  # the error of a step's mean, in its own standard deviations
-SLACK = 1.5  # on both limits, for nodes that are in use already: a noisy path should not keep moving them
+# The relative change in a step's sd, over one sd of its noise. A step's variance is then under 1% out, and it lacks a
+# skewness of three times this. Near a state's zero no step is short enough, so this alone makes at most MOST_PIECES.
+SWELL = 0.1
+MOST_PIECES = 16  # of the time between two rows
+SLACK = 1.5  # on these limits, for nodes that are in use already: a noisy path should not keep moving them
 # The most nodes: so many for each row, and some to spare for a short record. Beyond that, splines are the better tool.
 MOST_PER_ROW = 32
 SPARE_NODES = 4000
@@ -52,11 +57,11 @@ class Grid:
     def schedule(self) -> Schedule:
         observation = self.run.observation
         states = self.run.system.parts.states
-        cells = np.zeros((len(self.run.table.time), self.run.system.m))
-        cells[observation.row, observation.output] = observation.y
+        cells = np.zeros((len(self.run.table.time), self.run.system.m, observation.cells.shape[1]))
+        cells[observation.row, observation.output] = observation.cells
         return Schedule(
             steps=_step_points(self.run, self.times),
-            readings=np.hstack([self.points, cells[observation.row]]),
+            readings=np.hstack([self.points, cells.reshape(len(cells), -1)[observation.row]]),
             first=np.searchsorted(self.nodes, np.arange(len(self.times) + 1)),
             output=observation.output,
             row=observation.row,
@@ -71,11 +76,17 @@ class Grid:
             return self
 
         def too_long(times: Floats) -> Mask | None:
-            x = path.at(times[:-1])
-            unstable = _fastest_rates(run, parameters, times[:-1], x) * np.diff(times) > slack * FASTEST * SUBSTEPS
-            error, sd = _error_of_means(run, densities, parameters, times, x)
+            x = path.at(times[:-1])[:, : densities.n]
+            lengths = np.diff(times)
+            unstable = _fastest_rates(run, densities, parameters, times[:-1], x) * lengths > slack * FASTEST * SUBSTEPS
+            error, sd, swell = _errors_of_steps(run, densities, parameters, times, x)
             inaccurate = step_error(error, 0.0, sd, Tolerance(of_scale=0.0, of_sd=slack * DRIFT)) > 1
             marks = unstable | inaccurate.any(axis=1)
+            if densities.motion.g.state_pattern.any():
+                rows = run.timeline.times
+                between_rows = np.diff(rows)[np.searchsorted(rows, times[:-1], side="right") - 1]
+                can_be_halved = lengths > 1.5 * between_rows / MOST_PIECES
+                marks |= can_be_halved & (swell > slack * SWELL).any(axis=1)
             return marks if marks.any() else None
 
         def halved(times: Floats, marks: Mask) -> Floats:
@@ -105,38 +116,42 @@ def _step_points(run: Run, times: Floats) -> Floats:
     return np.ascontiguousarray(np.column_stack([points, is_first]))
 
 
-def _fastest_rates(run: Run, parameters: Floats, times: Floats, x: Floats) -> Floats:
+def _fastest_rates(run: Run, densities: Densities, parameters: Floats, times: Floats, x: Floats) -> Floats:
     """The largest eigenvalue, in size, of df/dx at each of the states `x`."""
-    system = run.system
     points = run.timeline.points(times)
-    points[:, : system.n] = x
-    _, slopes = system.equations.slopes(points, parameters[: system.p])
+    points[:, : densities.n] = x
+    _, slopes = densities.motion.f.slopes(points, parameters[: run.system.p])
     return np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
 
 
-def _error_of_means(
-    run: Run, densities: Densities, parameters: Floats, times: Floats, x: Floats
-) -> tuple[Floats, Floats]:
-    """For the steps (K, n) that start at `x`: how far out their means may be, and the sds of their noise."""
-    n = run.system.n
-
-    def law(steps: Floats, states: Floats) -> Floats:
-        points = np.ascontiguousarray(np.hstack([states, steps[:, n:]]))
-        return evaluate(densities.transition_tape, points, parameters)
-
-    def flow(steps: Floats, states: Floats) -> Floats:
-        return law(steps, states)[:, :n]
-
-    whole = _step_points(run, times)
-    found = law(whole, x)
-    mean = found[:, :n]
+def step_laws(densities: Densities, parameters: Floats, steps: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """The mean (K, n) and the factor L (K, n, n) of each of the `steps`, from the states `x`."""
+    n = densities.n
+    found = evaluate(densities.transition_tape, np.ascontiguousarray(np.hstack([x, steps[:, n:]])), parameters)
     L = np.zeros((len(x), n, n))
-    rows, columns = np.tril_indices(n)
-    L[:, rows, columns] = found[:, n : n + triangle(n)]
+    L[:, np.tri(n, dtype=bool)] = found[:, n : n + triangle(n)]
+    return found[:, :n], L
+
+
+def _errors_of_steps(
+    run: Run, densities: Densities, parameters: Floats, times: Floats, x: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """For the steps (K, n) that start at `x`: how far out their means may be, their noise's sds, and their SWELL."""
+    law = partial(step_laws, densities, parameters)
+    whole = _step_points(run, times)
+    mean, L = law(whole, x)
+    sd = np.linalg.norm(L, axis=2)
 
     halves = _step_points(run, np.sort(np.append(times, _middles(times))))
-    disagreement = flow(halves[1::2], flow(halves[::2], x)) - mean
-    # Noise at the start would shift the mean by half this second difference. It builds up through the step
-    # instead, and so shifts it by half of that.
-    bend = sum(flow(whole, x + L[..., a]) + flow(whole, x - L[..., a]) - 2 * mean for a in range(n))
-    return np.fmax(np.abs(bend) / 4, np.abs(disagreement)), np.linalg.norm(L, axis=2)
+    halfway, _ = law(halves[::2], x)
+    disagreement = law(halves[1::2], halfway)[0] - mean
+    bend = np.zeros(x.shape)
+    swell = np.zeros(x.shape)
+    for a in range(densities.n):
+        above, L_above = law(whole, x + L[..., a])
+        below, L_below = law(whole, x - L[..., a])
+        bend += above + below - 2 * mean
+        swell = np.hypot(swell, (np.linalg.norm(L_above, axis=2) - np.linalg.norm(L_below, axis=2)) / (2 * sd))
+    # Noise at the start would shift the mean by half of `bend`. It builds up through the step instead, and so shifts
+    # it by half of that.
+    return np.fmax(np.abs(bend) / 4, np.abs(disagreement)), sd, swell

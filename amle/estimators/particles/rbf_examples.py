@@ -49,7 +49,7 @@ def from_paths(experiment: SampledRun, paths: Floats, precisions: Floats) -> Run
 
 def from_best_path(sampler: Sampler, experiment: SampledRun, settings: Settings, filtered: Filtered) -> RunExamples:
     """The outputs along the most likely path, and the steps onto it from every particle that may have come before."""
-    path, chances = best_path(sampler, experiment, settings, filtered)
+    path, chances = best_path(experiment, settings, filtered)
     least = np.minimum(SLIGHT, SLIGHT_BESIDE_BEST * chances.max(axis=1, keepdims=True))
     node, particle = np.nonzero(chances > least)
     before = np.hstack([filtered.x[node, :, particle], _inputs(experiment, experiment.grid.schedule.steps)[node]])
@@ -58,14 +58,12 @@ def from_best_path(sampler: Sampler, experiment: SampledRun, settings: Settings,
     return RunExamples(steps, from_paths(experiment, path[:, None], precisions).outputs)
 
 
-def best_path(
-    sampler: Sampler, experiment: SampledRun, settings: Settings, filtered: Filtered
-) -> tuple[Floats, Floats]:
+def best_path(experiment: SampledRun, settings: Settings, filtered: Filtered) -> tuple[Floats, Floats]:
     """The most likely path (nodes, n), and the chance of each particle (nodes - 1, N) to come before it."""
     run = experiment.run
-    predicted = sampler.predicted(experiment, settings, filtered.x.transpose(0, 2, 1))
+    x = filtered.x[experiment.grid.nodes].transpose(0, 2, 1)
     log_densities = np.zeros(filtered.weights.shape)
-    np.add.at(log_densities, experiment.grid.nodes, run.observation.log_densities(predicted, settings))
+    np.add.at(log_densities, experiment.grid.nodes, run.observation.log_densities(x, settings))
     log_densities[0] += run.initial.log_density(settings, filtered.x[0]).sum(axis=0)
     chosen, chances = most_likely(filtered, np.where(filtered.weights > 0, log_densities, -np.inf))
     return filtered.x[np.arange(len(chosen)), :, chosen], chances

@@ -61,14 +61,18 @@ def replicate(sampler: Sampler, values: Floats, found: Expectation) -> Replicate
     score_variances = np.sum([lagged_products(own).mean(axis=0) for own in deviations], axis=0)
 
     few = sampler.n_paths // FOR_CURVATURE
+    n = sampler.densities.n
     few_terms = []
     states = []
     precisions = []
     for k, experiment in enumerate(sampler.experiments):
         settings = problem.settings(values, k)
         paths = found.paths[k]
-        few_terms += terms_of(k, experiment.grid, sampler.densities, settings, from_paths(paths[:, :few]))
+        few_terms += terms_of(k, experiment.grid, sampler.densities, settings, from_paths(paths[:, :few, :n]))
         states.append(_state_moments(paths, *found.moments[k], deviations[k].sum(axis=1)))
+        if sampler.densities.balances.directions:
+            own = tape_parameters(sampler, values)[k]
+            states[k].with_score[:, :n] += sampler.densities.rebuilding_slopes(*own, states[k].mean[:, :n])
         precisions.append(sampler.precisions(experiment, settings, paths).mean(axis=1))
 
     if np.isfinite(complete).all():

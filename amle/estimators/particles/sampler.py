@@ -10,11 +10,12 @@ import numpy as np
 from amle import watch
 from amle.arrays import Floats
 from amle.estimators.particles import proposal
-from amle.estimators.particles.densities import Densities, densities_of, flattened
+from amle.estimators.particles.balances import Balances, balances_of
+from amle.estimators.particles.densities import Densities, censored_outputs, densities_of, flattened, with_noises
 from amle.estimators.particles.expectation import ALONE, Expectation, from_diagonal, from_pairs, from_paths, terms_of
 from amle.estimators.particles.grid import SLACK, Grid, Path
 from amle.estimators.particles.observability import Unobserved
-from amle.estimators.particles.requirements import require_memory, require_noise
+from amle.estimators.particles.requirements import require_density, require_memory, require_noise
 from amle.filters.particle import Filtered, bootstrap, moments
 from amle.filters.particle_smoothing import backward, pairwise
 from amle.problem.problem import Problem
@@ -38,6 +39,13 @@ class SampledRun:
         self.states = rough.at(self.grid.times)
         self.proposal_scale = scale.copy()
         self.unobserved = Unobserved.nothing(run)
+
+    def points(self) -> Floats:
+        """The model's point at each node, with no noise."""
+        n = self.run.system.n - self.run.system.noises
+        points = self.run.timeline.points(self.grid.times)
+        points[:, :n] = self.states[:, :n]
+        return points
 
     def regrid(self, densities: Densities, settings: Settings, afresh: bool) -> None:
         """Unless `afresh`, the nodes are kept as long as they nearly do."""
@@ -77,10 +85,16 @@ class Sampler:
         self.n_paths = max(FEWEST_PATHS, particles // PARTICLES_A_PATH)
         self.residual = residual
         self.rng = np.random.default_rng(seed)
-        self.densities = _densities(problem, values)
         self.experiments = [SampledRun(problem.runs[k], k, path, scale) for k, path in enumerate(rough)]
         for experiment in self.experiments:
-            require_noise(problem.system, problem.settings(values, experiment.index))
+            require_noise(experiment.run, problem.settings(values, experiment.index))
+        balances = balances_of(problem, values, [own.points() for own in self.experiments], scale)
+        self.densities = _densities(problem, values, balances)
+        if problem.system.noises:
+            for own in self.experiments:
+                # A noise may vanish where a rough path touches zero, and yet be there for nearly every particle.
+                x = (np.maximum(own.states, 0) + scale)[:, : self.densities.n]
+                require_density(own.grid, self.densities, problem.settings(values, own.index), x)
         self.regrid(values)
 
     def branch(self) -> "Sampler":
@@ -92,7 +106,7 @@ class Sampler:
     def regrid(self, values: Floats, afresh: bool = True) -> None:
         for experiment in self.experiments:
             experiment.regrid(self.densities, self.problem.settings(values, experiment.index), afresh)
-            require_memory(self.particles, len(experiment.grid.times), self.problem.system.n)
+            require_memory(self.particles, len(experiment.grid.times), self.densities.n)
 
     def adapt(self, smoothed: list[tuple[Floats, Floats]]) -> None:
         for experiment, (mean, variance) in zip(self.experiments, smoothed):
@@ -133,7 +147,7 @@ class Sampler:
             self.densities.transition_tape,
             self.densities.measurement_tape,
             self.densities.parameters(settings),
-            first.x,
+            first.x[: self.densities.n],
             first.log_weights,
             first.tilt,
             self.residual,
@@ -149,11 +163,13 @@ class Sampler:
         found.strayed.append(filtered.strayed)
         if filtered.is_lost:
             return
+        system = self.problem.system
         if smoother == "backward":
             paths = backward(filtered, self.n_paths, self.rng)
             smoothed = from_paths(paths)
-            found.paths.append(paths)
-            found.moments.append((paths.mean(axis=1), paths.var(axis=1)))
+            found.paths.append(with_noises(paths, system))
+            mean = paths.mean(axis=1)
+            variance = paths.var(axis=1)
         else:
             if smoother == "diagonal":
                 # The paper's resampling shuffles the particles, so its pairs (i, i) are pairs at random.
@@ -161,7 +177,8 @@ class Sampler:
                 smoothed = from_diagonal(filtered.x, pairwise(filtered, shifts), shifts)
             else:
                 smoothed = from_pairs(filtered.x, pairwise(filtered))
-            found.moments.append(moments(filtered.x, smoothed.weights))
+            mean, variance = moments(filtered.x, smoothed.weights)
+        found.moments.append((with_noises(mean, system), with_noises(variance, system)))
         found.terms += terms_of(experiment.index, experiment.grid, self.densities, settings, smoothed)
 
     def pilot(self, values: Floats) -> tuple[float, float]:
@@ -183,22 +200,15 @@ class Sampler:
         measured = [ess[np.unique(own.grid.nodes)] for own, ess in zip(self.experiments, found.ess)]
         return found.loglik, float(np.mean(np.concatenate(measured) < ALONE))
 
-    def predicted(self, experiment: SampledRun, settings: Settings, x: Floats) -> Floats:
-        """What each measurement would be without noise (M, P), for states `x` (nodes, P, n)."""
-        grid = experiment.grid
-        every = self.densities.outputs(self.densities.parameters(settings), grid.points, x[grid.nodes])
-        measurement, output = experiment.run.observation.own
-        return every[measurement, :, output]
-
     def precisions(self, experiment: SampledRun, settings: Settings, x: Floats) -> Floats:
         """The weight that each measurement deserves (M, P), given the states `x` (nodes, P, n)."""
         observation = experiment.run.observation
-        if not observation.non_gaussian.any():  # no weight depends on the states, so spare the predictions
+        if not observation.heavy_tailed.any():  # no weight depends on the states, so spare the predictions
             return np.ones((len(observation), x.shape[1]))
-        return observation.precisions(self.predicted(experiment, settings, x), settings)
+        return observation.precisions(x[experiment.grid.nodes], settings)
 
 
-def _densities(problem: Problem, values: Floats) -> Densities:
+def _densities(problem: Problem, values: Floats, balances: Balances) -> Densities:
     """The model's densities, with slopes in just those settings that the unknowns move."""
     system = problem.system
     slopes = [problem.slopes(problem.settings(values, k), k) for k in range(len(problem.runs))]
@@ -209,4 +219,7 @@ def _densities(problem: Problem, values: Floats) -> Densities:
     setup_moved |= system.setup.theta_pattern[:, theta_moved].any(axis=1)
     initial = problem.runs[0].initial
     pinned = setup_moved[system.setup_rows.mean] & initial.known & ~initial.is_held  # as declared, so in every run
-    return densities_of(system, tuple(np.flatnonzero(moved).tolist()), tuple(np.flatnonzero(pinned).tolist()))
+    active = tuple(np.flatnonzero(moved).tolist())
+    return densities_of(
+        system, active, tuple(np.flatnonzero(pinned).tolist()), censored_outputs(problem.runs), balances
+    )
