@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.optimize import minimize
 
 
 def transition(F, Q, h):
@@ -60,3 +61,13 @@ def condition(mean, covariance, H, R, y):
     gain = np.linalg.solve(S, H @ covariance).T
     loglik = -0.5 * (np.linalg.slogdet(2 * np.pi * S)[1] + error @ np.linalg.solve(S, error))
     return mean + gain @ error, covariance - gain @ S @ gain.T, loglik
+
+
+def maximum(loglik, start):
+    """Of a likelihood in positive values: where it is, the standard errors, and its height."""
+    found = minimize(lambda logs: -loglik(np.exp(logs)), np.log(start), method="Nelder-Mead", options={"xatol": 1e-3})
+    best = np.exp(found.x)
+    steps = np.diag(1e-3 * best)
+    corners = [(s, t) for s in (1, -1) for t in (1, -1)]
+    bends = [[sum(s * t * loglik(best + s * i + t * j) for s, t in corners) for i in steps] for j in steps]
+    return best, best * np.sqrt(np.linalg.inv(-np.array(bends) / 2e-3**2).diagonal()), -found.fun
