@@ -97,7 +97,7 @@ def test_a_fit_its_filter_and_its_residuals_are_the_exact_ones(case, tmp_path):
     fit = amle.fit(case.model(), data, "particle-em")
     estimates = np.array([fit.estimates[name] for name in names])
     assert fit.converged and np.all(np.abs(estimates - best) < 0.3 * stderr)
-    assert np.sqrt(fit._solution.covariance.diagonal()) == pytest.approx(stderr, rel=0.2)
+    assert fit._solution.stderr[: len(names)] == pytest.approx(stderr, rel=0.2)
     assert fit.loglik == pytest.approx(height, abs=0.4)
 
     _, chances, means = case.filter(data, *estimates)

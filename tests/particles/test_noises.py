@@ -35,7 +35,7 @@ def reaction(*, Y=1.0, A0=1.0, own=0.0, dilution=0.0, dt=None):
 
 def reaction_loglik(data, k, Q, Y=1.0, A0=1.0, own=0.0, dilution=0.0):
     g = np.array([-1, Y])
-    rates = np.outer(g, [k, -0.2]) - dilution * np.eye(2)
+    rates = np.outer(g, [k, -0.2]) - max(dilution, 1e-7) * np.eye(2)  # the filter needs a stable model
     laws = Q * np.outer(g, g) + np.diag([own, 0]), np.eye(2), np.diag([0.05, 0.08]) ** 2
     start = np.array([A0, 0.0]), np.zeros((2, 2))
     feed = np.array([2 * dilution, 0])

@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 from amle.arrays import Floats
 from amle.symbolic.laws import Law
 
-TERMS = 32
+TERMS = 40  # good to 1e-7 for Student's law with any degrees of freedom
 # The series reaches to the error that has this chance beyond it, or to FURTHEST. From there it goes on straight.
 RAREST = 1e-30
 FURTHEST = 1e4
