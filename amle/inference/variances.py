@@ -1,9 +1,8 @@
 """The estimated variances as variables to average over: which they are, their coordinates and their prior.
 
-The prior is flat in the square root of each intensity, so that an intensity estimated at zero may well be larger.
-For a measurement variance it is flat in the square root too, but over the sd of that output's innovations. With no
-disturbances that is the usual 1 / sd, which gives Student's t with n - p degrees of freedom. With them it stays
-finite at zero, where the disturbances explain all the scatter.
+Where an intensity is estimated, the prior is flat in the square root of every variance, so that one estimated at zero
+may well be larger. Otherwise it is also divided by the sd of each output's innovations. With no disturbances that is
+the usual 1 / sd, which gives Student's t with n - p degrees of freedom. With known ones it stays finite at zero.
 """
 
 import numpy as np
@@ -70,6 +69,8 @@ class Variances:
         self._levels = [_Levels(solution, run) for run in range(len(problem.runs))]
         self._typical_variances = [levels.of(own) for levels, own in zip(self._levels, typical)]
         self._typical_slopes = [levels.slopes(own)[:, indices] for levels, own in zip(self._levels, typical)]
+        m, n = problem.system.m, problem.system.n
+        self._has_intensity = any(slopes[m : m + n].any() for slopes in self._typical_slopes)
 
     def _first_centre(self) -> Floats:
         """The estimates, kept clear of their bounds."""
@@ -133,10 +134,11 @@ class Variances:
                 is_mirrored |= np.any(slopes * self._typical_slopes[run] < 0, axis=(1, 2))
             variances = np.array([levels.of(each) for each in own])
             units = np.tile(self._typical_variances[run], (count, 1))
-            units[:, :m] = innovation_variances
-            for j, rows in levels.moving.items():  # each grows as the disturbances inflate its output's innovations
-                typical = np.exp(np.log(variances[:, rows]).mean(axis=1))
-                units[:, rows] = variances[:, rows] * np.fmax(innovation_variances[:, j] / typical, 1)[:, None]
+            if not self._has_intensity:
+                units[:, :m] = innovation_variances
+                for j, rows in levels.moving.items():  # known disturbances inflate all of an output's alike
+                    typical = np.exp(np.log(variances[:, rows]).mean(axis=1))
+                    units[:, rows] = variances[:, rows] * np.fmax(innovation_variances[:, j] / typical, 1)[:, None]
             size = np.sqrt(variances * units)
             sweep = slopes * self._rates(points)[:, None, :] / np.where(size > 0, size, np.inf)[:, :, None]
             gram += sweep.transpose(0, 2, 1) @ sweep

@@ -2,6 +2,10 @@
 
 import copy
 
+import numpy as np
+
+from amle import watch
+from amle.arrays import Floats
 from amle.data import Table
 from amle.findings import Caution, Finding, finding
 from amle.statespace.initial import InitialState
@@ -9,6 +13,8 @@ from amle.statespace.observation import Observation
 from amle.statespace.timeline import Timeline
 from amle.statespace.transition import Transition
 from amle.symbolic.system import System
+
+COST_OF_PLACING = 1e-3  # nominal seconds
 
 
 class Run:
@@ -18,7 +24,7 @@ class Run:
         self.system = system
         self.table = table
         self.name = table.name
-        self.timeline = Timeline(system, table)
+        self.timeline = Timeline(system, table, system.guessed_theta)
         self.initial = initial
         self.transition = Transition(system, self.timeline, disturbed)
         self.observation = Observation(system, table, self.timeline)
@@ -29,6 +35,23 @@ class Run:
         other = copy.copy(self)
         other.initial = initial
         other.transition = Transition(self.system, self.timeline, disturbed)
+        return other
+
+    def placed(self, theta: Floats, *, thoroughly: bool = True) -> "Run":
+        """The same experiment, with the times that depend on parameters where `theta` puts them.
+
+        Unless `thoroughly`, a forcing that has no sharp feature is taken to gain none.
+        """
+        events = self.system.events
+        changed = theta[: len(events.timing)] != self.timeline.theta
+        reshaped = np.any(changed & events.shaping) and (thoroughly or self.timeline.is_sharp)
+        if not (reshaped or np.any(changed & events.timing)):
+            return self
+        watch.spend(COST_OF_PLACING)
+        other = copy.copy(self)
+        other.timeline = Timeline(self.system, self.table, theta)
+        other.transition = Transition(self.system, other.timeline, self.transition.is_disturbed)
+        other.observation = Observation(self.system, self.table, other.timeline)
         return other
 
     @property

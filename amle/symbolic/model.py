@@ -1,6 +1,7 @@
 """Declaring a model. Each call checks its own arguments, so an error points at the line that is wrong."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,18 @@ from amle.symbolic.branching import explain_to_users
 from amle.symbolic.checks import Quantity
 from amle.symbolic.laws import Law
 from amle.symbolic.learned import Learned
-from amle.symbolic.parts import Declaration, Input, Output, Parameter, Role, State, own_noise_name
+from amle.symbolic.parts import (
+    Algebraic,
+    Declaration,
+    Delay,
+    Input,
+    Jump,
+    Output,
+    Parameter,
+    Role,
+    State,
+    own_noise_name,
+)
 from amle.symbolic.quantities import Expression, Normal, Unknown, bounds, number
 from amle.symbolic.system import System
 
@@ -94,6 +106,101 @@ class Model:
         """
         if hold not in ("previous", "linear"):
             raise ModelError(f"The hold of input {name!r} must be 'previous' or 'linear', not {hold!r}.")
+        return self._column(name, hold, unit)
+
+    def event(self, name: str, *, unit: str = "") -> ca.SX:
+        """Declare a column of the data that marks sudden changes, such as doses or samples withdrawn.
+
+        Parameters
+        ----------
+        name
+            The column's name. Each row in which it is neither empty nor zero has an event.
+        unit
+            A label for tables and plots. Nothing is converted.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, for use in `jump`, where it has that row's value.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken.
+        """
+        return self._column(name, "event", unit)
+
+    def jump(self, state: ca.SX, value: Expression, *, at: Expression | Iterable[Expression] | None = None) -> None:
+        """Make a state jump: on each row that has an event which `value` uses, or at given times.
+
+        Jumps at one instant are simultaneous, and use the values before it. A row's measurements come before its own
+        jump, and later rows at that time come after it.
+
+        Parameters
+        ----------
+        state
+            A symbol that `state` returned.
+        value
+            The state just after the jump, as an expression of states, events, inputs, parameters and time.
+        at
+            A time or a list of times, as numbers or expressions of parameters, for a jump that uses no event.
+
+        Raises
+        ------
+        ModelError
+            If `state` is not a state, or the jump has both an event and `at`, or neither.
+
+        Examples
+        --------
+        >>> m.jump(A, A + m.event("dose") / V)
+        >>> m.jump(V, V - 0.05, at=[2, 4, 6])
+        """
+        name = self._parts.states[self._required_state(state)].name
+        what = f"the jump of {name!r}"
+        checked = checks.expression(self._parts, value, what, allow_events=True)
+        events = checks.events_in(self._parts, checked)
+        if bool(events) == (at is not None):
+            raise ModelError(f"Say when {what} acts in one way: by an event() in its value, or by at=.")
+        times = () if at is None else checks.jump_times(self._parts, at, what)
+        self._change(jumps=(*self._parts.jumps, Jump(name, checked, events, times)))
+
+    def delay(self, source: ca.SX, lag: Expression, *, before: float | None = None) -> ca.SX:
+        """An input as it was some time earlier, for a dead time.
+
+        Parameters
+        ----------
+        source
+            A symbol that `input` returned.
+        lag
+            A number, or an expression of parameters.
+        before
+            The input's value before the experiment began. By default it is the first that was recorded.
+
+        Returns
+        -------
+        casadi.SX
+            The delayed input's symbol, for use in expressions.
+
+        Raises
+        ------
+        ModelError
+            If `source` is not an input, or the lag is negative.
+
+        Examples
+        --------
+        >>> late = m.delay(m.input("valve"), m.parameter("lag", 10, lower=0))
+        """
+        name = checks.delayed_input(self._parts, source).name
+        checked = checks.constant(self._parts, lag, f"the lag of {name!r}")
+        if checked.is_constant() and float(checked) < 0:
+            raise ModelError(f"The lag of {name!r} is {float(checked):g}, but a lag cannot be negative.")
+        first = None if before is None else number(before, f"The value of {name!r} before the start")
+        shown = f"{name}(t - {printing.as_operand(checked)})"
+        symbol = ca.SX.sym(shown)
+        self._change(delays=(*self._parts.delays, Delay(shown, symbol, name, checked, first)))
+        return ca.SX(symbol)
+
+    def _column(self, name: str, hold: str, unit: str) -> ca.SX:
         if any(output.name == name for output in self._parts.outputs):
             raise ModelError(f"Column {name!r} is already measured, so it cannot also be an input.")
         symbol = self._new_symbol(name)
@@ -155,7 +262,7 @@ class Model:
         self,
         name: str,
         *,
-        initial: Normal | Quantity = None,
+        initial: Normal | Quantity | str = None,
         guess: float | None = None,
         lower: float | None = None,
         upper: float | None = None,
@@ -169,9 +276,10 @@ class Model:
             Its name in the results.
         initial
             Its value at the start. Omitted or an `Unknown`, it is estimated as `x0[name]`; a number is known; an
-            expression of parameters and inputs is tied to them; a `Normal` is uncertain.
+            expression of parameters and inputs is tied to them; a `Normal` is uncertain. "steady" is at rest under
+            the first inputs, with the stationary covariance if the state is disturbed.
         guess
-            A typical value, which helps most where the state is not measured.
+            A typical value, which helps most where the state is not measured. It picks among several steady states.
         lower, upper
             Bounds on its path, which the methods "amle" and "laplace" impose at their knots.
         unit
@@ -244,6 +352,67 @@ class Model:
         if self._parts.has_rates:
             raise ModelError("step() needs a discrete model. Give Model(..., dt=), or use ode() instead.")
         self._equate(state, following, variance, "variance")
+
+    def algebraic(
+        self,
+        name: str,
+        guess: float | None = None,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        unit: str = "",
+    ) -> ca.SX:
+        """Declare a variable that the algebraic equations determine at every instant. See `equation`.
+
+        Parameters
+        ----------
+        name
+            Its name in the results.
+        guess
+            A typical value, from which its root is sought. It picks among several roots.
+        lower, upper
+            The bounds within which its root is sought. Give `lower=0` to a concentration.
+        unit
+            A label for tables and plots. Nothing is converted.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, for use in rates, outputs and equations.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken, or the guess is not a finite number within the bounds.
+        """
+        symbol = self._new_symbol(name)
+        what = f"algebraic variable {name!r}"
+        if guess is not None:
+            guess = number(guess, f"The guess for {what}")
+        low, high = bounds(lower, upper, what, guess)
+        self._change(algebraics=(*self._parts.algebraics, Algebraic(name, symbol, guess, low, high, checks.unit(unit))))
+        return ca.SX(symbol)
+
+    def equation(self, residual: Expression) -> None:
+        """Add an algebraic equation: residual = 0. There must be one for each algebraic variable, in any order.
+
+        Parameters
+        ----------
+        residual
+            An expression of algebraic variables, states, inputs, parameters and time. The equations must be
+            solvable for the algebraic variables when all the rest is given, which makes the index 1.
+
+        Raises
+        ------
+        ModelError
+            If it is not an expression of this model's symbols, or holds a noise.
+
+        Examples
+        --------
+        >>> H = m.algebraic("H", guess=1e-7, lower=0)
+        >>> m.equation(H + Na - 1e-14 / H - K * acid / (K + H))
+        """
+        self._change(equations=(*self._parts.equations, checks.residual(self._parts, residual)))
 
     def disturbance(
         self, name: str, *, intensity: Quantity = None, initial: Normal | Quantity = None, unit: str = ""
@@ -371,9 +540,9 @@ class Model:
             sd = checks.standard_deviation(self._parts, sd, f"the sd of {name!r}")
             variance = sd**2
         variance = checks.variance(self._parts, variance, f"the variance of {name!r}")
-        measured_state = self._state_index(expression)
-        if not checks.unit(unit) and measured_state is not None:
-            unit = self._parts.states[measured_state].unit
+        if not checks.unit(unit) and isinstance(expression, ca.SX):
+            measurable = (*self._parts.shown_states, *self._parts.algebraics)
+            unit = next((part.unit for part in measurable if ca.is_equal(part.symbol, expression)), "")
         part = Output(name, expression, variance, checks.unit(unit), noise, sd=sd)
         self._change(outputs=(*self._parts.outputs, part))
 
@@ -393,7 +562,8 @@ class Model:
         Raises
         ------
         ModelError
-            If the model is discrete already, is not complete or has a `Learned` output, or if `dt` is not positive.
+            If the model is discrete already, is not complete, or has algebraic equations or a `Learned` output; or if
+            `dt` is not positive.
         """
         if self._parts.dt is not None:
             raise ModelError(f"Model {self.name!r} is already discrete, with dt = {self._parts.dt:g}.")
@@ -434,12 +604,16 @@ class Model:
                     return index
         return None
 
-    def _equate(self, symbol: ca.SX, equation: Expression, noise: Quantity, noun: str) -> None:
-        """Give a state its equation. `noun` is what messages call the noise."""
-        states = list(self._parts.states)
+    def _required_state(self, symbol: ca.SX) -> int:
         index = self._state_index(symbol)
         if index is None:
             raise ModelError(f"{symbol!r} is not a state of this model. Pass what state() returned.")
+        return index
+
+    def _equate(self, symbol: ca.SX, equation: Expression, noise: Quantity, noun: str) -> None:
+        """Give a state its equation. `noun` is what messages call the noise."""
+        states = list(self._parts.states)
+        index = self._required_state(symbol)
         name = states[index].name
         if states[index].equation is not None:
             raise ModelError(f"State {name!r} already has an equation. Give each state one.")
@@ -457,7 +631,7 @@ def system_of(model: Model) -> System:
     """The model as it stands now, complete and ready to evaluate. Later changes to it make a new System."""
     if not isinstance(model, Model):
         raise ModelError(f"Expected an amle.Model, but got {type(model).__name__}. The model comes first.")
-    if model._system is None or model._system.parts is not model._parts:
+    if model._system is None or model._system.declared is not model._parts:
         model._system = System(model._parts)
     return model._system
 
@@ -465,7 +639,7 @@ def system_of(model: Model) -> System:
 def model_of(parts: Declaration) -> Model:
     """A model with these parts, which its user may go on to extend."""
     model = Model()
-    model._parts = parts
+    model._parts = replace(parts, states=tuple(state for state in parts.states if state.role != "placeholder"))
     return model
 
 

@@ -15,7 +15,7 @@ from amle.symbolic.quantities import Normal, Unknown
 class Input:
     name: str
     symbol: ca.SX
-    hold: str
+    hold: str  # "previous", "linear", or "event" for one that only jumps read
     unit: str
 
 
@@ -34,14 +34,20 @@ class Parameter:
 
 # A white noise is carried as one more state, its integral, whose rate the equations read. A "noise" was declared by
 # name. An "own noise" has unit intensity, and stands for the disturbance of a state whose intensity varies.
-Role = Literal["state", "noise", "own noise"]
+# A "placeholder" stays at zero, and gives a model without states the path that every method works with.
+Role = Literal["state", "noise", "own noise", "placeholder"]
+
+
+@dataclass(frozen=True)
+class Steady:
+    """An initial value that is wherever the state is at rest."""
 
 
 @dataclass(frozen=True, eq=False)
 class State:
     name: str
     symbol: ca.SX
-    initial: Unknown | Normal | ca.SX
+    initial: Unknown | Normal | Steady | ca.SX
     guess: float | None
     lower: float
     upper: float
@@ -61,6 +67,16 @@ def own_noise_name(state: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
+class Algebraic:
+    name: str
+    symbol: ca.SX
+    guess: float | None
+    lower: float
+    upper: float
+    unit: str
+
+
+@dataclass(frozen=True, eq=False)
 class Output:
     name: str
     expression: ca.SX | Learned
@@ -73,6 +89,25 @@ class Output:
     @property
     def law(self) -> Law:
         return self.noise or GAUSSIAN
+
+
+@dataclass(frozen=True, eq=False)
+class Delay:
+    name: str
+    symbol: ca.SX
+    source: str  # an input
+    lag: ca.SX
+    before: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """It acts at `times`, or else on the rows that have one of `events`."""
+
+    state: str
+    value: ca.SX  # just after it
+    events: tuple[str, ...]
+    times: tuple[ca.SX, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +124,10 @@ class Declaration:
     parameters: tuple[Parameter, ...] = ()
     states: tuple[State, ...] = ()  # the noises come last
     outputs: tuple[Output, ...] = ()
+    algebraics: tuple[Algebraic, ...] = ()
+    equations: tuple[ca.SX, ...] = ()  # the algebraic ones, each of which equals zero
+    delays: tuple[Delay, ...] = ()
+    jumps: tuple[Jump, ...] = ()
 
     @property
     def has_rates(self) -> bool:
@@ -107,9 +146,9 @@ class Declaration:
 
     def varies(self, quantity: object) -> bool:
         """Whether a variance or an intensity changes within an experiment."""
-        symbols = [self.time, *(part.symbol for part in (*self.inputs, *self.states))]
+        symbols = [self.time, *(part.symbol for part in (*self.inputs, *self.delays, *self.states, *self.algebraics))]
         return isinstance(quantity, ca.SX) and any(mentions(quantity, symbol) for symbol in symbols)
 
     @property
-    def variables(self) -> tuple[Input | Parameter | State, ...]:
-        return (*self.inputs, *self.parameters, *self.states)
+    def variables(self) -> tuple[Input | Parameter | State | Algebraic | Delay, ...]:
+        return (*self.inputs, *self.parameters, *self.states, *self.algebraics, *self.delays)

@@ -23,7 +23,11 @@ RECORDS: dict[str, Any] = {
         parts.Input,
         parts.Parameter,
         parts.State,
+        parts.Steady,
+        parts.Algebraic,
         parts.Output,
+        parts.Delay,
+        parts.Jump,
         quantities.Normal,
         quantities.Unknown,
     )

@@ -44,7 +44,7 @@ def dense_mixture(y):
             left = y - X @ beta
             log_det = np.linalg.slogdet(V)[1]
             restricted = (np.linalg.slogdet(C)[1] - log_det - left @ precision @ left) / 2
-            prior = np.log(q * r) - log_det / len(y) / 2  # flat in each sd, over the sd of the innovations
+            prior = np.log(q * r)  # flat in each sd
             rows.append([restricted + prior, q**2, beta[1], np.sqrt(C[1, 1])])
     heights, Q, means, sds = np.array(rows).T
     weights = np.exp(heights - heights.max())
@@ -58,12 +58,12 @@ def still():
 
 
 @pytest.mark.parametrize(("intensity", "seed"), [(0, 0), (0.02, 1), (0.5, 2)])
-def test_the_interval_holds_95_percent_of_the_dense_mixture(intensity, seed):
+def test_the_interval_has_the_tails_of_the_dense_mixture(intensity, seed):
     data = drifting(intensity, seed)
     row = amle.fit(drift(), data).intervals().loc["slope"]
     weights, _, means, sds = dense_mixture(data["y"].to_numpy())
-    held = weights @ (norm.cdf(row["upper"], means, sds) - norm.cdf(row["lower"], means, sds))
-    assert held == pytest.approx(0.95, abs=0.005)
+    tails = [weights @ norm.cdf(row["lower"], means, sds), weights @ norm.sf(row["upper"], means, sds)]
+    assert tails == pytest.approx([0.025, 0.025], abs=0.005)
 
 
 def test_an_intensity_at_zero_is_a_note_and_is_allowed_for(still):
@@ -71,7 +71,7 @@ def test_an_intensity_at_zero_is_a_note_and_is_allowed_for(still):
     assert still.estimates["Q[x]"] == 0 and not still.warnings
     assert table.loc["Q[x]", "note"] == "at zero; one-sided" and table.attrs["kind"] == "calibrated"
     weights, Q, _, _ = dense_mixture(still._solution.problem.runs[0].observation.y)
-    assert weights[Q < table.loc["Q[x]", "upper"]].sum() == pytest.approx(0.95, abs=0.02)
+    assert weights[table.loc["Q[x]", "upper"] > Q].sum() == pytest.approx(0.95, abs=0.02)
     assert still.stderr["slope"] == table.loc["slope", "stderr"] > 1.5 * still.intervals(kind="wald")["stderr"]["slope"]
 
 
@@ -89,7 +89,7 @@ def test_bands_allow_for_a_disturbance_that_was_estimated_at_zero(still):
     assert free["y"] == pytest.approx(held["y"], rel=1e-4)
     weights, Q, _, _ = dense_mixture(still._solution.problem.runs[0].observation.y)
     intensity_allowed_for = (free["y_sd"] ** 2 - held["y_sd"] ** 2) / 20
-    assert weights[Q < intensity_allowed_for].sum() > 0.25
+    assert weights[intensity_allowed_for > Q].sum() > 0.25
 
 
 def test_a_function_of_a_variance_at_zero_takes_its_interval(still):

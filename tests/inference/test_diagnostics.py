@@ -61,7 +61,7 @@ def test_residual_tests_reject_a_right_model_at_their_stated_rate():
     samples = [amle.simulate(model, np.arange(60.0), KNOWN, seed=seed) for seed in range(200)]
     tables = [amle.fit(model, data, "ekf", fix=KNOWN).residual_tests() for data in samples]
     assert 0 < sum(not table["passed"].all() for table in tables) <= 24
-    for row in range(3):  # each test's p-values are uniform, which a NaN is not
+    for row in range(4):  # each test's p-values are uniform, which a NaN is not
         assert stats.kstest([table["p_value"][row] for table in tables], "uniform").pvalue > 1e-4
 
 

@@ -27,7 +27,7 @@ MISTAKES = {
     "not a state": lambda m, k, x: m.ode(k, x),
     "already has an equation": lambda m, k, x: (m.ode(x, -x), m.ode(x, -x)),
     "another model": lambda m, k, x: m.ode(x, tank()[1]),
-    "Only parameters": lambda m, k, x: m.measure("y", x, variance=x**2),
+    "Only parameters": lambda m, k, x: m.state("z", initial=x),
     "one expression": lambda m, k, x: m.ode(x, ca.vertcat(x, x)),
     "discrete model": lambda m, k, x: m.step(x, x),
     "'previous' or 'linear'": lambda m, k, x: m.input("u", hold="cubic"),
@@ -71,7 +71,6 @@ def test_a_switch_on_a_state_is_not_linear():
     m, k, x = tank()
     m.ode(x, amle.where(x > 1, -1, 1) + amle.where(m.time < 7, k, 0))
     assert not system_of(m).is_linear
-    assert system_of(m).switch_times == [7]
     assert system_of(cases.armadillo()).is_linear
 
 

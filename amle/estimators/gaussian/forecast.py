@@ -61,6 +61,7 @@ class _CausalFilter(ExtendedKalman):
         return run_filter(point.meshes[run], settings, start, point.scale, point.paths[run], sites, correlated)
 
     def _solve(self, start: Iterate, halvings: int, tolerance: float) -> Iterate:
+        # Instants stay where the fit put them. Their slopes are exact even so, and every pass has the same times.
         filter_once = partial(self._filter_halving, rounds=halvings)
         if not _has_general_measurements(start):  # the filter itself can weigh the others
             return filter_once(start)

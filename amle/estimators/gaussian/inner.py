@@ -17,6 +17,7 @@ from amle.splines.banded import BandedPosterior
 from amle.splines.boxes import box_step
 from amle.splines.iterate import Iterate, Solver
 from amle.splines.nlp import InnerNLP
+from amle.splines.placing import placed
 
 WEIGHT_TOLERANCE = 1e-5  # of the sites' weights and the laws' shapes; each change costs a solve
 SHAPE_STEPS = 20
@@ -67,7 +68,7 @@ class InnerProblem:
 
     def _at_given_shapes(self, point: Iterate) -> Iterate:
         def solve(start: Iterate) -> Iterate:
-            return self.backend.solve(start, self.free, self.limit)
+            return self.backend.solve(placed(start), self.free, self.limit)
 
         return propagation.solve_with_sites(solve, point, WEIGHT_TOLERANCE)
 

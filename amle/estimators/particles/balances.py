@@ -41,12 +41,20 @@ class Direction(NamedTuple):
 
 class Balances(NamedTuple):
     dependent: tuple[int, ...] = ()
-    directions: tuple[Direction, ...] = ()  # they give M; none if the particles carry the totals
+    directions: tuple[Direction, ...] = ()  # they give M
+    are_rebuilt: bool = False  # if not, the particles carry the totals
 
     def rebuilt(self, motion: Motion, x: ca.SX, start: ca.SX) -> ca.SX:
-        """The states `x`, with each dependent one such that its total is as at the `start`."""
-        if not self.directions:
+        """The states `x` as the densities take them. Rebuilt ones have the totals that they had at the `start`."""
+        if not self.are_rebuilt:
             return x
+        dependent = list(self.dependent)
+        found = ca.SX(x)
+        found[dependent] = (start + self.spread(motion) @ (x - start))[dependent]
+        return found
+
+    def spread(self, motion: Motion) -> ca.SX:
+        """(n, n): the change in every state, for a unit change in each independent one."""
         vectors: list[ca.SX] = []
         for point, column, earlier in self.directions:
             if earlier is None:
@@ -57,10 +65,9 @@ class Balances(NamedTuple):
         basis = ca.horzcat(*vectors)
         dependent = list(self.dependent)
         independent = [i for i in range(motion.n) if i not in dependent]
-        found = ca.SX(x)
-        found[dependent] = start[dependent] + basis[dependent, :] @ ca.solve(
-            basis[independent, :], (x - start)[independent]
-        )
+        found = ca.densify(ca.SX.eye(motion.n))
+        found[dependent, dependent] = 0
+        found[dependent, independent] = ca.solve(basis[independent, :].T, basis[dependent, :].T).T
         return found
 
 
@@ -82,7 +89,8 @@ def balances_of(problem: Problem, values: Floats, points: list[Floats], scale: F
     n = system.n - system.noises
     trials = [np.vstack([own, _scattered(own, scale[:n], rng)]) for own in points]
     shaken = [_shaken(problem, values, rng) for _ in range(2)]
-    runs = [[_totals(problem, own, k, trial, scale[:n]) for own in shaken] for k, trial in enumerate(trials)]
+    order = _by_preference(problem, values, points)
+    runs = [[_totals(problem, own, k, trial, scale[:n], order) for own in shaken] for k, trial in enumerate(trials)]
     every = [totals for pair in runs for totals in pair]
     widest = max(every, key=lambda totals: len(totals.weights))
     balances = widest.balances
@@ -97,9 +105,9 @@ def balances_of(problem: Problem, values: Floats, points: list[Floats], scale: F
             remedy = "State their initial values, as numbers or as parameters; give"
             raise _refusal(problem, involved, "its first value is uncertain", remedy)
     if all(_are_alike(*pair) for pair in runs):
-        return Balances(balances.dependent)
-    if all(_cancel(totals.changes, totals.weights) for totals in every):
         return balances
+    if all(_cancel(totals.changes, totals.weights) for totals in every):
+        return balances._replace(are_rebuilt=True)
     raise _refusal(problem, involved, "it changes with time in a way that depends on the unknowns")
 
 
@@ -127,13 +135,29 @@ def _shaken(problem: Problem, values: Floats, rng: np.random.Generator) -> Float
     return found
 
 
-def _totals(problem: Problem, values: Floats, run: int, points: Floats, scale: Floats) -> _Totals:
+def _by_preference(problem: Problem, values: Floats, points: list[Floats]) -> Ints:
+    """The states, from the smallest beside its own noise. Those are best taken as independent.
+
+    EM holds the independent states still while it moves the unknowns. If it held the biomass and rebuilt a substrate
+    that has run out, and its noise with it, then no other yield would be possible.
+    """
+    motion = motion_of(problem.system)
+    variances = []
+    for k, own in enumerate(points):
+        settings = problem.settings(values, k)
+        variances.append(motion.g(own, settings.theta).reshape(len(own), motion.n, -1) ** 2 @ settings.Q.diagonal())
+    variance = np.nan_to_num(np.vstack(variances))
+    variance += ROUNDING * variance.max(axis=0)
+    return np.argsort(np.sum(np.vstack(points)[:, : motion.n] ** 2 / variance, axis=0), kind="stable")
+
+
+def _totals(problem: Problem, values: Floats, run: int, points: Floats, scale: Floats, order: Ints) -> _Totals:
     motion = motion_of(problem.system)
     settings = problem.settings(values, run)
     n = motion.n
     directions, basis = _subspace(motion, settings, points, scale)
     independent: list[int] = []
-    for i in range(n):
+    for i in order.tolist():
         if len(basis) and np.linalg.matrix_rank(basis[:, [*independent, i]], ROUNDING) > len(independent):
             independent.append(i)
     dependent = [i for i in range(n) if i not in independent]

@@ -111,6 +111,9 @@ class Densities:
             self._mu, W = steps.continuous_step(self.motion, Q, x, left, right)
         least = steps.least_variances(self._mu, ca.diag(W)) if system.noises else None
         self._L, self._U = steps.cholesky_and_inverse(W, balances.dependent, least)
+        self._drawn_by = self._L  # the filter draws the dependent states too
+        if balances.dependent:
+            self._drawn_by = steps.lower_triangular(balances.spread(self.motion) @ self._L)
         self.independent = [i for i in range(self.n) if i not in balances.dependent]
         self._log_det = ca.sum1(ca.log(ca.diag(self._U)[self.independent]))
 
@@ -131,7 +134,7 @@ class Densities:
     @cached_property
     def transition_tape(self) -> Tape:
         """For the filter: a step's normal law, as [mu, L, U, log det U]."""
-        law = ca.vertcat(self._mu, _lower(self._L), _lower(self._U), self._log_det)
+        law = ca.vertcat(self._mu, _lower(self._drawn_by), _lower(self._U), self._log_det)
         return record(self._step_point, self._parameters, law)
 
     @cached_property

@@ -82,7 +82,7 @@ class Grid:
             error, sd, swell = _errors_of_steps(run, densities, parameters, times, x)
             inaccurate = step_error(error, 0.0, sd, Tolerance(of_scale=0.0, of_sd=slack * DRIFT)) > 1
             marks = unstable | inaccurate.any(axis=1)
-            if densities.motion.g.state_pattern.any():
+            if swell.any():
                 rows = run.timeline.times
                 between_rows = np.diff(rows)[np.searchsorted(rows, times[:-1], side="right") - 1]
                 can_be_halved = lengths > 1.5 * between_rows / MOST_PIECES
@@ -124,13 +124,23 @@ def _fastest_rates(run: Run, densities: Densities, parameters: Floats, times: Fl
     return np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
 
 
-def step_laws(densities: Densities, parameters: Floats, steps: Floats, x: Floats) -> tuple[Floats, Floats]:
-    """The mean (K, n) and the factor L (K, n, n) of each of the `steps`, from the states `x`."""
+class StepLaws(NamedTuple):
+    mean: Floats  # (K, n)
+    L: Floats  # (K, n, n)
+    U: Floats
+
+    @property
+    def sd(self) -> Floats:
+        return np.linalg.norm(self.L, axis=2)
+
+
+def step_laws(densities: Densities, parameters: Floats, steps: Floats, x: Floats) -> StepLaws:
+    """Those of the `steps`, from the states `x` (K, n)."""
     n = densities.n
     found = evaluate(densities.transition_tape, np.ascontiguousarray(np.hstack([x, steps[:, n:]])), parameters)
-    L = np.zeros((len(x), n, n))
-    L[:, np.tri(n, dtype=bool)] = found[:, n : n + triangle(n)]
-    return found[:, :n], L
+    factors = np.zeros((len(x), 2, n, n))
+    factors[:, :, np.tri(n, dtype=bool)] = found[:, n:-1].reshape(len(x), 2, triangle(n))
+    return StepLaws(found[:, :n], factors[:, 0], factors[:, 1])
 
 
 def _errors_of_steps(
@@ -139,19 +149,19 @@ def _errors_of_steps(
     """For the steps (K, n) that start at `x`: how far out their means may be, their noise's sds, and their SWELL."""
     law = partial(step_laws, densities, parameters)
     whole = _step_points(run, times)
-    mean, L = law(whole, x)
-    sd = np.linalg.norm(L, axis=2)
+    here = law(whole, x)
+    sd = here.sd
 
     halves = _step_points(run, np.sort(np.append(times, _middles(times))))
-    halfway, _ = law(halves[::2], x)
-    disagreement = law(halves[1::2], halfway)[0] - mean
+    disagreement = law(halves[1::2], law(halves[::2], x).mean).mean - here.mean
     bend = np.zeros(x.shape)
     swell = np.zeros(x.shape)
     for a in range(densities.n):
-        above, L_above = law(whole, x + L[..., a])
-        below, L_below = law(whole, x - L[..., a])
-        bend += above + below - 2 * mean
-        swell = np.hypot(swell, (np.linalg.norm(L_above, axis=2) - np.linalg.norm(L_below, axis=2)) / (2 * sd))
+        above = law(whole, x + here.L[..., a])
+        below = law(whole, x - here.L[..., a])
+        bend += above.mean + below.mean - 2 * here.mean
+        if densities.motion.g.state_pattern.any():
+            swell = np.hypot(swell, (above.sd - below.sd) / (2 * sd))
     # Noise at the start would shift the mean by half of `bend`. It builds up through the step instead, and so shifts
     # it by half of that.
     return np.fmax(np.abs(bend) / 4, np.abs(disagreement)), sd, swell

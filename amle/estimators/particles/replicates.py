@@ -70,7 +70,7 @@ def replicate(sampler: Sampler, values: Floats, found: Expectation) -> Replicate
         paths = found.paths[k]
         few_terms += terms_of(k, experiment.grid, sampler.densities, settings, from_paths(paths[:, :few, :n]))
         states.append(_state_moments(paths, *found.moments[k], deviations[k].sum(axis=1)))
-        if sampler.densities.balances.directions:
+        if sampler.densities.balances.are_rebuilt:
             own = tape_parameters(sampler, values)[k]
             states[k].with_score[:, :n] += sampler.densities.rebuilding_slopes(*own, states[k].mean[:, :n])
         precisions.append(sampler.precisions(experiment, settings, paths).mean(axis=1))

@@ -78,9 +78,9 @@ def require_noise(run: Run, settings: Settings) -> None:
 
 def require_density(grid: Grid, densities: Densities, settings: Settings, x: Floats) -> None:
     """Each step from the states `x` (nodes, n) must spread in every direction that no balance holds."""
-    mean, L = step_laws(densities, densities.parameters(settings), grid.schedule.steps, x[:-1])
-    least = least_variances(mean, (L**2).sum(axis=2))
-    is_exact = (np.einsum("kaa->ka", L) ** 2 < THINNEST * least)[:, densities.independent]
+    laws = step_laws(densities, densities.parameters(settings), grid.schedule.steps, x[:-1])
+    own_variance = np.einsum("kaa->ka", laws.U) ** -2.0  # given the states before it
+    is_exact = (own_variance < THINNEST * least_variances(laws.mean, laws.sd**2))[:, densities.independent]
     if is_exact.any():
         step, place = np.argwhere(is_exact)[0]
         name = densities.system.state_names[densities.independent[place]]

@@ -99,19 +99,34 @@ def least_variances(mean: Any, variance: Any) -> Any:
 def cholesky_and_inverse(W: ca.SX, dependent: tuple[int, ...], least: ca.SX | None) -> tuple[ca.SX, ca.SX]:
     """L and U. No state's variance, given the states before it, is below its `least`.
 
-    A `dependent` state follows exactly from those before it. It has no column in L, and no part in U.
+    They are those of the states that are not `dependent`, with zeros for the rest.
     """
     n = W.shape[0]
     L = ca.SX.zeros(n, n)
     U = ca.SX.zeros(n, n)
     for a in range(n):
-        for b in range(a):
-            L[a, b] = (W[a, b] - sum(L[a, e] * L[b, e] for e in range(b))) * U[b, b]
         if a in dependent:
             continue
+        for b in range(a):
+            L[a, b] = (W[a, b] - sum(L[a, e] * L[b, e] for e in range(b))) * U[b, b]
         rest = W[a, a] - sum(L[a, e] * L[a, e] for e in range(a))
         L[a, a] = ca.sqrt(rest if least is None else ca.fmax(rest, least[a]))
         U[a, a] = 1 / L[a, a]
         for b in range(a):
             U[a, b] = -sum(L[a, e] * U[e, b] for e in range(b, a)) * U[a, a]
     return L, U
+
+
+def lower_triangular(B: ca.SX) -> ca.SX:
+    """L such that L L' = B B', by Givens's rotations, which keep the digits of a row however small it is."""
+    L = ca.SX(B)
+    for a in range(L.shape[0]):
+        for b in range(a + 1, L.shape[0]):
+            if L[a, b].is_zero():
+                continue
+            length = ca.hypot(L[a, a], L[a, b])
+            cosine = ca.if_else(length > 0, L[a, a] / length, 1)
+            sine = ca.if_else(length > 0, L[a, b] / length, 0)
+            L[:, [a, b]] = L[:, [a, b]] @ ca.blockcat([[cosine, -sine], [sine, cosine]])
+            L[a, b] = 0
+    return L
