@@ -116,8 +116,8 @@ def _learned_equations(problem: Problem) -> str | None:
     return f"the equation of {names}, which is declared Learned" if names else None
 
 
-_BY_LIKELIHOOD = ("auto", "laplace", "ekf")
-_BY_ONE_CHAIN = (*_BY_LIKELIHOOD, "amle", "extended-em")
+_BY_LIKELIHOOD = ("auto", "laplace", "ekf", "particle-em")
+_BY_ONE_CHAIN = ("auto", "laplace", "ekf", "amle", "extended-em")
 FEATURES = (
     Feature(
         "Heavy-tailed noise",

@@ -44,6 +44,7 @@ class Status(Code):
     # The particle methods.
     PARTICLES_LOST = auto()
     PARTICLES_COLLAPSED = auto()
+    PARTICLES_STALLED = auto()
     UNSETTLED = auto()
     MONTE_CARLO_ERROR = auto()
 

@@ -169,6 +169,10 @@ _STATUSES: dict[Code, Entry] = {
         "Its last steps did not settle. The likelihood may have no maximum nearby, as when a variance belongs at "
         "zero. Try more particles, other guesses or starts=, or method='laplace'."
     ),
+    Status.PARTICLES_STALLED: (
+        "EM stalled at least {rise:.2g} below the highest log-likelihood, as it does where a noise all but vanishes. "
+        "Add a constant to that intensity, or use method='laplace'."
+    ),
     Status.MONTE_CARLO_ERROR: "Its Monte Carlo error is {error:.2g} standard errors. Use more particles.",
 }
 

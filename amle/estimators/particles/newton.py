@@ -17,6 +17,7 @@ from amle.estimators.particles.information import Quadratic, pooled_quadratic, s
 from amle.estimators.particles.maximisation import log_posterior, moved, moves_by_factors, room
 from amle.estimators.particles.replicates import Replicate, replicate
 from amle.estimators.particles.sampler import Sampler
+from amle.estimators.particles.stalling import stall
 from amle.estimators.solution import History
 from amle.findings import Finding, Status, finding
 from amle.problem.problem import Problem
@@ -124,6 +125,10 @@ def _examine(sampler: Sampler, values: Floats, least: float) -> Verdict:
     noise = float(quadratic.estimate_noise.max(initial=0))
     if noise > TOO_NOISY:
         return Verdict(values, replicates, quadratic, finding(Status.MONTE_CARLO_ERROR, error=noise))
+    if problem.system.noises:
+        stalled = stall(sampler, values, quadratic, float(np.std([one.loglik for one in replicates])))
+        if stalled is not None:
+            return Verdict(values, replicates, quadratic, stalled)
     # Along an axis whose curvature is not resolved, the step's length is anyone's guess, so none is taken.
     unresolved = ~quadratic.resolved
     step -= quadratic.axes[:, unresolved] @ quadratic.along_axes(step)[unresolved]
