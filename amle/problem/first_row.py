@@ -22,7 +22,7 @@ def start_doubts(system: System, table: Table) -> list[Finding]:
         return []
     free = np.pad([not parameter.fixed for parameter in parts.parameters], (0, len(system.corrected))).astype(bool)
     is_tied = system.setup.theta_pattern[system.setup_rows.mean][:, free].any(axis=1)
-    is_stated = np.array([isinstance(state.initial, ca.SX) for state in parts.states]) & ~is_tied
+    is_stated = system.stated_starts & ~is_tied
     stated = [state.name for state, is_so in zip(parts.shown_states, is_stated) if is_so]
     if not stated or table.start < table.time[0]:
         return []
@@ -40,7 +40,7 @@ def start_doubts(system: System, table: Table) -> list[Finding]:
     for j, name in enumerate(system.output_names):
         column = table.columns.get(name, np.full(len(table.time), np.nan))
         is_plain = ~np.isnan(column) & (table.censoring.get(name, 0) == 0)
-        first = np.flatnonzero(is_plain & (timeline.row_node == 0))
+        first = np.flatnonzero(is_plain & (timeline.row_node == system.events.has_opening))
         is_measured |= bool(len(first))
         if len(first) and is_fixed[j] and system.output.state_pattern[j].any():
             value = column[first].mean()

@@ -52,6 +52,7 @@ class Placement:
             "parameter": layout.index.theta,
             "Q": layout.index.Q,
             "R": layout.index.R,
+            "Omega": layout.index.variance,
             "shape": layout.index.shape,
             "x0": layout.index.mean,
         }

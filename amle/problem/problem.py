@@ -207,7 +207,8 @@ class Problem:
     def _runs_for(self, tables: Sequence[Table]) -> list[Run]:
         disturbed = self.is_disturbed
         return [
-            Run(self.system, table, _initial_state(self.initials_of(k)), disturbed) for k, table in enumerate(tables)
+            Run(self.system, table, _initial_state(self.initials_of(k), self.system), disturbed)
+            for k, table in enumerate(tables)
         ]
 
     @property
@@ -243,7 +244,9 @@ class Problem:
         self.initials = items[len(self.quantities) :]
         self.quantities = items[: len(self.quantities)]
         disturbed = self.is_disturbed
-        self.runs = [run.restated(_initial_state(self.initials_of(k)), disturbed) for k, run in enumerate(self.runs)]
+        self.runs = [
+            run.restated(_initial_state(self.initials_of(k), self.system), disturbed) for k, run in enumerate(self.runs)
+        ]
         self._arrange()
 
     def _arrange(self) -> None:
@@ -267,12 +270,14 @@ class Problem:
         self.runs = self._runs_placed(self.guess)
 
 
-def _initial_state(items: Sequence[Quantity]) -> InitialState:
-    known = np.array([item.fixed for item in items])
+def _initial_state(items: Sequence[Quantity], system: System) -> InitialState:
+    estimated = np.array([not item.fixed for item in items])
+    known = ~estimated & ~np.isin(np.arange(system.n), system.effects)
     guess = np.array([item.guess for item in items], dtype=float)
     return InitialState(
         flat=np.array([not item.fixed and item.prior is None for item in items]),
         known=known,
+        estimated=estimated,
         held=np.where(known, guess, np.nan),
         guess=np.where(known, np.nan, guess),
         lower=np.array([item.lower for item in items], dtype=float),

@@ -11,7 +11,7 @@ from amle.symbolic.parts import Declaration
 from amle.symbolic.quantities import Normal, Unknown, bounds, number
 
 # A shape belongs to a measurement law, as Student's degrees of freedom do.
-Kind = Literal["parameter", "Q", "R", "shape", "x0"]
+Kind = Literal["parameter", "Q", "R", "Omega", "shape", "x0"]
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Quantity:
 
     @property
     def is_variance(self) -> bool:
-        return self.kind in ("Q", "R") and self.place[0] == self.place[1]
+        return self.kind == "Omega" or (self.kind in ("Q", "R") and self.place[0] == self.place[1])
 
     @property
     def is_covariance(self) -> bool:
@@ -75,6 +75,9 @@ def _variances(parts: Declaration) -> list[Quantity]:
         if isinstance(output.variance, Unknown):
             unit = _unit_product(output.unit, output.unit, None)
             found.append(_unknown(f"R[{output.name}]", "R", (j, j), output.variance, unit))
+    for i, state in enumerate(parts.states):
+        if isinstance(state.between, Unknown):
+            found.append(_unknown(f"Omega[{state.name}]", "Omega", (i,), state.between, ""))
     return found
 
 
@@ -96,7 +99,7 @@ def list_covariances(parts: Declaration, variances: Sequence[Quantity]) -> list[
     """The off-diagonal terms among the given variances, starting from zero."""
     found = []
     for a, b in combinations(variances, 2):
-        if a.kind == b.kind:
+        if a.kind == b.kind != "Omega":
             members = parts.states if a.kind == "Q" else parts.outputs
             first = members[a.place[0]]
             second = members[b.place[0]]

@@ -71,7 +71,10 @@ class Timeline:
         self._instants, row_instant = _distinct_times(table) if dt is None else _grid(table, dt)
         self._nearness = SAME_INSTANT * np.abs(self._instants).max() if dt is None else OFF_GRID * dt
         self._acting = self._acting_by_row()
-        self._row_times = _after_earlier_jumps(self._instants[row_instant], self._acting.any(axis=1))
+        row_times = self._instants[row_instant]
+        self._opened = after(self._instants[:1], int(events.has_opening))[0]
+        row_times[row_times == self._instants[0]] = self._opened
+        self._row_times = _after_earlier_jumps(row_times, self._acting.any(axis=1))
         self._inputs = [self._recorded(item.name, item.hold) for item in system.parts.inputs]
 
         stated, slopes = events.times_and_lags(self.theta)
@@ -230,7 +233,7 @@ class Timeline:
 
     def _acting_by_row(self) -> Mask:
         """(rows, jumps): a jump acts on each row in which one of its events is neither empty nor zero."""
-        jumps = self._system.parts.jumps
+        jumps = self._events.jumps
         acting = np.zeros((len(self._table.time), len(jumps)), dtype=bool)
         for k, jump in enumerate(jumps):
             for name in jump.events:
@@ -261,7 +264,9 @@ class Timeline:
         if self._system.discrete and not np.isin(self.stated_times[stated], self._instants).all():
             off_grid = np.setdiff1d(self.stated_times[stated], self._instants)[0]
             raise DataError(f"The jump at time {off_grid:g} is not on the model's grid of steps. Move it onto one.")
-        times = np.union1d(self._row_times[rows], self.stated_times[stated])
+        at = np.maximum(self.stated_times[stated], self._opened)
+        opening = self._instants[: int(self._events.has_opening)]
+        times = np.unique(np.concatenate([opening, self._row_times[rows], at]))
         points = self.points(times)
         points[:, columns.gate] = 0.0
         of_rows = np.searchsorted(times, self._row_times[rows])
@@ -269,7 +274,8 @@ class Timeline:
             cells = self._table.columns[name][rows]
             points[of_rows[~np.isnan(cells)], self._system.n + k] = cells[~np.isnan(cells)]
         points[of_rows[:, None], columns.flags] = self._acting[rows]
-        points[np.searchsorted(times, self.stated_times[stated]), columns.flags[self._owners[stated]]] = 1.0
+        points[np.searchsorted(times, at), columns.flags[self._owners[stated]]] = 1.0
+        points[: len(opening), columns.flags[len(self._system.parts.jumps) :]] = 1.0
         return Jumps(times, points)
 
     def _after_fixed_jumps(self, instants: Floats) -> Floats:

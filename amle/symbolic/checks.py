@@ -91,10 +91,15 @@ def _check_noises(parts: Declaration, checked: ca.SX, what: str, are_allowed: bo
             )
 
 
-def constant(parts: Declaration, value: Expression, what: str, allow_inputs: bool = False) -> ca.SX:
+def constant(
+    parts: Declaration, value: Expression, what: str, allow_inputs: bool = False, allow_effects: bool = False
+) -> ca.SX:
     """`value` as an expression that does not change with time."""
     checked = expression(parts, value, what)
-    varying = [parts.time, *(part.symbol for part in (*parts.states, *parts.algebraics))]
+    if not allow_effects and (effects := [x.name for x in parts.effects if mentions(checked, x.symbol)]):
+        raise ModelError(f"The random effect {effects[0]!r} cannot be in {what}. Use a parameter per_experiment there.")
+    states = [state for state in parts.states if state.role != "effect"]
+    varying = [parts.time, *(part.symbol for part in (*states, *parts.algebraics))]
     if not allow_inputs:
         varying += [part.symbol for part in parts.inputs]
     varying += [delay.symbol for delay in parts.delays]
@@ -118,10 +123,10 @@ def initial(
     if value is None or isinstance(value, Unknown):
         return _unknown(value, what, low, high)
     if isinstance(value, Normal):
-        mean = constant(parts, value.mean, what, allow_inputs=True)
+        mean = constant(parts, value.mean, what, allow_inputs=True, allow_effects=True)
         sd = constant(parts, value.sd, what, allow_inputs=True)
         return Normal(mean, sd)
-    known = constant(parts, value, what, allow_inputs=True)
+    known = constant(parts, value, what, allow_inputs=True, allow_effects=True)
     if known.is_constant() and not low <= float(known) <= high:
         raise ModelError(
             f"State {name!r} starts at {float(known):g}, outside its bounds [{low:g}, {high:g}]. "

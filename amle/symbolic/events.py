@@ -17,7 +17,8 @@ from amle.arrays import Floats, Ints, Mask
 from amle.symbolic.field import Field
 from amle.symbolic.forcing import Forcing
 from amle.symbolic.graphs import column, mentions, rewritten
-from amle.symbolic.parts import Declaration
+from amle.symbolic.parts import Declaration, Jump
+from amle.symbolic.quantities import Normal
 
 
 class Columns(NamedTuple):
@@ -30,6 +31,22 @@ class Columns(NamedTuple):
     gate: Ints  # with `gate_slopes` times the timing parameters, it multiplies the equations
     gate_slopes: Ints
     flags: Ints  # 1 for each jump that acts
+
+
+def without_effects(parts: Declaration, expression: ca.SX) -> ca.SX:
+    """As it is in the typical experiment."""
+    effects = column(effect.symbol for effect in parts.effects)
+    return ca.substitute(expression, effects, ca.SX.zeros(effects.numel()))
+
+
+def _opening_jumps(parts: Declaration) -> list[Jump]:
+    """A state whose initial value holds an effect starts at the typical value, and jumps at once to its own."""
+    jumps = []
+    for state in parts.shown_states:
+        start = state.initial.mean if isinstance(state.initial, Normal) else state.initial
+        if isinstance(start, ca.SX) and any(mentions(start, effect.symbol) for effect in parts.effects):
+            jumps.append(Jump(state.name, state.symbol + start - without_effects(parts, start), (), ()))
+    return jumps
 
 
 class Events:
@@ -59,10 +76,12 @@ class Events:
         self.times = column(time for jump in declared.jumps for time in jump.times)
         self.lags = column(delay.lag for delay in declared.delays)
         self.timing = self._parameters_in(column([self.times, self.lags, *self.forcing.steps_that_move]))
-        self.has_jumps = bool(declared.jumps) or bool(self.timing.any())
+        self.jumps = (*declared.jumps, *_opening_jumps(declared))
+        self.has_opening = len(self.jumps) > len(declared.jumps)
+        self.has_jumps = bool(self.jumps) or bool(self.timing.any())
         self._gate = ca.SX.sym("gate", int(self.has_jumps))
         self._gate_slopes = ca.SX.sym("gate_slope", int(self.timing.sum()))
-        self._flags = ca.SX.sym("acts", len(declared.jumps))
+        self._flags = ca.SX.sym("acts", len(self.jumps))
         delays = column(delay.symbol for delay in declared.delays)
         groups = [delays, slopes, lags, self._held, self._gate, self._gate_slopes, self._flags]
         first = len(declared.states) + len(declared.inputs)
@@ -121,7 +140,7 @@ class Events:
         gate = self._gate + ca.dot(self._gate_slopes, column(self._theta[k] for k in np.flatnonzero(self.timing)))
         total = gate * equations if declared.dt is None else ca.if_else(self._gate, equations, self._x)
         names = [state.name for state in declared.states]
-        for k, jump in enumerate(declared.jumps):
+        for k, jump in enumerate(self.jumps):
             i = names.index(jump.state)
             total[i] += ca.if_else(self._flags[k], jump.value - self._x[i], 0)
         return total

@@ -489,6 +489,43 @@ class Model:
         self._add_state(_white_noise(name, symbol, checked, checks.unit(unit), "noise"))
         return ca.SX(symbol)
 
+    def random_effect(self, name: str, *, variance: Quantity = None) -> ca.SX:
+        """Declare a constant that differs between experiments, and is drawn for each from a normal law about zero.
+
+        Parameters
+        ----------
+        name
+            Its name in `Fit.effects`.
+        variance
+            That of the law, `Omega[name]`. Omitted or an `Unknown`, it is estimated; a number is known; an expression
+            of parameters is tied to them.
+
+        Returns
+        -------
+        casadi.SX
+            Its symbol, for use in equations, outputs, jumps and initial values.
+
+        Raises
+        ------
+        ModelError
+            If the name is taken, or the variance is negative or uses anything but parameters.
+
+        Examples
+        --------
+        >>> k = m.parameter("k", 0.3, lower=0) * amle.exp(m.random_effect("activity"))
+        """
+        symbol = self._new_symbol(name)
+        what = f"the variance of {name!r}"
+        between = checks.variance(self._parts, variance, what)
+        if not isinstance(between, Unknown):
+            checks.constant(self._parts, between, what)
+        zero = ca.SX(0)
+        constant = zero if self._parts.has_rates else symbol
+        self._add_state(
+            State(name, symbol, zero, None, -math.inf, math.inf, "", constant, zero, False, "effect", between)
+        )
+        return ca.SX(symbol)
+
     def measure(
         self,
         name: str,
@@ -588,7 +625,7 @@ class Model:
         self._parts = replace(self._parts, **changes)
 
     def _add_state(self, state: State) -> None:
-        self._change(states=tuple(sorted([*self._parts.states, state], key=lambda each: each.is_noise)))
+        self._change(states=tuple(sorted([*self._parts.states, state], key=lambda x: (x.is_noise, x.role == "effect"))))
 
     def _new_symbol(self, name: str) -> ca.SX:
         checks.name(name)

@@ -35,7 +35,8 @@ class Parameter:
 # A white noise is carried as one more state, its integral, whose rate the equations read. A "noise" was declared by
 # name. An "own noise" has unit intensity, and stands for the disturbance of a state whose intensity varies.
 # A "placeholder" stays at zero, and gives a model without states the path that every method works with.
-Role = Literal["state", "noise", "own noise", "placeholder"]
+# An "effect" is constant, and its initial value is drawn once an experiment, with the variance `State.between`.
+Role = Literal["state", "effect", "noise", "own noise", "placeholder"]
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class State:
     noise: Unknown | ca.SX | None = None  # the intensity, or the variance of one step
     learned: bool = False  # whether the equation is a network that rbf-em wrote out
     role: Role = "state"
+    between: Unknown | ca.SX | None = None
 
     @property
     def is_noise(self) -> bool:
@@ -102,7 +104,7 @@ class Delay:
 
 @dataclass(frozen=True, eq=False)
 class Jump:
-    """It acts at `times`, or else on the rows that have one of `events`."""
+    """It acts at `times`, or on the rows that have one of `events`; with neither, before the first row."""
 
     state: str
     value: ca.SX  # just after it
@@ -122,7 +124,7 @@ class Declaration:
     span: tuple[float, float] | None = None  # of an imported model's time, at whose start it is initialised
     inputs: tuple[Input, ...] = ()
     parameters: tuple[Parameter, ...] = ()
-    states: tuple[State, ...] = ()  # the noises come last
+    states: tuple[State, ...] = ()  # then come the effects, and last the noises
     outputs: tuple[Output, ...] = ()
     algebraics: tuple[Algebraic, ...] = ()
     equations: tuple[ca.SX, ...] = ()  # the algebraic ones, each of which equals zero
@@ -143,6 +145,10 @@ class Declaration:
     def shown_states(self) -> tuple[State, ...]:
         """Those that the user declared as states. They come first."""
         return tuple(state for state in self.states if state.role == "state")
+
+    @property
+    def effects(self) -> tuple[State, ...]:
+        return tuple(state for state in self.states if state.role == "effect")
 
     def varies(self, quantity: object) -> bool:
         """Whether a variance or an intensity changes within an experiment."""

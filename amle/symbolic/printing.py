@@ -141,6 +141,7 @@ def describe(parts: Declaration) -> str:
         "States": [_state(state, show) for state in parts.shown_states],
         "Algebraic variables": [_algebraic(variable) for variable in parts.algebraics],
         "Parameters": [_parameter(parameter, show) for parameter in parts.parameters],
+        "Random effects": [f"{x.name}: Omega: {show.quantity(x.between)}" for x in parts.effects],
         "Inputs": [_entry(part.name, [_hold(part)], part.unit) for part in parts.inputs]
         + [f"{x.name}: {x.before:g} before the start" for x in parts.delays if x.before is not None],
     }

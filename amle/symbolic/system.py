@@ -13,7 +13,7 @@ from amle.symbolic import printing, storing
 from amle.symbolic.algebra import algebraic_roots
 from amle.symbolic.disturbances import Disturbances
 from amle.symbolic.domains import fractional_powers, with_depletion
-from amle.symbolic.events import Events
+from amle.symbolic.events import Events, without_effects
 from amle.symbolic.field import Field
 from amle.symbolic.forcing import STEPS, crossing, position
 from amle.symbolic.graphs import column, mentions, nodes, rewritten, switches, under
@@ -64,6 +64,8 @@ class System:
         self.n = len(parts.states)
         self.m = len(parts.outputs)
         self.noises = sum(state.is_noise for state in parts.states)
+        self.effects = np.flatnonzero([state.role == "effect" for state in parts.states])
+        self.effect_names = [effect.name for effect in parts.effects]
         self.state_names = [state.name for state in parts.states]
         self.shown_names = [state.name for state in parts.shown_states]
         self.output_names = [output.name for output in parts.outputs]
@@ -162,7 +164,7 @@ class System:
         tied = self.setup.theta_pattern
         drift = self._field([self._disturbances.drift])
         in_means = [drift.theta_pattern, self.output.theta_pattern, tied[rows.mean]]
-        in_means.append(self._field(jump.value for jump in self.parts.jumps).theta_pattern)
+        in_means.append(self._field(jump.value for jump in self.events.jumps).theta_pattern)
         in_means.append(np.pad(self.events.timing, (0, len(self.corrected)))[None])
         in_noises = [self.noise_factors.theta_pattern, self.variance_factors.theta_pattern]
         in_noises.append(tied[np.concatenate([rows.Q, rows.R, rows.variance])])
@@ -173,7 +175,7 @@ class System:
         """The inputs that serve only the measurements' variances, as a column of standard deviations does."""
         elsewhere = [x.equation for x in self.parts.states] + [x.noise for x in self.parts.states]
         elsewhere += [x.expression for x in self.parts.outputs] + [self.setup.expressions, self.roots.residuals]
-        elsewhere += [jump.value for jump in self.parts.jumps]
+        elsewhere += [jump.value for jump in self.events.jumps]
         elsewhere += [self.parts.inputs[self.input_names.index(x.source)].symbol for x in self.parts.delays]
         others = column(item for item in elsewhere if isinstance(item, ca.SX))
         variances = self.variance_factors.expressions
@@ -240,7 +242,7 @@ class System:
 
     @cached_property
     def is_linear(self) -> bool:
-        jumps = self._field(jump.value for jump in self.parts.jumps)
+        jumps = self._field(jump.value for jump in self.events.jumps)
         return self.equations.is_linear and self.output.is_linear and jumps.is_linear
 
     @cached_property
@@ -272,6 +274,13 @@ class System:
                 "evaluate yet. Fit the model with method='rbf-em'; that fit's `model` has what was learned."
             )
 
+    @cached_property
+    def stated_starts(self) -> Mask:
+        """The states whose initial value is a number, or an expression of parameters and inputs alone."""
+        opening = {jump.state for jump in self.events.jumps[len(self.parts.jumps) :]}
+        is_drawn = [state.role == "effect" or state.name in opening for state in self.parts.states]
+        return np.array([isinstance(state.initial, ca.SX) for state in self.parts.states]) & ~np.array(is_drawn)
+
     def starts_known(self, output: int) -> bool:
         """Whether this output's variance is estimated, though the model states its first value exactly."""
         if self.parts.unlearned:
@@ -281,8 +290,7 @@ class System:
         tied = np.count_nonzero(self.setup.theta_pattern[:, free], axis=1) > 0
         estimated = isinstance(self.parts.outputs[output].variance, Unknown) or tied[self.setup_rows.R[output]]
         estimated = estimated or self.variance_factors.theta_pattern[output, free].any()
-        stated = np.array([isinstance(state.initial, ca.SX) for state in self.parts.states])
-        known = stated & ~tied[self.setup_rows.mean]
+        known = self.stated_starts & ~tied[self.setup_rows.mean]
         uses_known_states = known[self.output.state_pattern[output]].all()
         uses_free_parameters = self.output.theta_pattern[output, free].any()
         return bool(estimated and uses_known_states and not uses_free_parameters)
@@ -324,8 +332,9 @@ def _setup_entries(parts: Declaration) -> list[Any]:
     noises = [0 if parts.varies(state.noise) else state.noise for state in parts.states]
     noises += [1 if parts.varies(output.variance) else output.variance for output in parts.outputs]
     stated = [0 if isinstance(noise, Unknown) else noise for noise in noises]
-    moments = [_moments(state.initial) for state in parts.states]
-    return stated + [mean for mean, _ in moments] + [variance for _, variance in moments]
+    means = [without_effects(parts, ca.SX(_moments(state.initial)[0])) for state in parts.states]
+    variances = [x.between if isinstance(x.between, ca.SX) else _moments(x.initial)[1] for x in parts.states]
+    return stated + means + variances
 
 
 def _moments(initial: Any) -> tuple[Any, Any]:
@@ -346,6 +355,25 @@ def _with_placeholder(parts: Declaration) -> Declaration:
     return replace(parts, states=(state,))
 
 
+def _check_effects(parts: Declaration) -> None:
+    dynamic = [x for state in parts.shown_states for x in (state.equation, state.noise)] + list(parts.equations)
+    starts = [x.initial.mean if isinstance(x.initial, Normal) else x.initial for x in parts.shown_states]
+    others = [*starts, *(x.expression for x in parts.outputs), *(jump.value for jump in parts.jumps)]
+    in_dynamics, elsewhere = (column(x for x in written if isinstance(x, ca.SX)) for written in (dynamic, others))
+    is_steady = any(isinstance(state.initial, Steady) for state in parts.states)
+    for effect in parts.effects:
+        if not mentions(ca.vertcat(in_dynamics, elsewhere), effect.symbol):
+            raise ModelError(
+                f"The random effect {effect.name!r} is in no equation, output, jump or initial value. Use it there, "
+                "or leave it out: a measurement's variance alone cannot show it."
+            )
+        if is_steady and mentions(in_dynamics, effect.symbol):
+            raise ModelError(
+                f"A steady start cannot follow the random effect {effect.name!r}. Write the steady state out as "
+                "initial=, or begin the experiments early enough to settle, with start=."
+            )
+
+
 def _check_complete(parts: Declaration) -> None:
     verb = "ode" if parts.has_rates else "step"
     if parts.substeps is not None and parts.algebraics:
@@ -355,6 +383,7 @@ def _check_complete(parts: Declaration) -> None:
     for state in parts.states:
         if state.equation is None:
             raise ModelError(f"State {state.name!r} has no equation. Give it one with {verb}().")
+    _check_effects(parts)
     for item in parts.inputs:
         if item.hold == "event" and not any(item.name in jump.events for jump in parts.jumps):
             raise ModelError(f"The event {item.name!r} is in no jump. Use it in jump(), or leave it out.")
