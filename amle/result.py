@@ -355,6 +355,23 @@ class Fit:
         weights = self.weights()
         return weights[weights["outlier"]].drop(columns="outlier")
 
+    def effects(self) -> pd.DataFrame:
+        """Each experiment's random effects, as its data and the spread of the others suggest them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By experiment: a column for each effect, such as ``eta``, and its standard deviation, ``eta_sd``.
+
+        Raises
+        ------
+        AmleError
+            If the model has no random effect.
+        """
+        from amle.inference.effects import effects
+
+        return effects(self._solution)
+
     def filter(self, data: Data, *, initial: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """A soft sensor: the states at each time of `data`, from the measurements up to that time.
 
@@ -368,7 +385,8 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            By time: a column for each state, such as ``CA``, and its standard deviation, ``CA_sd``.
+            By time: a column for each state, such as ``CA``, and its standard deviation, ``CA_sd``; and likewise for
+            each random effect.
 
         Raises
         ------
@@ -474,11 +492,11 @@ class Fit:
         Parameters
         ----------
         kind : str, default "states"
-            "states", "disturbances", "residuals", "parity", "correlation", "history", "profile", "region" or
-            "learned". A model without states has "inputs" in place of the first two.
+            "states", "disturbances", "residuals", "parity", "correlation", "history", "profile", "region",
+            "experiments", "effects" or "learned". A model without states has "inputs" in place of the first two.
         **options
-            ``level=`` for "states", "inputs", "profile" and "region". ``names=`` chooses the profiles, and a region
-            needs two.
+            ``level=`` for "states", "inputs", "effects", "profile" and "region". ``names=`` chooses the profiles, and
+            a region needs two.
 
         Returns
         -------

@@ -107,6 +107,11 @@ def _stationary_start(problem: Problem) -> str | None:
     return f"the disturbed steady start of {names}, whose covariance moves with the unknowns" if names else None
 
 
+def _random_effects(problem: Problem) -> str | None:
+    names = ", ".join(map(repr, problem.system.effect_names))
+    return f"the random effect {names}" if names else None
+
+
 def _no_states(problem: Problem) -> str | None:
     return None if problem.system.shown_names else "a model without states"
 
@@ -116,7 +121,8 @@ def _learned_equations(problem: Problem) -> str | None:
     return f"the equation of {names}, which is declared Learned" if names else None
 
 
-_BY_LIKELIHOOD = ("auto", "laplace", "ekf", "particle-em")
+_BY_GAUSSIAN_LIKELIHOOD = ("auto", "laplace", "ekf")
+_BY_LIKELIHOOD = (*_BY_GAUSSIAN_LIKELIHOOD, "particle-em")
 _BY_ONE_CHAIN = ("auto", "laplace", "ekf", "amle", "extended-em")
 FEATURES = (
     Feature(
@@ -143,10 +149,15 @@ FEATURES = (
     ),
     Feature("Jumps and delays", _jumps_or_delays, _BY_ONE_CHAIN, remedy="write it as an input"),
     Feature("Times and lags to estimate", _unknown_times, _BY_ONE_CHAIN, remedy="hold that with fix="),
-    Feature("Algebraic equations", _algebraic_equations, (*_BY_LIKELIHOOD, "amle"), remedy="solve them by hand"),
-    Feature("Disturbed steady starts", _stationary_start, _BY_LIKELIHOOD, remedy="give initial= another value"),
-    Feature("Steady starts", _steady_start, (*_BY_LIKELIHOOD, "amle"), remedy="give initial= another value"),
-    Feature("Models without states", _no_states, (*_BY_LIKELIHOOD, "amle"), remedy="declare a state"),
+    Feature("Random effects", _random_effects, _BY_GAUSSIAN_LIKELIHOOD, remedy="use a parameter per_experiment"),
+    Feature(
+        "Algebraic equations", _algebraic_equations, (*_BY_GAUSSIAN_LIKELIHOOD, "amle"), remedy="solve them by hand"
+    ),
+    Feature(
+        "Disturbed steady starts", _stationary_start, _BY_GAUSSIAN_LIKELIHOOD, remedy="give initial= another value"
+    ),
+    Feature("Steady starts", _steady_start, (*_BY_GAUSSIAN_LIKELIHOOD, "amle"), remedy="give initial= another value"),
+    Feature("Models without states", _no_states, (*_BY_GAUSSIAN_LIKELIHOOD, "amle"), remedy="declare a state"),
     Feature(
         "Learned equations",
         _learned_equations,

@@ -68,6 +68,10 @@ class Engine(ABC):
         """The model linearised about the fit, if the method gives `abilities.AVERAGING`."""
         raise NotImplementedError
 
+    def variation(self) -> list[Floats]:
+        """Each run's `gaussian.batches.variation`, if the method takes random effects."""
+        raise NotImplementedError
+
     def is_parabolic_along(self, direction: Floats) -> bool:
         """Whether the log-likelihood is known to fall as a parabola over this change of one standard error."""
         return False

@@ -54,6 +54,8 @@ def estimate(problem: Problem, method: str, controls: Controls, options: Mapping
     problem.require_measurements()
     problem.require_possible_times()
     check_features(method, problem)
+    if len(problem.system.effects):
+        imported("gaussian.batches.require_estimable_effects")(problem)
 
     def fit(problem: Problem) -> Solution:
         return estimator(method)(problem, controls, **options)

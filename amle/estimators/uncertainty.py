@@ -248,7 +248,7 @@ def _report_bound(
     is_low = bound == item.lower
     result.edges[item.name] = (float(-slope if is_low else slope), float(curvature))
     if item.is_variance and bound == 0:
-        result.withhold(Note.AT_ZERO, finding(Caution.AT_ZERO, [item.name], is_intensity=item.kind == "Q"))
+        result.withhold(Note.AT_ZERO, finding(Caution.AT_ZERO, [item.name], kind=item.kind))
         return
     side = "lower" if is_low else "upper"
     reason = finding(Caution.ON_BOUND, [item.name], side=side, bound=bound, is_shape=item.kind == "shape")

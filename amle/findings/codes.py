@@ -87,6 +87,7 @@ class Caution(Code):
     VARIANCE_TOO_LARGE = auto()
     VARIANCE_UNMET = auto()
     LACK_OF_FIT = auto()
+    EXPERIMENTS_DISAGREE = auto()
     WILD_POINT = auto()
     HEAVY_TAILS = auto()
     # The approximations.

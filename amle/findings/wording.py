@@ -62,8 +62,8 @@ def _not_identifiable(names: Sequence[str], *, among: int, lost: int, only_param
     )
 
 
-def _at_zero(names: Sequence[str], *, is_intensity: bool) -> str:
-    need = "disturbance on this state" if is_intensity else "measurement noise on this output"
+def _at_zero(names: Sequence[str], *, kind: str) -> str:
+    need = {"Q": "disturbance on this state", "R": "measurement noise on this output", "Omega": "such effect"}[kind]
     return f"{names[0]} is at zero: the data need no {need}. {_ONE_SIDED}"
 
 
@@ -240,6 +240,10 @@ _CAUTIONS: dict[Code, Entry] = {
     Caution.VARIANCE_TOO_LARGE: (
         "The stated variance of {name} is too large for its residuals, whose sum of squares is {ratio:.3g} times "
         "what is expected, so the intervals are too wide. Let it be estimated."
+    ),
+    Caution.EXPERIMENTS_DISAGREE: (
+        "The experiments disagree by {ratio:.2g} times as much as their noise allows, so the intervals are too narrow. "
+        "A random effect would help most on {name}, as in {name} * amle.exp(m.random_effect('eta'))."
     ),
     Caution.LACK_OF_FIT: (
         "The fit does not follow {name}: each error is much like the last (correlation {correlation:.2f}), so the "

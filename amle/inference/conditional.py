@@ -51,7 +51,9 @@ class Conditional:
         self.fitted = self._solved(solution.values)
         self._centre_on_the_estimates()
         self._turn = np.eye(len(self.names) - self.initials)
-        is_disturbed = any(settings.Q.any() for settings in variances.settings(solution.values))
+        is_disturbed = len(problem.system.effects) or any(
+            settings.Q.any() for settings in variances.settings(solution.values)
+        )
         is_least_squares = problem.has_gaussian_noise and not (is_disturbed or in_variances[parameters].any())
         if not (is_least_squares and len(variances.indices)):
             self._take_the_fits_curvature()

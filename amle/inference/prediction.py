@@ -33,7 +33,7 @@ def filtered(solution: Solution, data: Any, initial: Initial) -> pd.DataFrame:
     new, sources = _bound_to(solution, data, 0, initial)
     forecasts = solution.engine.forecasts(new, 0, np.zeros((0, len(sources))))
     paths = [_as_path(run.timeline.times, forecast) for run, forecast in zip(new.problem.runs, forecasts)]
-    return state_table(new.problem, paths)
+    return state_table(new.problem, paths, with_effects=True)
 
 
 def _as_path(times: Floats, forecast: Forecast) -> StatePath:
@@ -115,7 +115,10 @@ def _bound_to(solution: Solution, data: Any, steps: int | None, initial: Initial
 
     def priors(values: Floats) -> list[Prior]:
         declared = [engine.prior(problem, values, run) for run in range(len(problem.runs))]
-        return [_overridden(prior, problem.system.shown_names, initial or {}) for prior in declared]
+        return [
+            _overridden(prior, problem.system.shown_names + problem.system.effect_names, initial or {})
+            for prior in declared
+        ]
 
     return NewData(problem.placed(solution.values[sources]), solution.values[sources], priors), sources
 

@@ -10,6 +10,7 @@ from scipy.special import chdtr, chdtrc
 
 from amle.arrays import Floats
 from amle.estimators.solution import Solution
+from amle.findings import Caution
 from amle.inference.tables import over_time
 from amle.statespace.observation import OUTLIER_WEIGHT
 from amle.symbolic import printing
@@ -171,4 +172,7 @@ def residual_tests(solution: Solution) -> pd.DataFrame:
         failed = result.p < threshold
         verdict = f"The residuals of {output} {result.in_words(threshold)}."
         rows.append([output, name, result.statistic, result.p, not failed, verdict])
+    for found in solution.findings:  # this test was made with the fit
+        if found.code == Caution.EXPERIMENTS_DISAGREE:
+            rows.append(["all", "agreement", np.nan, np.nan, False, found.text])
     return pd.DataFrame(rows, columns=["output", "test", "statistic", "p_value", "passed", "verdict"])

@@ -9,6 +9,7 @@ from amle.arrays import Floats
 from amle.errors import DataError
 from amle.estimators.solution import Solution
 from amle.inference.tables import over_time, paired_columns, state_table
+from amle.statespace.timeline import after
 
 ROUNDING = 1e-9  # of an experiment's span: a time this far outside it counts as its end
 
@@ -34,7 +35,9 @@ def _by_experiment(solution: Solution, times: Any) -> list[Floats]:
             f"Time {outside[0]:g} is outside the data, which run from {starts.min():g} to {ends.max():g}. "
             "Use predict() to go beyond them."
         )
-    return [times[own] for own in inside]
+    # An effect in an initial value acts just after the start.
+    opened = after(starts, int(solution.problem.system.events.has_opening))
+    return [np.where(times[own] == start, first, times[own]) for own, start, first in zip(inside, starts, opened)]
 
 
 @np.errstate(all="ignore")

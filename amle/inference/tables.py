@@ -80,6 +80,9 @@ def over_time(problem: Problem, times: Sequence[Floats], columns: Sequence[Mappi
         pd.Index(when.astype(int), name="row") if by_row else pd.Index(as_recorded(when), name="time") for when in times
     ]
     frames = [pd.DataFrame(dict(own), index=index) for index, own in zip(indexes, columns)]
+    if problem.system.events.has_opening:  # the state before it is the typical experiment's, and not this one's
+        starts = [run.timeline.times[:2] for run in problem.runs]
+        frames = [x.iloc[int(np.array_equal(when[:2], start)) :] for x, when, start in zip(frames, times, starts)]
     if len(frames) == 1:
         return frames[0]
     return pd.concat(frames, keys=problem.run_names, names=["experiment"])
@@ -94,8 +97,9 @@ def paired_columns(names: Sequence[str], values: Floats, companions: Floats, suf
     return columns
 
 
-def state_table(problem: Problem, paths: Sequence[StatePath]) -> pd.DataFrame:
+def state_table(problem: Problem, paths: Sequence[StatePath], *, with_effects: bool = False) -> pd.DataFrame:
     """Columns `x` and `x_sd` for each state and each algebraic variable."""
+    system = problem.system
     times = []
     columns = []
     for path in paths:
@@ -103,7 +107,10 @@ def state_table(problem: Problem, paths: Sequence[StatePath]) -> pd.DataFrame:
         is_one_instant = len(path.times) == 2 and path.times[0] == path.times[1]
         once = path.picked(slice(1 if is_one_instant else None))
         times.append(once.times)
-        columns.append(paired_columns(*once.shown(problem.system), "_sd"))
+        own = paired_columns(*once.shown(system), "_sd")
+        if with_effects:
+            own |= paired_columns(system.effect_names, once.mean[:, system.effects], once.sd[:, system.effects], "_sd")
+        columns.append(own)
     return over_time(problem, times, columns)
 
 

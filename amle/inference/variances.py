@@ -70,7 +70,8 @@ class Variances:
         self._typical_variances = [levels.of(own) for levels, own in zip(self._levels, typical)]
         self._typical_slopes = [levels.slopes(own)[:, indices] for levels, own in zip(self._levels, typical)]
         m, n = problem.system.m, problem.system.n
-        self._has_intensity = any(slopes[m : m + n].any() for slopes in self._typical_slopes)
+        of_paths = [*range(m, m + n), *(m + n + problem.system.effects)]
+        self._has_intensity = any(slopes[of_paths].any() for slopes in self._typical_slopes)
 
     def _first_centre(self) -> Floats:
         """The estimates, kept clear of their bounds."""

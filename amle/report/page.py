@@ -11,6 +11,7 @@ import pandas as pd
 from amle.errors import AmleError
 from amle.estimators import abilities
 from amle.estimators.solution import Solution
+from amle.inference.effects import variation
 from amle.inference.estimability import estimability
 from amle.inference.intervals import intervals
 from amle.inference.residuals import residual_tests
@@ -28,6 +29,7 @@ from amle.report.text import (
     preliminary_cells,
     verdict,
 )
+from amle.report.time_plots import MOST_EXPERIMENTS
 from amle.symbolic.printing import describe
 
 STYLE = """
@@ -84,6 +86,7 @@ def _sections(solution: Solution, table: pd.DataFrame, tests: pd.DataFrame | Non
         "Equations": lambda: f"<pre>{escape(describe(solution.problem.system.parts))}</pre>",
         "Intervals": lambda: _intervals(table) + _preliminary(solution),
         **_fitted_sections(solution),
+        **_batch_sections(solution),
         "Residuals": lambda: _residuals(solution, tests),
         "Correlation": lambda: _picture(solution, "correlation", "Near 1 or -1, two estimates trade off."),
     }
@@ -92,6 +95,25 @@ def _sections(solution: Solution, table: pd.DataFrame, tests: pd.DataFrame | Non
     sections["Convergence"] = lambda: _convergence(solution)
     sections["To repeat this fit"] = lambda: _repeating(solution)
     return sections
+
+
+def _batch_sections(solution: Solution) -> dict[str, Callable[[], str]]:
+    problem = solution.problem
+    has_effects = len(problem.system.effects) > 0
+    sections: dict[str, Callable[[], str]] = {}
+    if problem.system.shown_names and (has_effects or len(problem.runs) > MOST_EXPERIMENTS):
+        sections["Each experiment"] = lambda: _picture(solution, "experiments", "The fitted outputs and the data.")
+    if has_effects:
+        sections["Variation between experiments"] = lambda: _variation(solution)
+    return sections
+
+
+def _variation(solution: Solution) -> str:
+    shares = variation(solution)
+    rows = [[name, *(f"{share:.0%}" for share in row)] for name, row in shares.iterrows()]
+    caption = "Each output's variance about the typical experiment, by its source, over all the measured rows."
+    table = _table(["output", *shares.columns], rows, [1, 2, 3])
+    return _picture(solution, "effects", "Each experiment's random effects.") + _paragraph(caption) + table
 
 
 def _fitted_sections(solution: Solution) -> dict[str, Callable[[], str]]:
@@ -110,7 +132,7 @@ def _fitted_sections(solution: Solution) -> dict[str, Callable[[], str]]:
 
 def _verdict(solution: Solution, tests: pd.DataFrame | None) -> str:
     failed = [] if tests is None else tests.loc[~tests["passed"], "verdict"].tolist()
-    doubts = [*solution.warnings, *failed]
+    doubts = list(dict.fromkeys([*solution.warnings, *failed]))
     body = _paragraph(" ".join([verdict(solution), *facts(solution)])) + _list(doubts)
 
     def box(style: str, headline: str) -> str:

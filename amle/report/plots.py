@@ -9,12 +9,14 @@ from matplotlib.figure import Figure
 
 from amle.errors import ModelError, suggest
 from amle.estimators.solution import Solution
-from amle.report import estimate_plots, learned_plot, steady_plots, time_plots
+from amle.report import batch_plots, estimate_plots, learned_plot, steady_plots, time_plots
 from amle.report.style import VERMILION
 
 # Each takes the solution, and then the options that users may give it.
 KINDS: dict[str, Callable[..., Figure]] = {
     "states": time_plots.plot_states,
+    "experiments": batch_plots.plot_experiments,
+    "effects": batch_plots.plot_effects,
     "disturbances": time_plots.plot_disturbances,
     "residuals": time_plots.plot_residuals,
     "inputs": steady_plots.plot_inputs,

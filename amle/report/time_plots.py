@@ -30,7 +30,7 @@ def plot_states(solution: Solution, level: float = 0.95) -> Figure:
     states = _drawn_variables(system.parts)
     other_outputs = [output for output, row in zip(system.parts.outputs, row_of) if row >= len(states)]
     figure, axes = _over_time(solution, len(states) + len(other_outputs))
-    for k, (run, path) in enumerate(zip(solution.problem.runs, _drawn_paths(solution))):
+    for k, (run, path) in enumerate(zip(solution.problem.runs, drawn_paths(solution))):
         _, mean, sd = path.shown(system)
         for i in range(len(states)):
             by_factors = i >= len(system.shown_names) and _spans_decades(mean[:, i])
@@ -71,14 +71,14 @@ def _rows_of_outputs(parts: Declaration) -> list[int]:
     return rows
 
 
-def _drawn_paths(solution: Solution) -> list[StatePath]:
-    are_sparse = max(len(path.times) for path in solution.states) < SMOOTH_POINTS // 2
-    if not (are_sparse and solution.engine.has_states_between_rows):
-        return solution.states
-    times = []
-    for path in solution.states:
-        times.append(np.union1d(path.times, np.linspace(path.times[0], path.times[-1], SMOOTH_POINTS)))
-    return solution.engine.states_at(times)
+def drawn_paths(solution: Solution) -> list[StatePath]:
+    paths = solution.states
+    are_sparse = max(len(path.times) for path in paths) < SMOOTH_POINTS // 2
+    if are_sparse and solution.engine.has_states_between_rows:
+        count = SMOOTH_POINTS if len(paths) <= MOST_EXPERIMENTS else SMOOTH_POINTS // 4
+        times = [np.union1d(path.times, np.linspace(path.times[0], path.times[-1], count)) for path in paths]
+        paths = solution.engine.states_at(times)
+    return [path.picked(slice(int(solution.problem.system.events.has_opening), None)) for path in paths]
 
 
 def draw_state(panel: Any, times: Floats, mean: Floats, sd: Floats, level: float, by_factors: bool = False) -> None:
@@ -147,7 +147,7 @@ def plot_residuals(solution: Solution) -> Figure:
             course.plot(run.observation.times[own], z[own], ".", **dots)
         for height in (-Z_95, 0, Z_95):
             course.axhline(height, color=GREY, linewidth=0.6, linestyle="--" if height else "-")
-        course.set(xlabel=_time_label(solution), ylabel=label(name, "sd"))
+        course.set(xlabel=time_label(solution), ylabel=label(name, "sd"))
         _draw_autocorrelations(lags, series)
         _draw_quantiles(quantiles, np.concatenate(series))
     return figure
@@ -180,10 +180,10 @@ def _over_time(solution: Solution, rows: int) -> tuple[Figure, list[list[Any]]]:
         for panel, name in zip(axes[0], names):
             panel.set_title(label(name), fontsize="medium")
     for panel in axes[-1]:
-        panel.set_xlabel(_time_label(solution))
+        panel.set_xlabel(time_label(solution))
     return figure, [[row[k % columns] for k in range(len(names))] for row in axes]
 
 
-def _time_label(solution: Solution) -> str:
+def time_label(solution: Solution) -> str:
     system = solution.problem.system
     return "row" if system.has_independent_rows else label("time", system.parts.time_unit)

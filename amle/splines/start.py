@@ -57,7 +57,7 @@ def begin(problem: Problem, guess: Floats | None = None) -> Beginning:
     values = guess.copy()
     for i in np.flatnonzero(np.isnan(values)):
         item = problem.quantities[i]
-        variances = suggested.generous if item.kind == "Q" else suggested.noise
+        variances = {"Q": suggested.generous, "R": suggested.noise, "Omega": (2 * suggested.scale) ** 2}[item.kind]
         values[i] = np.clip(variances[item.place[0]], item.lower, item.upper)
     point = with_first_variances(point.changed(values=values, scale=suggested.scale))
     _check_variances(point)

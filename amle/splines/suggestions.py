@@ -1,5 +1,6 @@
 """Scales and starting variances, as the data and a first path suggest them."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from amle.arrays import Floats, Mask
 from amle.splines.iterate import LEVEL_SHARE, Iterate
 from amle.splines.mesh import knot_states
+from amle.statespace.transition import LinearSteps
 
 SHARE = 0.1  # of the movement that a state could be asked to explain
+LARGEST_RELATIVE = 0.25
 
 
 class Suggestions(NamedTuple):
@@ -37,9 +40,31 @@ def suggest(point: Iterate) -> Suggestions:
     if hidden.any():
         scale, time_constants = _through_the_equations(point, scale, hidden)
         generous = np.where(hidden, (SHARE * scale) ** 2 / time_constants, generous)
+    if len(point.problem.system.effects):
+        scale = _with_effects(point, scale, outputs)
     if point.problem.system.noises:
         scale, generous = _with_noises(point, scale, generous)
     return Suggestions(np.where(scale > 0, scale, 1.0), generous, outputs.noise)
+
+
+def _with_effects(point: Iterate, scale: Floats, outputs: _Outputs) -> Floats:
+    """An effect's scale is as much of it as would move some output by a share of its range."""
+    system = point.problem.system
+    mesh = point.meshes[0]
+    theta = point.settings[0].theta
+    steps = LinearSteps(mesh, theta, point.paths[0], np.where(scale > 0, scale, 1.0)).A
+    moves = np.array(list(accumulate(steps, lambda move, A: A @ move, initial=np.eye(system.n)[:, system.effects])))
+    observation = mesh.run.observation
+    H = observation.linearised(mesh.measured_points(knot_states(point.paths[0])), theta)[1]
+    shares = np.abs(np.einsum("ia,iae->ie", H, moves[mesh.node])) / outputs.range[observation.output, None]
+    enough = SHARE / np.nan_to_num(shares).max(axis=0, initial=0.0)
+    scale = scale.copy()
+    scale[system.effects] = np.where(np.isfinite(enough) & (enough > 0), enough, SHARE)
+    # One that enters as exp(eta) may do little at poor guesses, and yet far too much further off.
+    for rows, columns in (system.dynamics.curvature_pattern, system.output.curvature_pattern):
+        curved = np.intersect1d(system.effects, rows[rows == columns])
+        scale[curved] = scale[curved].clip(max=LARGEST_RELATIVE)
+    return scale
 
 
 def _with_noises(point: Iterate, scale: Floats, generous: Floats) -> tuple[Floats, Floats]:

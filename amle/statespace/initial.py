@@ -36,7 +36,8 @@ class InitialState:
     """The arrays are (n,). The mean and variance may move with the parameters, so they are in `Settings`."""
 
     flat: Mask
-    known: Mask  # as a number, as an expression of the parameters or as steady, so not reported as an estimate
+    known: Mask  # as a number, as an expression of the parameters or as steady
+    estimated: Mask  # and reported among the estimates. A random effect is neither this nor known.
     held: Floats  # the value that fix= gave, or NaN
     guess: Floats  # of a flat one, or NaN
     lower: Floats

@@ -212,7 +212,10 @@ def _true_values(run: Run, sample: Sample, theta: Floats) -> dict[str, Floats]:
     system = run.system
     points = run.timeline.points(run.timeline.times)
     points[:, : system.n] = sample.states
-    pairs = [*zip(system.shown_names, sample.states.T), *zip(system.algebraic_names, system.algebraic(points, theta).T)]
+    pairs = [
+        *zip(system.shown_names + system.effect_names, sample.states.T),
+        *zip(system.algebraic_names, system.algebraic(points, theta).T),
+    ]
     return {f"{name}_true": values for name, values in pairs}
 
 

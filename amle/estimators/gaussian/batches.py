@@ -69,8 +69,9 @@ def require_estimable_effects(problem: Problem) -> None:
         imitators = [_imitators(point, run, place, own) for run in range(len(problem.runs))]
         if all(imitators):
             raise ModelError(
-                f"The effect {problem.system.state_names[place]!r} cannot be told from {wording.listing(imitators[0])}, "
-                "which each experiment already has for itself. Keep one of them: make that shared, or drop the effect."
+                f"The effect {problem.system.state_names[place]!r} cannot be told from "
+                f"{wording.listing(imitators[0])}, which each experiment already has for itself. Make that shared, "
+                "or drop the effect."
             )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import chdtr, chdtrc, stdtr
 
 from amle.arrays import Mask
+from amle.estimators.gaussian.batches import disagreement
 from amle.estimators.gaussian.misfit import lack_of_fit
 from amle.estimators.uncertainty import Uncertainty
 from amle.findings import Caution, Finding, finding
@@ -25,6 +26,7 @@ def cautions(point: Iterate, uncertainty: Uncertainty) -> list[Finding]:
         *_misstated_variances(point, parameters),
         *negative_roots(point),
         *state_switches(point),
+        *disagreement(point),
         *lack_of_fit(point),
         *_wild_points(point),
         *_heavy_tails(point),

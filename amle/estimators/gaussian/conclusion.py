@@ -115,7 +115,7 @@ def _states_and_covariance(point: Iterate, uncertainty: Uncertainty) -> tuple[li
     for run, mesh in enumerate(point.meshes):
         path, moves = smoothed_states(point, run, uncertainty.root, uncertainty.blind)
         states.append(path.picked(mesh.rows, mesh.run.timeline.times))
-        estimated = np.flatnonzero(~mesh.run.initial.known)
+        estimated = np.flatnonzero(mesh.run.initial.estimated)
         shared.append(moves[0, estimated])
         own.append(point.linear[run].chain.covariance(slice(1))[0][np.ix_(estimated, estimated)])
     root = np.vstack(shared)

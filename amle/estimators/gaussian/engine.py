@@ -11,6 +11,7 @@ from amle.arrays import Floats, Ints
 from amle.errors import AmleError
 from amle.estimators.engine import NO_PROFILES, Disturbances, Engine, nearest
 from amle.estimators.forecast import Forecast, NewData
+from amle.estimators.gaussian import batches
 from amle.estimators.gaussian.forecast import forecasts
 from amle.estimators.gaussian.kalman import ExtendedKalman
 from amle.estimators.gaussian.likelihood import Laplace, Likelihood
@@ -100,6 +101,9 @@ class GaussianEngine(Engine):
 
     def disturbances(self) -> list[Disturbances]:
         return [_disturbances(linear) for linear in self.point("disturbances").linear]
+
+    def variation(self) -> list[Floats]:
+        return [batches.variation(linear) for linear in self.point("division of the variation").linear]
 
     def parameter_information(self, parameters: Ints) -> Floats:
         return self.point("estimability").information(parameters, variances=False)[0]

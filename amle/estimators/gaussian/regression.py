@@ -67,7 +67,7 @@ class Regression:
         settings = point.settings[run]
         path = point.paths[run]
         n = problem.system.n
-        # The chain takes the whole initial state as known, since its unknown parts have columns of their own.
+        # The chain takes the initial state as known, apart from random effects, since the rest has columns of its own.
         start = Start(flat=np.zeros(n, dtype=bool), origin=path[0, 0], spread=np.zeros(n))
         weights = point.weights[run]
         linear = Linearised(
@@ -81,8 +81,8 @@ class Regression:
             point.shifts_of(run),
         )
         initial = problem.runs[run].initial
-        starts = np.flatnonzero(~initial.known)
-        normal = np.flatnonzero(~initial.known & ~initial.flat)
+        starts = np.flatnonzero(initial.estimated)
+        normal = np.flatnonzero(initial.estimated & ~initial.flat)
         acting = parameters[[problem.quantities[i].run in (None, run) for i in parameters]]
         names = [problem.initials_of(run)[i].name for i in starts] + [problem.names[i] for i in acting]
         in_values = problem.slopes(settings, run)
@@ -129,6 +129,7 @@ class Regression:
     def _with_known_start(self, run: _Run, settings: Settings) -> Settings:
         mean = settings.mean.copy()
         mean[run.starts] = run.linear.start.origin[run.starts]
+        of_effects = np.where(np.isin(np.arange(len(mean)), run.starts), 0.0, settings.variance)
         R = settings.R
         if not R.diagonal().all():
             R = R + np.diag(self._least_variances * (R.diagonal() == 0))

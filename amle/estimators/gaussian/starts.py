@@ -61,7 +61,7 @@ def variance_edges(point: Iterate, fresh: Floats) -> list[tuple[Ints, Floats]]:
     problem = point.problem
     variances = free_variances(point)
     kinds = np.array([problem.quantities[i].kind for i in variances])
-    groups = {tuple(variances[kinds == kind]): None for kind in ("Q", "R")} | {(i,): None for i in variances}
+    groups = {tuple(variances[kinds == kind]): None for kind in ("Q", "R", "Omega")} | {(i,): None for i in variances}
     edges = []
     for held in (np.array(group, dtype=np.int64) for group in groups):
         if np.any(point.values[held] > problem.lower[held]):

@@ -48,7 +48,7 @@ class Summit:
         """Whether the split between the sources of noise is in doubt."""
         if len(self.point.problem.noise_parameters()) > 1:
             return True
-        if not self.point.problem.is_disturbed:
+        if not (self.point.problem.is_disturbed or len(self.point.problem.system.effects)):
             return False
         variances = free_variances(self.point)
         return bool(np.any(self.point.values[variances] < WEAK * self.standard_errors[variances]))
