@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from amle.arrays import Floats
 from amle.data import Experiment, Table, as_experiments
 from amle.data.experiment import counted
 from amle.errors import DataError, suggest
@@ -33,10 +34,8 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     for experiment, table in zip(experiments, tables):
         doubts = _unit_doubts(system, table) + _absence_doubts(system, experiment, table, experiments, tables)
         table = _from_declared_start(_with_findings(table, doubts), system.parts.span)
-        if measured:
-            table = _without_restated_start(system, _with_findings(table, start_doubts(system, table)))
-        bound.append(table)
-    return bound
+        bound.append(_with_findings(table, start_doubts(system, table)) if measured else table)
+    return _without_restated_starts(system, bound) if measured and system.shown_names else bound
 
 
 def experiments_for(system: System, data: object) -> list[Experiment]:
@@ -90,26 +89,33 @@ def _no_column(role: str, name: str, experiments: Sequence[Experiment], tables: 
     )
 
 
-def _without_restated_start(system: System, table: Table) -> Table:
-    """Drop a cell that only repeats a known initial state, if that output's variance is to be estimated.
+def _without_restated_starts(system: System, tables: list[Table]) -> list[Table]:
+    """Drop an output's first cells if they only repeat known initial states, and its variance is to be estimated.
 
-    Its residual is exactly zero, which would make the likelihood infinite at a variance of zero.
+    Their residuals are exactly zero, which would make the likelihood infinite at a variance of zero. If any of them
+    differs, they are real measurements, and all stay.
     """
-    at_start = table.time == table.start
-    stated = [j for j, name in enumerate(system.output_names) if name in table.columns and system.starts_known(j)]
-    if not (stated and at_start.any() and system.shown_names):
-        return table
+    stated = [j for j in range(system.m) if system.starts_known(j)]
+    if not stated:
+        return tables
+    outputs = [_first_outputs(system, table) for table in tables]
+    for j in stated:
+        name = system.output_names[j]
+        cells = [table.columns.get(name, np.full(len(table.time), np.nan)) for table in tables]
+        firsts = [(x.time == x.start) & ~np.isnan(own) & (x.censoring.get(name, 0) == 0) for x, own in zip(tables, cells)]
+        if all(np.allclose(own[first], h[j], rtol=1e-12, atol=0) for own, first, h in zip(cells, firsts, outputs)):
+            tables = [
+                replace(table, columns={**table.columns, name: np.where(first, np.nan, own)}) if first.any() else table
+                for table, own, first in zip(tables, cells, firsts)
+            ]
+    return tables
+
+
+def _first_outputs(system: System, table: Table) -> Floats:
     theta = system.guessed_theta
     point = Timeline(system, table, theta).first_point
     point[0, : system.n] = system.setup(point, theta)[0, system.setup_rows.mean]
-    outputs = system.output(point, theta)[0]
-    columns = dict(table.columns)
-    for j in stated:
-        name = system.output_names[j]
-        restated = at_start & np.isclose(columns[name], outputs[j], rtol=1e-12, atol=0)
-        restated &= table.censoring.get(name, 0) == 0
-        columns[name] = np.where(restated, np.nan, columns[name])
-    return replace(table, columns=columns)
+    return system.output(point, theta)[0]
 
 
 def _from_declared_start(table: Table, span: tuple[float, float] | None) -> Table:

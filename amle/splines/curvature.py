@@ -72,7 +72,7 @@ class Curvature:
         return self.adjoint(*self.slopes(change))[0]
 
     def solve(self, gradient: Samples, absolute: float, relative: float = 0.0) -> Correction | None:
-        """lam and eta, or None if they are negligible. It stops early where the Hessian is not positive.
+        """lam and eta, or None if there are none to be had. It stops early where the Hessian is not positive.
 
         The tolerances are on g in the norm of the path's posterior covariance, so they have no unit.
         """
@@ -85,6 +85,9 @@ class Curvature:
             sampled = self.sampled(preconditioned.path)
             size = remainder.dot(sampled)
             if not size > enough:
+                # What is left moves no path. But on states that the equations fix, it still gives multipliers.
+                if np.isfinite(size):
+                    solution = preconditioned if solution is None else plus(solution, 1.0, preconditioned)
                 break
             # `along` samples the direction. `weighted` is J' W^-1 J times it, kept so that W is never inverted.
             if solution is None:

@@ -133,7 +133,7 @@ class Regression:
         R = settings.R
         if not R.diagonal().all():
             R = R + np.diag(self._least_variances * (R.diagonal() == 0))
-        known = {"mean": mean, "variance": np.zeros(len(mean))}
+        known = {"mean": mean, "variance": of_effects}
         return run.linear.settings._replace(Q=settings.Q, R=R, stationary=settings.stationary, **known)
 
 
