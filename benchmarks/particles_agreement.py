@@ -55,7 +55,9 @@ def main() -> None:
     for case in args.cases:
         pairs = [compare(case, seed) for seed in range(args.runs)]
         table = pd.DataFrame([gaps(*pair) for pair in pairs if all(fit.converged for fit in pair)])
-        print(f"{case}: both converged in {len(table)} of {args.runs}; {(table > 0.5).any(axis=1).sum()} had a gap over 0.5")
+        print(
+            f"{case}: both converged in {len(table)} of {args.runs}; {(table > 0.5).any(axis=1).sum()} had a gap over 0.5"
+        )
         print(table.agg(["count", "median", "max"]).round(2).to_string(), flush=True)
 
 

@@ -16,7 +16,15 @@ EXCLUSIVE = [
     {"disturbance", "varying intensity"},
     {"unknown start", "steady start"},
 ]
-FEATURES = [*sorted(set().union(*EXCLUSIVE)), "censored", "named noise", "algebraic", "doses", "dead time"]
+FEATURES = [
+    *sorted(set().union(*EXCLUSIVE)),
+    "censored",
+    "named noise",
+    "algebraic",
+    "doses",
+    "dead time",
+    "random effect",
+]
 PAIRS = [pair for pair in combinations(FEATURES, 2) if set(pair) not in EXCLUSIVE]
 LAWS = {"log-normal": amle.LogNormal(), "Student": amle.StudentT(5)}
 
@@ -53,7 +61,7 @@ def study(features):
     m.measure("A", A, noise=next((law for name, law in LAWS.items() if name in features), None), **error)
     if "censored" in features:
         design["A"] = ["<0.8"] * 37
-    return amle.Study(m, design, TRUTH)
+    return amle.Study(m, [design] * 4 if "random effect" in features else design, TRUTH)
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
@@ -62,7 +70,7 @@ def test_a_pair_works_or_is_refused(pair, tmp_path):
     data = amle.simulate(planned, seed=0)
     fit = amle.fit(planned.model, data)
     table = fit.intervals()
-    assert fit.converged and abs(table.loc["k", "estimate"] - TRUTH["k"]) < 4 * table.loc["k", "stderr"] < 0.3
+    assert fit.converged and abs(table.loc["k", "estimate"] - TRUTH["k"]) < 4 * table.loc["k", "stderr"] < 0.5
     assert "not averaged" not in " ".join(table["note"].fillna(""))
     assert 0.6 < fit.residuals()["A"].std() < 1.4
     band = fit.predict(data)

@@ -4,16 +4,20 @@ import numpy as np
 
 from amle.arrays import Floats
 from amle.errors import DataError, ModelError
+from amle.estimators.gaussian.amle_errors import self_check
 from amle.estimators.gaussian.ascent import Ascent, Climb, maximise
 from amle.estimators.gaussian.conclusion import conclude, conclude_ascent
 from amle.estimators.gaussian.curvature import curvature_at
 from amle.estimators.gaussian.kalman import ExtendedKalman
+from amle.estimators.gaussian.likelihood import Laplace
 from amle.estimators.gaussian.search import find_optimum
 from amle.estimators.solution import Controls, History, Solution
-from amle.findings import Caution, Note, finding
+from amle.findings import Caution, Finding, Note, finding
 from amle.problem.factored import Factored
 from amle.problem.problem import Problem
 from amle.statespace.run import Run
+
+TOLERABLE_BIAS = 0.5  # standard errors
 
 
 def estimate(problem: Problem, controls: Controls, *, covariance: str = "diagonal", initial: str = "flat") -> Solution:
@@ -36,7 +40,9 @@ def by_filter(
     history = History(problem, controls)
     diagonal, doubts = find_optimum(likelihood, problem, history, climb)
     if not full.has_covariances:
-        return conclude_ascent(method, likelihood, diagonal, history, doubts)
+        solution = conclude_ascent(method, likelihood, diagonal, history, doubts)
+        solution.findings += _bias_from_effects(solution)
+        return solution
     factored = Factored(full, _strengths(likelihood, diagonal))
     added = full.names[len(problem.names) :]
     history[:] = [row | dict.fromkeys(added, 0.0) for row in history]
@@ -49,6 +55,15 @@ def by_filter(
     else:
         ascent = climb(likelihood, likelihood.solve(start), factored.free, history)
     return _conclude_factored(method, likelihood, factored, ascent, history)
+
+
+def _bias_from_effects(solution: Solution) -> list[Finding]:
+    """The filter linearises about effects that it has yet to learn. Laplace's likelihood shows what that costs."""
+    if solution.point is None or not len(solution.problem.system.effects):
+        return []
+    likeliest = Laplace().solve(solution.point.smoothed(), 1e-3)
+    biased = [] if likeliest.failure else self_check(likeliest, TOLERABLE_BIAS)
+    return [finding(Caution.FILTER_BIASED, found.names, **found.figures) for found in biased]
 
 
 def _strengths(likelihood: ExtendedKalman, ascent: Ascent) -> Floats:

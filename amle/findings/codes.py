@@ -100,6 +100,7 @@ class Caution(Code):
     ROOT_OF_NEGATIVE = auto()
     MESH_TOO_COARSE = auto()
     FILTER_LOST_TRACK = auto()
+    FILTER_BIASED = auto()
     BOOTSTRAP_FAILURES = auto()
     # The particle methods.
     LIKELIHOOD_NOISY = auto()

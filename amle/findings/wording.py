@@ -271,6 +271,10 @@ _CAUTIONS: dict[Code, Entry] = {
         "Near time {time:.6g} the model takes a root or a fractional power of a negative quantity, and counts it as "
         "zero. If the flow or the rate should reverse there, write that out with amle.where."
     ),
+    Caution.FILTER_BIASED: (
+        "The random effects are too far from linear for the filter: the full likelihood would move {name} by "
+        "{shift:.2f} standard errors. Use method='laplace'."
+    ),
     Caution.STATE_SWITCH: (
         "The switch {test} makes a rate jump near time {time:.6g}. The fit cannot see how the parameters move that "
         "instant, so its estimates and errors may be wrong. Smooth it with amle.tanh, or switch on the time."

@@ -102,7 +102,9 @@ def _without_restated_starts(system: System, tables: list[Table]) -> list[Table]
     for j in stated:
         name = system.output_names[j]
         cells = [table.columns.get(name, np.full(len(table.time), np.nan)) for table in tables]
-        firsts = [(x.time == x.start) & ~np.isnan(own) & (x.censoring.get(name, 0) == 0) for x, own in zip(tables, cells)]
+        firsts = [
+            (x.time == x.start) & ~np.isnan(own) & (x.censoring.get(name, 0) == 0) for x, own in zip(tables, cells)
+        ]
         if all(np.allclose(own[first], h[j], rtol=1e-12, atol=0) for own, first, h in zip(cells, firsts, outputs)):
             tables = [
                 replace(table, columns={**table.columns, name: np.where(first, np.nan, own)}) if first.any() else table
