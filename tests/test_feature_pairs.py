@@ -25,6 +25,7 @@ FEATURES = [
     "dead time",
     "random effect",
 ]
+REFUSED = [{"steady start", "random effect"}]
 PAIRS = [pair for pair in combinations(FEATURES, 2) if set(pair) not in EXCLUSIVE]
 LAWS = {"log-normal": amle.LogNormal(), "Student": amle.StudentT(5)}
 
@@ -38,6 +39,8 @@ def study(features):
     if "algebraic" in features:
         free = m.algebraic("free", lower=0)
         m.equation(free + 0.1 * free**3 - A)
+    if "random effect" in features:
+        k *= amle.exp(m.random_effect("eta", variance=amle.Unknown(0.02)))
     rate = k * free
     if "named noise" in features:
         rate += m.noise("r", intensity=amle.Unknown(2e-3))
@@ -67,6 +70,10 @@ def study(features):
 @pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
 def test_a_pair_works_or_is_refused(pair, tmp_path):
     planned = study(pair)
+    if set(pair) in REFUSED:
+        with pytest.raises(amle.ModelError, match="cannot follow"):
+            amle.simulate(planned, seed=0)
+        return
     data = amle.simulate(planned, seed=0)
     fit = amle.fit(planned.model, data)
     table = fit.intervals()
