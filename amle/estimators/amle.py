@@ -57,7 +57,7 @@ def estimate(
     problem: Problem,
     controls: Controls,
     *,
-    solver: str = "ipopt",
+    solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     knots: int | Sequence[float] | None = None,
     trace: str = "joint",
@@ -69,6 +69,9 @@ def estimate(
     intensities = problem.indices("Q")
     # With no intensity to find there is no outer loop, and the limit falls on the inner one.
     inner_limit = None if len(intensities) else controls.max_iterations
+    if solver is None:
+        # Without states this is plain least squares, and IPOPT's factorisation stalls on some thousands of rows.
+        solver = "ipopt" if problem.system.shown_names or solver_options else "gauss-newton"
     backend = solvers.load(solver, solver_options)
     # A back end cannot move a knot across a row, so times and lags stay where the search of `_start` finds them.
     moved = np.setdiff1d(problem.indices("parameter"), problem.timing_parameters())
