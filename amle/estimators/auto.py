@@ -98,10 +98,10 @@ def _is_kinked(solution: Solution) -> bool:
 def _foreseen_obstacle(problem: Problem) -> Finding | None:
     """What amle refuses; and what it accepts but does less well than laplace."""
     system = problem.system
-    if refusal := amle.obstacle(problem):
-        return refusal
     if not system.shown_names:
         return finding(Obstacle.NO_STATES)
+    if refusal := amle.obstacle(problem):
+        return refusal
     is_seen = system.output.state_pattern[problem.measured_outputs()].any(axis=0)
     if system.noises:  # a noise shows in the states that it enters
         is_seen[-system.noises :] = system.dynamics.state_pattern[is_seen, -system.noises :].any(axis=0)
