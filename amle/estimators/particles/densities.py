@@ -110,6 +110,8 @@ class Densities:
             self._step_point = ca.vertcat(particle, left, right, is_first)
             self._mu, W = steps.continuous_step(self.motion, Q, x, left, right)
         least = steps.least_variances(self._mu, ca.diag(W)) if system.noises else None
+        if least is not None and not system.discrete:
+            least += steps.overshot_variances(self.motion, Q, x, left, self._mu)
         self._L, self._U = steps.cholesky_and_inverse(W, balances.dependent, least)
         self._drawn_by = self._L  # the filter draws the dependent states too
         if balances.dependent:

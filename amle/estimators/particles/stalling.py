@@ -12,6 +12,7 @@ from amle.arrays import Floats
 from amle.estimators.particles.information import Quadratic, log_mean_likelihood
 from amle.estimators.particles.maximisation import limit_ahead, log_posterior, moved, room
 from amle.estimators.particles.sampler import Sampler
+from amle.estimators.uncertainty import SINGULAR
 from amle.findings import Finding, Status, finding
 
 SHARES = (0.3, 0.1, 0.03, 0.01, 0.003)  # of the room that an M-step has
@@ -24,7 +25,7 @@ def stall(sampler: Sampler, values: Floats, quadratic: Quadratic, noise: float) 
     problem = sampler.problem
     down, up = room(problem, values, quadratic.information)
     trials = []
-    for axis in quadratic.axes.T[~quadratic.resolved]:
+    for axis in (*quadratic.axes.T[~quadratic.resolved], *_unmeasured(quadratic.complete)):
         for step in (axis, -axis):
             longest = np.min(limit_ahead(step, down, up) / step, where=step != 0, initial=np.inf)
             trials += [moved(problem, values, share * longest * step) for share in SHARES]
@@ -33,6 +34,13 @@ def stall(sampler: Sampler, values: Floats, quadratic: Quadratic, noise: float) 
     best = max(trials, key=lambda trial: _height(sampler, trial, 1))
     rise = _height(sampler, best, FILTERS) - log_posterior(problem, values, quadratic.loglik)
     return finding(Status.PARTICLES_STALLED, rise=rise) if rise > CLEAR_RISE + 2 * noise / FILTERS**0.5 else None
+
+
+def _unmeasured(complete: Floats) -> Floats:
+    """Directions (., p) that have no axis, since the `complete` information along others dwarfs their own."""
+    size = np.sqrt(np.where(complete.diagonal() > 0, complete.diagonal(), 1.0))
+    curvatures, axes = np.linalg.eigh(complete / size / size[:, None])
+    return axes.T[curvatures <= SINGULAR] / size
 
 
 def _height(sampler: Sampler, values: Floats, filters: int) -> float:

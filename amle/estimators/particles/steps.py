@@ -21,6 +21,9 @@ SUBSTEPS = 4  # Runge-Kutta steps between two nodes; an even number, since Simps
 LEAST_OF_VARIANCE = 1e-12
 LEAST_OF_SQUARE = 1e-18
 LEAST_VARIANCE = 1e-60
+# A normal step may overshoot zero, where a square-root noise ends and the true process never goes. A way back without
+# noise would fix the drift's parameters exactly. So it gets this sd, over the distance that it moves.
+OVERSHOT_SD = 0.5
 
 
 class Motion(NamedTuple):
@@ -56,7 +59,7 @@ def motion_of(system: System) -> Motion:
     equations = dynamics.expressions[:n]
     f = ca.substitute(equations, absent, ca.SX.zeros(absent.numel())) if system.noises else equations
     g = ca.densify(ca.horzcat(ca.SX.eye(n), ca.jacobian(equations, noises)))
-    return Motion(*(Field(part, x, dynamics.point, dynamics.theta) for part in (f, ca.vec(g.T))))
+    return Motion(*(Field(part, x, dynamics.point, dynamics.theta, roots=dynamics.roots) for part in (f, ca.vec(g.T))))
 
 
 def discrete_step(motion: Motion, Q: ca.SX, x: ca.SX, rest: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -94,6 +97,17 @@ def _spread(motion: Motion, Q: ca.SX, x: ca.SX, rest: ca.SX) -> ca.SX:
 def least_variances(mean: Any, variance: Any) -> Any:
     """The trace of noise that a step keeps. Numbers or symbols."""
     return LEAST_OF_VARIANCE * variance + LEAST_OF_SQUARE * mean**2 + LEAST_VARIANCE
+
+
+def overshot_variances(motion: Motion, Q: ca.SX, x: ca.SX, rest: ca.SX, mu: ca.SX) -> ca.SX:
+    """For each state that has lost its noise by falling below zero; zero for the others."""
+    found = ca.SX.zeros(motion.n)
+    variances = ca.diag(_spread(motion, Q, x, rest))
+    sizes_its_own_noise = motion.g.state_pattern.reshape(motion.n, -1, motion.n).any(axis=1).diagonal()
+    for a in sizes_its_own_noise.nonzero()[0].tolist():
+        has_overshot = ca.logic_and(x[a] < 0, variances[a] == 0)
+        found[a] = ca.if_else(has_overshot, (OVERSHOT_SD * (mu[a] - x[a])) ** 2, 0)
+    return found
 
 
 def cholesky_and_inverse(W: ca.SX, dependent: tuple[int, ...], least: ca.SX | None) -> tuple[ca.SX, ca.SX]:
