@@ -80,6 +80,8 @@ class Caution(Code):
     INITIAL_STATE_ON_BOUND = auto()
     STATE_HELD = auto()
     STATE_OUT_OF_BOUNDS = auto()
+    ROOT_OUT_OF_BOUNDS = auto()
+    ROOT_CHANGES = auto()
     # The noise.
     VARIANCE_TOO_SMALL = auto()
     VARIANCE_TOO_LARGE = auto()
@@ -127,6 +129,7 @@ class Obstacle(Code):
     TIED_INTENSITY = auto()
     TOO_MANY_INTENSITIES = auto()
     HIDDEN_DISTURBANCE = auto()
+    NO_STATES = auto()
     NOISE_NOT_GAUSSIAN = auto()
     AMLE_NOT_CONVERGED = auto()
     FAILED_SELF_CHECK = auto()

@@ -4,6 +4,7 @@ from functools import cache
 from unittest.mock import patch
 
 import cases
+import implicit_cases
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
@@ -254,3 +255,13 @@ def test_a_second_solve_starts_warm_and_sees_new_variances(solver):
     assert backend.solve(first.changed(), free).iterations <= 1 < first.iterations
     moved = first.changed(values=first.values * [1, 30])
     assert backend.solve(moved, free).values == pytest.approx(solve("ipopt", moved).values, rel=1e-6)
+
+
+@pytest.mark.parametrize("intensity", [0.0, 5e-3])
+def test_an_implicit_model_equals_its_twin(route, intensity):
+    data = amle.simulate(implicit_cases.dimer(False, intensity), implicit_cases.FEED, seed=0)
+    fit = amle.fit(implicit_cases.dimer(True, intensity), data, "amle", solver=route, guess={"k": 0.5})
+    twin = amle.fit(implicit_cases.dimer(False, intensity), data, "amle", solver="gauss-newton")
+    assert fit.converged and fit.loglik == pytest.approx(twin.loglik, abs=1e-4)
+    assert fit.estimates == pytest.approx(twin.estimates, rel=1e-4)
+    assert fit.stderr == pytest.approx(twin.stderr, rel=1e-3)
