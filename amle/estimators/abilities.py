@@ -116,8 +116,9 @@ def _learned_equations(problem: Problem) -> str | None:
     return f"the equation of {names}, which is declared Learned" if names else None
 
 
-_BY_LIKELIHOOD = ("auto", "laplace", "ekf", "particle-em")
-_BY_ONE_CHAIN = ("auto", "laplace", "ekf", "amle", "extended-em")
+_BY_LIKELIHOOD = ("auto", "laplace", "ekf")
+_FOR_ANY_NOISE = (*_BY_LIKELIHOOD, "particle-em")
+_BY_ONE_CHAIN = (*_BY_LIKELIHOOD, "amle", "extended-em")
 FEATURES = (
     Feature(
         "Heavy-tailed noise",
@@ -125,20 +126,20 @@ FEATURES = (
         methods=("auto", "laplace", "amle", "particle-em", "rbf-em"),
         remedy="leave noise= out of the model",
     ),
-    Feature("Log-normal noise", _log_normal_noise, _BY_LIKELIHOOD, remedy="leave noise= out of the model"),
-    Feature("Censored measurements", _censoring, _BY_LIKELIHOOD, remedy="declare such cells with missing="),
-    Feature("Variances that move", _moving_variances, _BY_LIKELIHOOD, remedy="make it constant"),
-    Feature("A known sd for each row", _variances_by_row, (*_BY_LIKELIHOOD, "amle"), remedy="make it constant"),
+    Feature("Log-normal noise", _log_normal_noise, _FOR_ANY_NOISE, remedy="leave noise= out of the model"),
+    Feature("Censored measurements", _censoring, _FOR_ANY_NOISE, remedy="declare such cells with missing="),
+    Feature("Variances that move", _moving_variances, _FOR_ANY_NOISE, remedy="make it constant"),
+    Feature("A known sd for each row", _variances_by_row, (*_FOR_ANY_NOISE, "amle"), remedy="make it constant"),
     Feature(
         "State-dependent disturbances",
         _state_dependent_disturbances,
-        _BY_LIKELIHOOD,
+        _FOR_ANY_NOISE,
         remedy="give each state a constant intensity",
     ),
     Feature(
         "Named noises; varying intensities",
         _noises,
-        (*_BY_LIKELIHOOD, "amle"),
+        (*_FOR_ANY_NOISE, "amle"),
         remedy="give each state a constant intensity",
     ),
     Feature("Jumps and delays", _jumps_or_delays, _BY_ONE_CHAIN, remedy="write it as an input"),

@@ -126,17 +126,38 @@ def _best_climb(sampler: Sampler, values: Floats, smoother: str, relax: bool, hi
     problem = sampler.problem
     watch.doing("EM from the guesses")
     first = _climb(sampler.branch(), values, smoother, relax, history, limit)
-    guessed = [i for i in problem.indices("Q") if not np.isnan(problem.guess[i])]
-    if not guessed or watch.time_is_up():
+    wide = np.minimum(values * _widening(sampler, values), problem.upper)
+    if np.array_equal(wide, values) or watch.time_is_up():
         return first
-    wide = values.copy()
-    wide[guessed] = np.minimum(WIDENED * values[guessed], problem.upper[guessed])
     second_history = History(problem, history.controls)
     second_history.append(history[0])  # every history begins at the guesses
     watch.doing("EM from wider disturbances")
     second = _climb(sampler.branch(), wide, smoother, relax, second_history, limit)
     best = second if second.height > first.height else first
     return best._replace(failure=watch.out_of_time()) if watch.time_is_up() else best
+
+
+def _widening(sampler: Sampler, values: Floats) -> Floats:
+    """The factor for each value that makes the guessed disturbances WIDENED times as intense."""
+    problem = sampler.problem
+    factors = np.ones(len(values))
+    factors[[i for i in problem.indices("Q") if not np.isnan(problem.guess[i])]] = WIDENED
+    if not problem.system.noises:
+        return factors
+
+    def sizes(point: Floats) -> Floats:
+        runs = [(own.points(), problem.settings(point, own.index).theta) for own in sampler.experiments]
+        return np.sum([problem.system.noise_sizes(*run) for run in runs], axis=0)
+
+    for i in problem.noise_parameters():
+        doubled = values.copy()
+        doubled[i] *= 2
+        # An intensity is in proportion to a parameter that is a variance, and to the square of one that is an sd.
+        powers = np.log2(sizes(doubled) / sizes(values))
+        for power in (1, 2):
+            if values[i] > 0 and np.isclose(powers, power).any():
+                factors[i] = WIDENED ** (1 / power)
+    return factors
 
 
 def _climb(sampler: Sampler, values: Floats, smoother: str, relax: bool, history: History, limit: int) -> Climb:

@@ -71,9 +71,7 @@ CASES = {
     "sd column": Case(lambda m, h: {"sd": m.input("s")}, lambda h, s: stats.norm(h, s), {}),
     "proportional": Case(proportional, lambda h, s, rsd: stats.norm(h, rsd * h), {"rsd": 0.12}),
     "censored": Case(lambda m, h: {}, lambda h, s, R: stats.norm(h, R**0.5), {"R[y]": 0.25}, "<3.7"),
-    "proportional, censored above": Case(
-        proportional, lambda h, s, rsd: stats.norm(h, rsd * h), {"rsd": 0.12}, ">4.4"
-    ),
+    "proportional, censored above": Case(proportional, lambda h, s, rsd: stats.norm(h, rsd * h), {"rsd": 0.12}, ">4.4"),
     "log-normal, censored": Case(
         lambda m, h: {"noise": amle.LogNormal()},
         lambda h, s, R: stats.lognorm(R**0.5, scale=h),

@@ -2,7 +2,7 @@
 
 Where it does, a smoothed path fixes some unknowns almost exactly. EM cannot move those, and their slope is lost in the
 noise of the score, so a steep likelihood looks flat. The filter's own likelihood does not suffer from this. So it is
-tried along each direction whose curvature was not resolved.
+tried along each direction whose curvature was not resolved, and, since a ridge may bend, along each value alone.
 """
 
 import numpy as np
@@ -24,13 +24,14 @@ def stall(sampler: Sampler, values: Floats, quadratic: Quadratic, noise: float) 
     """Whether a point along those directions is clearly higher. `noise` is the sd of one filter's log-likelihood."""
     problem = sampler.problem
     down, up = room(problem, values, quadratic.information)
+    doubtful = [*quadratic.axes.T[~quadratic.resolved], *_unmeasured(quadratic.complete)]
+    if not doubtful or watch.time_is_up():
+        return None
     trials = []
-    for axis in (*quadratic.axes.T[~quadratic.resolved], *_unmeasured(quadratic.complete)):
+    for axis in (*doubtful, *np.eye(len(problem.free))):
         for step in (axis, -axis):
             longest = np.min(limit_ahead(step, down, up) / step, where=step != 0, initial=np.inf)
             trials += [moved(problem, values, share * longest * step) for share in SHARES]
-    if not trials or watch.time_is_up():
-        return None
     best = max(trials, key=lambda trial: _height(sampler, trial, 1))
     rise = _height(sampler, best, FILTERS) - log_posterior(problem, values, quadratic.loglik)
     return finding(Status.PARTICLES_STALLED, rise=rise) if rise > CLEAR_RISE + 2 * noise / FILTERS**0.5 else None
