@@ -107,6 +107,11 @@ def _stationary_start(problem: Problem) -> str | None:
     return f"the disturbed steady start of {names}, whose covariance moves with the unknowns" if names else None
 
 
+def _random_effects(problem: Problem) -> str | None:
+    names = ", ".join(map(repr, problem.system.effect_names))
+    return f"the random effect {names}" if names else None
+
+
 def _no_states(problem: Problem) -> str | None:
     return None if problem.system.shown_names else "a model without states"
 
@@ -116,9 +121,9 @@ def _learned_equations(problem: Problem) -> str | None:
     return f"the equation of {names}, which is declared Learned" if names else None
 
 
-_BY_LIKELIHOOD = ("auto", "laplace", "ekf")
-_FOR_ANY_NOISE = (*_BY_LIKELIHOOD, "particle-em")
-_BY_ONE_CHAIN = (*_BY_LIKELIHOOD, "amle", "extended-em")
+_BY_GAUSSIAN_LIKELIHOOD = ("auto", "laplace", "ekf")
+_BY_LIKELIHOOD = (*_BY_GAUSSIAN_LIKELIHOOD, "particle-em")
+_BY_ONE_CHAIN = ("auto", "laplace", "ekf", "amle", "extended-em")
 FEATURES = (
     Feature(
         "Heavy-tailed noise",
@@ -126,28 +131,33 @@ FEATURES = (
         methods=("auto", "laplace", "amle", "particle-em", "rbf-em"),
         remedy="leave noise= out of the model",
     ),
-    Feature("Log-normal noise", _log_normal_noise, _FOR_ANY_NOISE, remedy="leave noise= out of the model"),
-    Feature("Censored measurements", _censoring, _FOR_ANY_NOISE, remedy="declare such cells with missing="),
-    Feature("Variances that move", _moving_variances, _FOR_ANY_NOISE, remedy="make it constant"),
-    Feature("A known sd for each row", _variances_by_row, (*_FOR_ANY_NOISE, "amle"), remedy="make it constant"),
+    Feature("Log-normal noise", _log_normal_noise, _BY_LIKELIHOOD, remedy="leave noise= out of the model"),
+    Feature("Censored measurements", _censoring, _BY_LIKELIHOOD, remedy="declare such cells with missing="),
+    Feature("Variances that move", _moving_variances, _BY_LIKELIHOOD, remedy="make it constant"),
+    Feature("A known sd for each row", _variances_by_row, (*_BY_LIKELIHOOD, "amle"), remedy="make it constant"),
     Feature(
         "State-dependent disturbances",
         _state_dependent_disturbances,
-        _FOR_ANY_NOISE,
+        _BY_LIKELIHOOD,
         remedy="give each state a constant intensity",
     ),
     Feature(
         "Named noises; varying intensities",
         _noises,
-        (*_FOR_ANY_NOISE, "amle"),
+        (*_BY_LIKELIHOOD, "amle"),
         remedy="give each state a constant intensity",
     ),
     Feature("Jumps and delays", _jumps_or_delays, _BY_ONE_CHAIN, remedy="write it as an input"),
     Feature("Times and lags to estimate", _unknown_times, _BY_ONE_CHAIN, remedy="hold that with fix="),
-    Feature("Algebraic equations", _algebraic_equations, (*_BY_LIKELIHOOD, "amle"), remedy="solve them by hand"),
-    Feature("Disturbed steady starts", _stationary_start, _BY_LIKELIHOOD, remedy="give initial= another value"),
-    Feature("Steady starts", _steady_start, (*_BY_LIKELIHOOD, "amle"), remedy="give initial= another value"),
-    Feature("Models without states", _no_states, (*_BY_LIKELIHOOD, "amle"), remedy="declare a state"),
+    Feature("Random effects", _random_effects, _BY_GAUSSIAN_LIKELIHOOD, remedy="use a parameter per_experiment"),
+    Feature(
+        "Algebraic equations", _algebraic_equations, (*_BY_GAUSSIAN_LIKELIHOOD, "amle"), remedy="solve them by hand"
+    ),
+    Feature(
+        "Disturbed steady starts", _stationary_start, _BY_GAUSSIAN_LIKELIHOOD, remedy="give initial= another value"
+    ),
+    Feature("Steady starts", _steady_start, (*_BY_GAUSSIAN_LIKELIHOOD, "amle"), remedy="give initial= another value"),
+    Feature("Models without states", _no_states, (*_BY_GAUSSIAN_LIKELIHOOD, "amle"), remedy="declare a state"),
     Feature(
         "Learned equations",
         _learned_equations,
