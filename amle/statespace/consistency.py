@@ -32,7 +32,7 @@ def require_start(run: Run, settings: Settings, when: str) -> None:
     uses_state = system.algebraic.state_pattern
     _require_independent_equations(system, points[0], settings.theta)
     require_roots(run, points[:1], settings.theta, when, ~(uses_state @ ~run.initial.known))
-    require_roots(run, points, settings.theta, when, ~uses_state.any(axis=1))
+    require_roots(run, points, settings.theta, when, uses_state.sum(axis=1) == 0)
 
 
 def require_roots(run: Run, points: Floats, theta: Floats, when: str, which: Mask | bool = True) -> None:

@@ -26,7 +26,7 @@ INDEX_REMEDY = (
 def algebraic_roots(parts: Declaration) -> Roots:
     """The algebraic variables as functions of everything else. Raises ModelError if they cannot be."""
     variables = [Variable.guessed(x.symbol, x.guess, x.lower, x.upper) for x in parts.algebraics]
-    spendable = column(part.symbol for part in (*parts.states, *parts.algebraics))
+    spendable = column(part.symbol for part in parts.unknown_paths)
     roots = Roots(variables, with_depletion(column(parts.equations), spendable))
     if parts.algebraics or parts.equations:
         _check_structure(parts, slope_pattern(roots.residuals, roots.symbols))

@@ -578,7 +578,7 @@ class Model:
             variance = sd**2
         variance = checks.variance(self._parts, variance, f"the variance of {name!r}")
         if not checks.unit(unit) and isinstance(expression, ca.SX):
-            measurable = (*self._parts.shown_states, *self._parts.algebraics)
+            measurable = self._parts.unknown_paths
             unit = next((part.unit for part in measurable if ca.is_equal(part.symbol, expression)), "")
         part = Output(name, expression, variance, checks.unit(unit), noise, sd=sd)
         self._change(outputs=(*self._parts.outputs, part))

@@ -156,5 +156,10 @@ class Declaration:
         return isinstance(quantity, ca.SX) and any(mentions(quantity, symbol) for symbol in symbols)
 
     @property
+    def unknown_paths(self) -> tuple[State | Algebraic, ...]:
+        """All that moves with the states."""
+        return (*self.states, *self.algebraics)
+
+    @property
     def variables(self) -> tuple[Input | Parameter | State | Algebraic | Delay, ...]:
         return (*self.inputs, *self.parameters, *self.states, *self.algebraics, *self.delays)

@@ -80,7 +80,8 @@ class SteadyStart:
     def noises(self) -> Mask:
         """Which of the n states are noises that enter the equation of a steady one."""
         system = self._system
-        return system.equations.state_pattern[self.states].any(axis=0) & [x.is_noise for x in system.parts.states]
+        is_noise = np.array([state.is_noise for state in system.parts.states])
+        return is_noise & system.equations.state_pattern[self.states].any(axis=0)
 
     def rest(self, point: Floats, theta: Floats) -> Rest:
         """The steady state under the inputs of `point` (1, .). Each use of the settings asks, so the last is kept."""

@@ -45,3 +45,16 @@ def test_a_study_of_it_covers_the_truth(study, tmp_path):
     found = amle.montecarlo(study, runs=12, method="laplace", jobs=1, out=tmp_path)
     table = found.table
     assert (table.loc[list(study.truth), "coverage"] > 0.6).all()
+
+
+def test_a_variable_is_consistent_on_both_sides_of_a_jump():
+    m = amle.Model()
+    x = m.state("x", initial="steady")
+    z = m.algebraic("z", lower=0)
+    m.equation(z**2 - x)
+    m.ode(x, 1 - m.parameter("k", 0.5) * z, intensity=0)
+    m.jump(x, x + z, at=[3])
+    m.measure("z", z, variance=1e-3)
+    fit = amle.fit(m, amle.simulate(m, range(10), seed=0))
+    rest = 1 / fit.estimates["k"]
+    assert fit.states().loc[3.0, "z"].tolist() == pytest.approx([rest, (rest**2 + rest) ** 0.5])

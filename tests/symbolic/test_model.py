@@ -94,3 +94,11 @@ def test_numpys_maximum_is_fmax():
     x = amle.Model().state("x")
     assert str(np.maximum(2 * x, 1)) == str(amle.fmax(2 * x, 1))
     assert str(np.minimum(0, x)) == str(amle.fmin(0, x))
+
+
+def test_a_denominator_may_hold_an_input_within_an_exponential():
+    m = amle.Model()
+    x = m.state("x", initial=1)
+    m.ode(x, -x / (1 + amle.exp(m.input("u")) * x), intensity=0)
+    end = amle.simulate(m, {"time": [0, 1], "u": 0.0}, states=True)["x_true"][1]
+    assert end == pytest.approx(0.5671432904)  # the root of log(x) + x = 0

@@ -41,8 +41,8 @@ def forecasts(new: NewData, scale: Floats, steps: int | None, directions: Floats
     for direction in directions:
         for centre, nearby in zip(found, at(new.values + STEP * direction)):
             centre.output_variances[:] += ((nearby.outputs - centre.outputs) / STEP) ** 2
-            if centre.algebraic_variances is not None:
-                centre.algebraic_variances[:] += (np.subtract(nearby.algebraic, centre.algebraic) / STEP) ** 2
+            if centre.algebraic is not None and centre.algebraic_variances is not None:
+                centre.algebraic_variances[:] += ((nearby.algebraic - centre.algebraic) / STEP) ** 2
     return found
 
 
