@@ -246,7 +246,7 @@ class Observation:
         places = np.arange(len(self))[which]
         variances = self.variances(settings)
         found = np.empty((count, P))
-        for j in np.unique(self.output[places]):
+        for j in np.unique(self.output[places]).tolist():
             chosen = self.output[places] == j
             own = places[chosen]
             points = self.points[own].repeat(P, axis=0)

@@ -163,15 +163,15 @@ def test_growth_is_itos():
     m = amle.Model()
     X = m.state("X", initial=1)
     m.ode(X, m.parameter("mu", 0.2) * X, intensity=(m.parameter("sigma", 0.2, lower=0) * X) ** 2)
-    m.measure("X", X, sd=0.2, noise=amle.LogNormal())
-    truth = {"mu": 0.3, "sigma": 0.4}
-    times = np.arange(81) / 2
+    m.measure("X", X, sd=0.15, noise=amle.LogNormal())
+    truth = {"mu": 0.15, "sigma": 0.18}
+    times = np.arange(61.0)
     data = amle.simulate(m, times, truth, seed=0)
     logs = np.log(data["X"])
 
     def loglik(values):
         mu, sigma = values
-        covariance = sigma**2 * np.minimum.outer(times, times) + 0.2**2 * np.eye(len(times))
+        covariance = sigma**2 * np.minimum.outer(times, times) + 0.15**2 * np.eye(len(times))
         return stats.multivariate_normal((mu - sigma**2 / 2) * times, covariance).logpdf(logs) - logs.sum()
 
     assert_is_the_maximum(amle.fit(m, data, "particle-em"), loglik, truth)

@@ -103,8 +103,10 @@ def overshot_variances(motion: Motion, Q: ca.SX, x: ca.SX, rest: ca.SX, mu: ca.S
     """For each state that has lost its noise by falling below zero; zero for the others."""
     found = ca.SX.zeros(motion.n)
     variances = ca.diag(_spread(motion, Q, x, rest))
-    sizes_its_own_noise = motion.g.state_pattern.reshape(motion.n, -1, motion.n).any(axis=1).diagonal()
-    for a in sizes_its_own_noise.nonzero()[0].tolist():
+    uses = motion.g.state_pattern.reshape(motion.n, -1, motion.n)
+    for a in range(motion.n):
+        if not uses[a, :, a].any():
+            continue
         has_overshot = ca.logic_and(x[a] < 0, variances[a] == 0)
         found[a] = ca.if_else(has_overshot, (OVERSHOT_SD * (mu[a] - x[a])) ** 2, 0)
     return found

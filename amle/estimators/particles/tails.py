@@ -29,13 +29,12 @@ SIZE = TERMS + 2  # the coefficients, the slope at the series' end, and asinh of
 def mills_series(law: Law, shape: float) -> Floats:
     """(2 SIZE,): the numbers that `log_chance_below` takes, and then their slopes in the shape."""
     end = float(np.arcsinh(min(-law.quantile(RAREST, shape), FURTHEST)))
+    places = chebyshev.chebpts1(TERMS)
+    a = np.sinh(end * (places + 1) / 2)
 
     def series(own_shape: float) -> Floats:
-        def log_ratio(place: Floats) -> Floats:
-            a = np.sinh(end * (place + 1) / 2)
-            return law.log_cdf(-a, own_shape) - law.log_density(a, own_shape)
-
-        coefficients = chebyshev.chebinterpolate(log_ratio, TERMS - 1)
+        log_ratios = law.log_cdf(-a, own_shape) - law.log_density(a, own_shape)
+        coefficients = chebyshev.chebfit(places, log_ratios, TERMS - 1)
         return np.append(coefficients, [chebyshev.chebval(1, chebyshev.chebder(coefficients)), end])
 
     step = NUDGE * shape
