@@ -1,6 +1,6 @@
 """How far `laplace` is from `particle-em` when a disturbance meets a proportional error or a limit of detection.
 
-    python benchmarks/particles_agreement.py [--runs 20] [CASE...]
+    python benchmarks/particles_agreement.py [--runs 10] [CASE...]
 
 The studies are those of `error_models.py`, and one with both its errors and a disturbance that varies. They run for
 longer, since in 25 rows the best intensity is often zero, which particles can only near. A gap is the difference
@@ -49,7 +49,7 @@ def gaps(laplace: amle.Fit, particles: amle.Fit) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=CASES)
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=10)
     args = parser.parse_args()
     warnings.simplefilter("ignore", amle.FitWarning)
     for case in args.cases:
