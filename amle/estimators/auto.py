@@ -102,7 +102,7 @@ def _foreseen_obstacle(problem: Problem) -> Finding | None:
         return finding(Obstacle.NO_STATES)
     if refusal := amle.obstacle(problem):
         return refusal
-    is_seen = system.output.state_pattern[problem.measured_outputs()].any(axis=0)
+    is_seen = np.any(system.output.state_pattern[problem.measured_outputs()], axis=0)
     if system.noises:  # a noise shows in the states that it enters
         is_seen[-system.noises :] = system.dynamics.state_pattern[is_seen, -system.noises :].any(axis=0)
     hidden = [system.state_names[i] for i in problem.places(problem.indices("Q")) if not is_seen[i]]

@@ -168,7 +168,7 @@ class _Levels:
         }
 
     def of(self, settings: Settings) -> Floats:
-        moving = self._observation.variances_at(self._points, settings)[self._moves] if self.moving else []
+        moving = self._observation.variances_at(self._points, settings)[self._moves] if self.moving else np.zeros(0)
         intensities = settings.Q.diagonal() * self._sizes(settings.theta)
         return np.concatenate([settings.R.diagonal(), intensities, settings.variance, moving])
 

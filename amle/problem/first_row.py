@@ -42,7 +42,7 @@ def start_doubts(system: System, table: Table) -> list[Finding]:
         is_plain = ~np.isnan(column) & (table.censoring.get(name, 0) == 0)
         first = np.flatnonzero(is_plain & (timeline.row_node == system.events.has_opening))
         is_measured |= bool(len(first))
-        if len(first) and is_fixed[j] and system.output.state_pattern[j].any():
+        if len(first) and j in np.flatnonzero(is_fixed) and system.output.state_pattern[j].any():
             value = column[first].mean()
             miss = abs(value - outputs[j])
             misses.append(miss and miss / _noise(table.time[is_plain], column[is_plain], parts.outputs[j].variance))

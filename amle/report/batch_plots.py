@@ -27,7 +27,7 @@ def plot_experiments(solution: Solution) -> Figure:
     figure, axes = grid(rows * system.m, columns, 9 / max(columns, 3), 1.7 if columns < 6 else 1.2, sharex=True)
     for j, output in enumerate(system.parts.outputs):
         panels = axes[j * rows : (j + 1) * rows].ravel()
-        for panel, k in zip(panels, shown):
+        for panel, k in zip(panels, shown.tolist()):
             run, path = problem.runs[k], paths[k]
             points = run.timeline.points(path.times)
             points[:, : system.n] = path.mean

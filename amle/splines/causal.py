@@ -31,7 +31,7 @@ def quantile_residuals(linear: Linearised, rng: np.random.Generator) -> Floats:
     is_predicted = np.isfinite(residuals)
     cavities, reference = _predictions(linear)
     for own, readings in linear.observation.readings(_needs_a_site(linear), reference, linear.settings):
-        below, above = (tilting.log_chances(readings, *(part[own] for part in cavities), side) for side in (-1, 1))
+        below, above = (tilting.log_chances(readings, *cavities.only(own), side) for side in (-1, 1))
         place = np.where(readings.side == 0, 0.0, np.log(rng.random(len(own))))
         # The smaller of the two tails is the more accurate.
         is_low = np.where(readings.side == 0, below < above, readings.side < 0)

@@ -48,7 +48,7 @@ def _with_moving_variances(linear: Linearised, found: Settings, of_volume: Float
     in_theta = np.zeros(linear.system.p)
     moving = linear.system.moving_variances[observation.output]
     for own, readings in observation.readings(moving, reference, linear.settings):
-        in_states[own], more = tilting.through_variance(readings, *(part[own] for part in cavities), of_volume[own])
+        in_states[own], more = tilting.through_variance(readings, *cavities.only(own), of_volume[own])
         in_theta += more
     along = (in_states * reference.direction).sum(axis=1)
     in_theta -= along @ observation.sensitivities(reference.points, linear.settings.theta)

@@ -74,7 +74,7 @@ def switch_times(forcing: Forcing, stretches: Stretches) -> tuple[Floats, Floats
     for level in range(LEVELS + 1):
         low, high = stretches.bounds(forcing.pieces, cells)
         is_open = low < high
-        kept = is_open.any(axis=1)
+        kept = np.any(is_open, axis=1)
         cells = cells.only(kept)
         if level == LEVELS or np.all(cells.end - cells.begin <= stretches.rounding):
             break

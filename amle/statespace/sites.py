@@ -27,6 +27,9 @@ class Cavities(NamedTuple):
     mean: Floats
     spread: Floats  # a variance
 
+    def only(self, which: Ints) -> "Cavities":
+        return Cavities(self.mean[which], self.spread[which])
+
 
 class Sites(NamedTuple):
     """For the M measurements. A Gaussian one stands for itself.
@@ -50,7 +53,7 @@ def sites_for(
     size = len(observation)
     exact = Convolution(*np.zeros((len(Convolution._fields), size)))
     exact.precision[:] = 1.0
-    sites = Sites(*(np.full(size, value) for value in (1.0, 0.0, 1.0, 0.0, 1.0, 0.0)), exact)
+    sites = Sites(np.ones(size), np.zeros(size), np.ones(size), np.zeros(size), np.ones(size), np.zeros(size), exact)
     variances = observation.variances(settings)
     for j in np.flatnonzero(observation.has_sites):
         symmetric = np.flatnonzero(wanted & ~general & (observation.output == j))
@@ -60,7 +63,7 @@ def sites_for(
             found = observation.laws[j].convolve(miss, spread, variances[symmetric], settings.shape[j])
             _fill_symmetric(sites, symmetric, found, miss, spread, variances[symmetric])
     for own, readings in observation.readings(general, reference, settings):
-        _fill_general(sites, own, readings, Cavities(cavities.mean[own], cavities.spread[own]), variances[own])
+        _fill_general(sites, own, readings, cavities.only(own), variances[own])
     return sites
 
 

@@ -74,7 +74,7 @@ class Timeline:
         row_times = self._instants[row_instant]
         self._opened = after(self._instants[:1], int(events.has_opening))[0]
         row_times[row_times == self._instants[0]] = self._opened
-        self._row_times = _after_earlier_jumps(row_times, self._acting.any(axis=1))
+        self._row_times = _after_earlier_jumps(row_times, np.any(self._acting, axis=1))
         self._inputs = [self._recorded(item.name, item.hold) for item in system.parts.inputs]
 
         stated, slopes = events.times_and_lags(self.theta)

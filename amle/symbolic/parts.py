@@ -11,8 +11,15 @@ from amle.symbolic.learned import Learned
 from amle.symbolic.quantities import Normal, Unknown
 
 
+class Variable:
+    """Anything that has a symbol."""
+
+    name: str
+    symbol: ca.SX
+
+
 @dataclass(frozen=True, eq=False)
-class Input:
+class Input(Variable):
     name: str
     symbol: ca.SX
     hold: str  # "previous", "linear", or "event" for one that only jumps read
@@ -20,7 +27,7 @@ class Input:
 
 
 @dataclass(frozen=True, eq=False)
-class Parameter:
+class Parameter(Variable):
     name: str
     symbol: ca.SX
     guess: float
@@ -45,7 +52,7 @@ class Steady:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class State(Variable):
     name: str
     symbol: ca.SX
     initial: Unknown | Normal | Steady | ca.SX
@@ -69,7 +76,7 @@ def own_noise_name(state: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Algebraic:
+class Algebraic(Variable):
     name: str
     symbol: ca.SX
     guess: float | None
@@ -94,7 +101,7 @@ class Output:
 
 
 @dataclass(frozen=True, eq=False)
-class Delay:
+class Delay(Variable):
     name: str
     symbol: ca.SX
     source: str  # an input

@@ -155,7 +155,7 @@ class System:
     @cached_property
     def moving_variances(self) -> Mask:
         """Which outputs have a varying variance that the data alone do not give."""
-        return self.variance_factors.state_pattern.any(axis=1) | self.variance_factors.theta_pattern.any(axis=1)
+        return np.any(np.hstack([self.variance_factors.state_pattern, self.variance_factors.theta_pattern]), axis=1)
 
     @cached_property
     def parameter_roles(self) -> tuple[Mask, Mask]:
@@ -168,7 +168,7 @@ class System:
         in_means.append(np.pad(self.events.timing, (0, len(self.corrected)))[None])
         in_noises = [self.noise_factors.theta_pattern, self.variance_factors.theta_pattern]
         in_noises.append(tied[np.concatenate([rows.Q, rows.R, rows.variance])])
-        return np.vstack(in_means).any(axis=0), np.vstack(in_noises).any(axis=0)
+        return np.any(np.vstack(in_means), axis=0), np.any(np.vstack(in_noises), axis=0)
 
     @cached_property
     def variance_inputs(self) -> list[str]:
