@@ -6,6 +6,8 @@ Both expand about the most likely path, which a kink can catch. There the extend
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from amle import watch
 from amle.errors import ModelError
 from amle.estimators import amle, ekf, laplace
