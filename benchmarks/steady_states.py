@@ -1,8 +1,8 @@
-"""The time to fit a stirred tank to tables of steady operating points, with unknown variances."""
+"""The processor time to fit a stirred tank to tables of steady operating points, with unknown variances."""
 
-from functools import partial
+import time
 
-from timing import best_of  # isort: skip
+import timing  # noqa: F401  # isort: skip
 
 import numpy as np
 
@@ -31,5 +31,7 @@ if __name__ == "__main__":
     for rows in (20, 1000, 10_000):
         plan = {"tau": rng.uniform(0.2, 5, rows), "T": rng.uniform(320, 380, rows)}
         data = amle.simulate(tank(), plan, TRUTH | {f"R[{name}]": 4e-4 for name in "ABCD"}, seed=0)
-        seconds, fit = best_of(3, partial(amle.fit, tank(), data, progress=False))
+        began = time.process_time()
+        fit = amle.fit(tank(), data, progress=False)
+        seconds = time.process_time() - began
         print(f"{rows:>6,} rows: {seconds:.2f} s, converged {fit.converged}")
