@@ -15,7 +15,7 @@ from amle.inference.effects import variation
 from amle.inference.estimability import estimability
 from amle.inference.intervals import intervals
 from amle.inference.residuals import residual_tests
-from amle.report import provenance
+from amle.report import mathml, method, provenance
 from amle.report.terminal import figure
 from amle.report.text import (
     HEADER,
@@ -44,6 +44,7 @@ h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin-top: 2rem; border-bott
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .92rem; }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #e2e2e2; text-align: left; white-space: nowrap; }
 .number { text-align: right; } .prose { white-space: normal; min-width: 16rem; overflow-wrap: anywhere; }
+math[display] { margin: .7rem 0; width: max-content; }
 img { width: 100%; height: auto; }
 @media (max-width: 40rem) {
   table, pre { font-size: .78rem; } th, td { padding: .2rem .3rem; } pre { white-space: pre-wrap; }
@@ -83,7 +84,7 @@ def fragment(solution: Solution) -> str:
 
 def _sections(solution: Solution, table: pd.DataFrame, tests: pd.DataFrame | None) -> dict[str, Callable[[], str]]:
     sections: dict[str, Callable[[], str]] = {
-        "Equations": lambda: f"<pre>{escape(describe(solution.problem.system.parts))}</pre>",
+        "Equations": lambda: _equations(solution),
         "Intervals": lambda: _intervals(table) + _preliminary(solution),
         **_fitted_sections(solution),
         **_batch_sections(solution),
@@ -93,8 +94,17 @@ def _sections(solution: Solution, table: pd.DataFrame, tests: pd.DataFrame | Non
     if solution.can_give(abilities.PARAMETERS) and len(solution.problem.indices("parameter")):
         sections["Estimability"] = lambda: _estimability(solution)
     sections["Convergence"] = lambda: _convergence(solution)
+    if solution.converged:
+        sections["The method, to adapt for a paper"] = lambda: _paragraph(method.paragraph(solution, table))
     sections["To repeat this fit"] = lambda: _repeating(solution)
     return sections
+
+
+def _equations(solution: Solution) -> str:
+    parts = solution.problem.system.parts
+    declared = f"<pre>{escape(describe(parts))}</pre>"
+    typeset = mathml.equations(parts)
+    return f'<div class="wide">{typeset}</div>{declared}' if typeset else declared
 
 
 def _batch_sections(solution: Solution) -> dict[str, Callable[[], str]]:
