@@ -10,8 +10,8 @@ from amle.findings.wording import listing
 from amle.report import provenance
 
 _METHODS = {
-    "amle": "approximate maximum likelihood (Varziri, McAuley and McLellan, 2008), with the states expanded in B-splines",
-    "laplace": "maximum likelihood, with the states expanded in B-splines and integrated out by Laplace's approximation",
+    "amle": "approximate maximum likelihood (Varziri, McAuley and McLellan, 2008), on B-splines",
+    "laplace": "maximum likelihood, with the states as B-splines that were integrated out by Laplace's approximation",
     "ekf": "maximising the likelihood of an extended Kalman filter",
     "extended-em": "expectation-maximisation with an extended Kalman smoother",
     "particle-em": "expectation-maximisation with a particle smoother",
@@ -37,7 +37,8 @@ def _model(solution: Solution) -> Iterator[str]:
     experiments = f" from {len(problem.runs)} experiments" if len(problem.runs) > 1 else ""
     equations = f"{kind} equations for {listing(system.shown_names)}" if system.shown_names else "algebraic equations"
     measured = listing([system.output_names[j] for j in problem.measured_outputs()])
-    yield f"The model, a set of {equations}, was fitted to {problem.n_observations} measurements of {measured}{experiments}."
+    data = f"{problem.n_observations} measurements of {measured}{experiments}"
+    yield f"The model, a set of {equations}, was fitted to {data}."
 
     Q = problem.settings(solution.values, 0).Q.diagonal()
     is_noisy = (Q > 0) | np.isin(np.arange(system.n), problem.places(problem.indices("Q")))
