@@ -125,7 +125,10 @@ def _operation(name: str, operands: list[Term]) -> Term:
 
 
 def _bracketed(term: Term, least_binding: int) -> str:
-    return term.text if term.binding >= least_binding else f"<mrow><mo>(</mo>{term.text}<mo>)</mo></mrow>"
+    if term.binding >= least_binding:
+        return term.text
+    bracket = "<mo>" if "<mfrac>" in term.text else '<mo stretchy="false">'
+    return f"<mrow>{bracket}(</mo>{term.text}{bracket})</mo></mrow>"
 
 
 def _number(value: float) -> Term:
