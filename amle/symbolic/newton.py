@@ -177,14 +177,14 @@ def _next_attempt(own: Floats, rows: Rows, lower: Floats, upper: Floats, typical
 
 
 @kernel
-def newton_step(work: Floats, count: int, first: int, limits: Floats) -> bool:
+def newton_step(work: Floats, count: int, first: np.int64, limits: Floats) -> bool:
     """Step each of `count` points, whose registers are the columns of `work`. True once all have finished.
 
     `limits` begins with s, and then has the s lower bounds, the upper bounds and the variables' typical sizes.
     """
     s = int(limits[0])
     lower, upper, typical = limits[1 : 1 + s], limits[1 + s : 1 + 2 * s], limits[1 + 2 * s : 1 + 3 * s]
-    rows = rows_of(first, s)
+    rows = rows_of(int(first), s)
     table = np.empty((s, 2 * s))
     all_finished = True
     for i in range(count):

@@ -183,7 +183,8 @@ class _Filter:
         outputs = self.densities.outputs(self.parameters, points, x.transpose(0, 2, 1)).transpose(0, 2, 1)
         outputs = np.where(weights[:, None] > 0, outputs, 0.0)  # a dropped particle's may be NaN
         alive = weights.any(axis=1, keepdims=True)
-        for part, found in zip(into, (*moments(x, weights), *moments(outputs, weights))):
+        parts = into.states, into.state_variances, into.outputs, into.output_variances
+        for part, found in zip(parts, (*moments(x, weights), *moments(outputs, weights))):
             part[rows] = np.where(alive, found, np.nan)
 
     def predict(self, origin: int, target: int, x: Floats, weights: Floats, into: Forecast) -> tuple[Floats, Floats]:
