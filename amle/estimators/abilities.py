@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from amle.errors import ModelError, suggest
 from amle.problem.problem import Problem
+from amle.symbolic.graphs import mentions
 from amle.symbolic.laws import Gaussian
 
 
@@ -88,6 +89,13 @@ def _jumps_or_delays(problem: Problem) -> str | None:
     return "a jump" if parts.jumps else "a delay" if parts.delays else None
 
 
+def _unknown_sizes(problem: Problem) -> str | None:
+    parts = problem.system.parts
+    free = [parts.parameters[k] for k in problem.places(problem.indices("parameter"))]
+    names = [item.name for item in free if any(mentions(jump.value, item.symbol) for jump in parts.jumps)]
+    return f"a jump whose size moves with {', '.join(dict.fromkeys(names))}" if names else None
+
+
 def _unknown_times(problem: Problem) -> str | None:
     names = ", ".join(problem.names[i] for i in problem.timing_parameters())
     return f"a time or a lag that moves with {names}" if names else None
@@ -147,7 +155,8 @@ FEATURES = (
         (*_BY_LIKELIHOOD, "amle"),
         remedy="give each state a constant intensity",
     ),
-    Feature("Jumps and delays", _jumps_or_delays, _BY_ONE_CHAIN, remedy="write it as an input"),
+    Feature("Jumps and delays", _jumps_or_delays, (*_BY_ONE_CHAIN, "particle-em"), remedy="write it as an input"),
+    Feature("Jumps of unknown size", _unknown_sizes, _BY_ONE_CHAIN, remedy="hold that with fix="),
     Feature("Times and lags to estimate", _unknown_times, _BY_ONE_CHAIN, remedy="hold that with fix="),
     Feature("Random effects", _random_effects, _BY_GAUSSIAN_LIKELIHOOD, remedy="use a parameter per_experiment"),
     Feature(

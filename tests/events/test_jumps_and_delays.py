@@ -205,3 +205,27 @@ def test_what_cannot_be_is_refused():
     ]:
         with pytest.raises(amle.AmleError, match=message):
             attempt()
+
+
+@pytest.mark.parametrize("dt", [None, 0.5])
+def test_particles_follow_known_jumps_and_delays(dt):
+    model = tank(when=5.5, lag=1, dt=dt)
+    data = amle.simulate(model, plan(), seed=0)
+    exact = amle.fit(model, data, "laplace", fix={"share": 0.8})
+    fit = amle.fit(model, data, "particle-em", fix={"share": 0.8}, seed=0)
+    assert fit.converged and abs(fit.estimates["k"] - exact.estimates["k"]) < 0.3 * exact.stderr["k"]
+    assert fit.loglik == pytest.approx(exact.loglik, abs=0.6)
+    assert np.abs((fit.states()["x"] - exact.states()["x"]).to_numpy()).max() < 0.03
+    assert np.diff(fit.predict(data).loc[3.0, "x"]) == pytest.approx(1.2, abs=0.02)
+    with pytest.raises(amle.ModelError, match="a jump whose size moves with share"):
+        amle.fit(model, data, "particle-em")
+
+
+def test_particles_take_a_switch_at_a_parameter_that_is_held():
+    m = amle.Model()
+    x = m.state("x", initial=0)
+    m.ode(x, (m.time < m.parameter("D", 4.3, fixed=True)) - m.parameter("k", 0.4, lower=0) * x, intensity=0.01)
+    m.measure("x", x, variance=0.0025)
+    data = amle.simulate(m, TIMES, seed=0)
+    exact, fit = amle.fit(m, data, "laplace"), amle.fit(m, data, "particle-em", seed=0)
+    assert fit.converged and abs(fit.estimates["k"] - exact.estimates["k"]) < 0.3 * exact.stderr["k"]

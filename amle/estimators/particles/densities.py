@@ -86,7 +86,7 @@ class Densities:
             x[i] += is_first * (self._mean[i] - x[i])
         x = balances.rebuilt(self.motion, x, self._mean[: self.n])
         self._x = x
-        left = ca.SX.sym("left", len(system.input_names) + 1)
+        left = ca.SX.sym("left", system.events.point.numel() - system.n)
         self._point = ca.vertcat(particle, left, is_first)
 
         self._h, factors = ca.substitute(
@@ -112,6 +112,11 @@ class Densities:
         least = steps.least_variances(self._mu, ca.diag(W)) if system.noises else None
         if least is not None and not system.discrete:
             least += steps.overshot_variances(self.motion, Q, x, left, self._mu)
+        if system.events.has_jumps:
+            is_jump = (
+                left[int(system.events.columns.gate[0]) - system.n] == 0 if system.discrete else right[-1] == left[-1]
+            )
+            self._mu, W, least = steps.with_jumps(self.motion, system.discrete, is_jump, x, left, self._mu, W, least)
         self._L, self._U = steps.cholesky_and_inverse(W, balances.dependent, least)
         self._drawn_by = self._L  # the filter draws the dependent states too
         if balances.dependent:

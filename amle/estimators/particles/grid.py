@@ -87,6 +87,7 @@ class Grid:
                 between_rows = np.diff(rows)[np.searchsorted(rows, times[:-1], side="right") - 1]
                 can_be_halved = lengths > 1.5 * between_rows / MOST_PIECES
                 marks |= can_be_halved & (swell > slack * SWELL).any(axis=1)
+            marks &= ~run.timeline.jumps_among(times)[0]
             return marks if marks.any() else None
 
         def halved(times: Floats, marks: Mask) -> Floats:

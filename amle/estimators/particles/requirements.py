@@ -81,6 +81,7 @@ def require_density(grid: Grid, densities: Densities, settings: Settings, x: Flo
     laws = step_laws(densities, densities.parameters(settings), grid.schedule.steps, x[:-1])
     own_variance = np.einsum("kaa->ka", laws.U) ** -2.0  # given the states before it
     is_exact = (own_variance < THINNEST * least_variances(laws.mean, laws.sd**2))[:, densities.independent]
+    is_exact &= ~grid.run.timeline.jumps_among(grid.times)[0][:, None]
     if is_exact.any():
         step, place = np.argwhere(is_exact)[0]
         name = densities.system.state_names[densities.independent[place]]

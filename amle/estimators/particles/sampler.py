@@ -89,6 +89,8 @@ class Sampler:
         for experiment in self.experiments:
             require_noise(experiment.run, problem.settings(values, experiment.index))
         balances = balances_of(problem, values, [own.points() for own in self.experiments], scale)
+        if balances.dependent and problem.system.parts.jumps:
+            raise ModelError("Particles cannot follow a conserved total through a jump. Use method='laplace'.")
         self.densities = _densities(problem, values, balances)
         if problem.system.noises:
             for own in self.experiments:

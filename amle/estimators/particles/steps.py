@@ -89,6 +89,19 @@ def continuous_step(motion: Motion, Q: ca.SX, x: ca.SX, left: ca.SX, right: ca.S
     return x, W
 
 
+def with_jumps(
+    motion: Motion, is_discrete: bool, is_jump: ca.SX, x: ca.SX, rest: ca.SX, mu: ca.SX, W: ca.SX, least: ca.SX | None
+) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """mu, W and the least variances, of a step that may be a jump.
+
+    A jump has only a trace of noise, so a smoother finds each particle's own parent across it.
+    """
+    if not is_discrete:
+        mu = ca.if_else(is_jump, x + motion.f_at(x, rest), mu)
+    trace = least_variances(mu, 0)
+    return mu, ca.if_else(is_jump, 0, W), ca.if_else(is_jump, trace, 0 if least is None else least)
+
+
 def _spread(motion: Motion, Q: ca.SX, x: ca.SX, rest: ca.SX) -> ca.SX:
     g = motion.g_at(x, rest)
     return g @ ca.diag(Q) @ g.T
