@@ -9,6 +9,7 @@ import numpy as np
 
 from amle import watch
 from amle.arrays import Floats
+from amle.errors import ModelError
 from amle.estimators.particles import proposal
 from amle.estimators.particles.balances import Balances, balances_of
 from amle.estimators.particles.densities import Densities, censored_outputs, densities_of, flattened, with_noises
