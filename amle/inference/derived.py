@@ -28,9 +28,9 @@ class _Values(dict[str, float]):
 @np.errstate(all="ignore")
 def derived(solution: Solution, expression: Any, level: float, log: bool) -> pd.Series:
     level = check_level(level)
-    function = _as_function(expression)
+    function = as_function(expression)
     values = _Values([*zip(solution.problem.names, solution.values), *zip(solution.names, solution.estimates)])
-    value = _evaluated(function, values)
+    value = evaluated(function, values)
     if not np.isfinite(value) or (log and value <= 0):
         wanted = "log-scale interval" if log else "interval"
         raise ModelError(f"The expression is {value:g} at the estimates, so it has no {wanted}.")
@@ -50,7 +50,7 @@ def derived(solution: Solution, expression: Any, level: float, log: bool) -> pd.
     return pd.Series({"estimate": value, "stderr": error, "lower": lower, "upper": upper, "note": "; ".join(notes)})
 
 
-def _evaluated(function: Function, values: _Values) -> float:
+def evaluated(function: Function, values: Mapping[str, float]) -> float:
     """NaN outside the function's domain, where `math` raises an error and a power turns complex."""
     try:
         result = function(values)
@@ -79,11 +79,11 @@ def _carried_over(
     # The ends, and places between them in case the function turns.
     between = np.linspace(row["lower"], row["upper"], 41)
     places = [row["lower"], row["upper"], row["estimate"], *between[np.isfinite(between)]]
-    found = np.array([_evaluated(function, _Values(values | {name: np.float64(place)})) for place in places])
+    found = np.array([evaluated(function, _Values(values | {name: np.float64(place)})) for place in places])
     return None if np.isnan(found).any() else (found.min(), found.max())
 
 
-def _as_function(expression: Any) -> Function:
+def as_function(expression: Any) -> Function:
     if isinstance(expression, ca.SX):
         symbols = ca.symvar(expression)
         compiled = ca.Function("derived", [ca.vertcat(ca.SX(0, 1), *symbols)], [expression])
@@ -101,6 +101,6 @@ def _slopes(function: Function, values: _Values, solution: Solution) -> Floats:
         step = STEP * ((error if error > 0 else abs(value)) or 1.0)
         low = max(value - step, item.lower)
         high = min(value + step, item.upper)
-        at_low, at_high = (_evaluated(function, _Values(values | {item.name: place})) for place in (low, high))
+        at_low, at_high = (evaluated(function, _Values(values | {item.name: place})) for place in (low, high))
         slopes.append(np.divide(at_high - at_low, high - low))
     return np.array(slopes, dtype=float)

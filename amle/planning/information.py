@@ -1,0 +1,112 @@
+"""The expected information of one planned experiment.
+
+About its predicted course the measurements are jointly normal, with a mean and a covariance that both depend on the
+unknowns. The mean's derivatives are exact. The covariance's are differences of the chain's matrices, since those move
+with the path as well. Initial states with a flat prior are nuisances, which the chain removes from the mean's part.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amle.arrays import Floats, Ints
+from amle.filters.fisher import covariance_information
+from amle.planning.course import Course, NoCourse
+from amle.planning.noise import stand_in_variances, worths
+from amle.splines.mesh import knot_states
+from amle.statespace.settings import Settings
+from amle.statespace.transition import LinearSteps
+
+# Of each unknown's size. The search differences the result again, so rounding matters more than truncation.
+STEP = 1e-5
+SETTLED = 1e-4  # the change in the information, scaled to a unit diagonal, when every interval is halved
+HALVINGS = 6
+
+
+class _Spread(NamedTuple):
+    """All that the measurements' covariance depends on, in `Chain`'s notation and on each law's own scale."""
+
+    A: Floats
+    W: Floats
+    P0: Floats
+    H: Floats
+    R: Floats
+
+
+def information(course: Course, sizes: Floats) -> Floats:
+    """(free, free), for unknowns whose typical `sizes` set the steps of the differences."""
+    trial = course.trial
+    slopes = Settings(*(part[..., trial.free] for part in trial.placement.slopes(trial.settings)))
+    columns = course.linear.columns(slopes, variances=False)
+    found = columns.T @ columns
+    nominal = _spread(course, trial.settings, course.path, course.linear.steps)
+    own = _acting_on_spread(course, nominal, slopes)
+    if len(own):
+        changes = [_spread_slopes(course, nominal, trial.free[i], STEP * sizes[i]) for i in own]
+        stacked = (np.stack(parts) for parts in zip(nominal, *changes))
+        found[np.ix_(own, own)] += covariance_information(*stacked, course.mesh.first)
+    if not np.isfinite(found).all():
+        raise NoCourse
+    return found
+
+
+def settled(course: Course, sizes: Floats) -> tuple[Course, float]:
+    """The course on knots that more would not change the information on, and the last change that was seen.
+
+    A fit's own test of the knots is not enough: a path that stays at rest passes it, however its sensitivities move.
+    """
+    coarse = information(course, sizes)
+    change = 0.0
+    for _ in range(HALVINGS):
+        finer = course.halved()
+        if finer is course:
+            break
+        fine = information(finer, sizes)
+        size = np.sqrt(np.maximum(fine.diagonal(), 1e-12 / sizes**2))
+        change = float(np.abs((fine - coarse) / size / size[:, None]).max())
+        course = finer
+        coarse = fine
+        if change < SETTLED:
+            break
+    return course, change
+
+
+def _acting_on_spread(course: Course, nominal: _Spread, slopes: Settings) -> Ints:
+    """Which of the free unknowns can move the covariance."""
+    count = slopes.theta.shape[-1]
+    in_noise = [part for name, part in slopes._asdict().items() if name not in ("theta", "mean", "shape")]
+    follows_the_path = nominal.W.any() or nominal.P0.any() or course.mesh.system.moving_variances.any()
+    parts = [*in_noise, slopes.theta, slopes.mean] if follows_the_path else in_noise
+    return np.flatnonzero(np.vstack([part.reshape(-1, count) for part in parts]).any(axis=0))
+
+
+def _spread(course: Course, settings: Settings, path: Floats, steps: LinearSteps) -> _Spread:
+    mesh = course.mesh
+    observation = mesh.run.observation
+    points = mesh.measured_points(knot_states(path))
+    predicted, H = observation.linearised(points, settings.theta)
+    if observation.is_logarithmic.any():
+        H = H / np.where(observation.is_logarithmic, np.where(predicted > 0, predicted, np.inf), 1.0)[:, None]
+    # To the covariance, a flat initial state is a number like any parameter.
+    P0 = mesh.run.initial.about(path[0, 0], np.zeros(len(course.scale))).covariance(settings)
+    return _Spread(steps.A, steps.noise(settings.Q), P0, H, stand_in_variances(observation, points, settings))
+
+
+def _spread_slopes(course: Course, nominal: _Spread, index: int, step: float) -> _Spread:
+    trial = course.trial
+    values = trial.values.copy()
+    values[index] += step
+    settings = trial.placement.settings(values)
+    path = course.path
+    steps = course.linear.steps
+    if not (np.array_equal(settings.theta, trial.settings.theta) and np.array_equal(settings.mean, trial.settings.mean)):
+        moved = course.mesh.undisturbed_path(settings.theta, trial.start(settings.mean), path, course.scale)
+        if moved is None:
+            raise NoCourse
+        path = moved
+        steps = LinearSteps(course.mesh, settings.theta, path, course.scale)
+    slopes = _Spread(*((there - here) / step for there, here in zip(_spread(course, settings, path, steps), nominal)))
+    observation = trial.run.observation
+    if observation.heavy_tailed.any():
+        return slopes._replace(R=slopes.R * np.sqrt(worths(observation, settings)[1]))
+    return slopes
