@@ -44,6 +44,7 @@ class Status(Code):
     # The particle methods.
     PARTICLES_LOST = auto()
     PARTICLES_COLLAPSED = auto()
+    PARTICLES_STALLED = auto()
     UNSETTLED = auto()
     MONTE_CARLO_ERROR = auto()
 
@@ -79,6 +80,8 @@ class Caution(Code):
     INITIAL_STATE_ON_BOUND = auto()
     STATE_HELD = auto()
     STATE_OUT_OF_BOUNDS = auto()
+    ROOT_OUT_OF_BOUNDS = auto()
+    ROOT_CHANGES = auto()
     # The noise.
     VARIANCE_TOO_SMALL = auto()
     VARIANCE_TOO_LARGE = auto()
@@ -126,6 +129,7 @@ class Obstacle(Code):
     TIED_INTENSITY = auto()
     TOO_MANY_INTENSITIES = auto()
     HIDDEN_DISTURBANCE = auto()
+    NO_STATES = auto()
     NOISE_NOT_GAUSSIAN = auto()
     AMLE_NOT_CONVERGED = auto()
     FAILED_SELF_CHECK = auto()

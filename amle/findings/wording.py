@@ -169,6 +169,10 @@ _STATUSES: dict[Code, Entry] = {
         "Its last steps did not settle. The likelihood may have no maximum nearby, as when a variance belongs at "
         "zero. Try more particles, other guesses or starts=, or method='laplace'."
     ),
+    Status.PARTICLES_STALLED: (
+        "EM stalled at least {rise:.2g} below the highest log-likelihood, as it does where a noise all but vanishes. "
+        "Add a constant to that intensity, or use method='laplace'."
+    ),
     Status.MONTE_CARLO_ERROR: "Its Monte Carlo error is {error:.2g} standard errors. Use more particles.",
 }
 
@@ -220,6 +224,14 @@ _CAUTIONS: dict[Code, Entry] = {
         "account of that, so they are approximate."
     ),
     Caution.STATE_OUT_OF_BOUNDS: "State {name} leaves its bounds, which a Kalman filter cannot enforce.",
+    Caution.ROOT_OUT_OF_BOUNDS: (
+        "The algebraic variable {name} has no root within its bounds {place}. Bound the states and the parameters "
+        "that it depends on, or check its equation."
+    ),
+    Caution.ROOT_CHANGES: (
+        "Near time {time:.6g}, the guess picks another root for {names} than the one followed until then, so the path "
+        "is wrong from there. Give bounds that leave only one root."
+    ),
     Caution.VARIANCE_TOO_SMALL: (
         "The residuals of {name} are larger than its stated variance allows: their sum of squares is {ratio:.3g} "
         "times what is expected, so the intervals are too narrow. Let the variance or an intensity be estimated, "
@@ -331,6 +343,7 @@ _OBSTACLES: dict[Code, Entry] = {
     Obstacle.ZERO_VARIANCE: "a measurement variance is zero",
     Obstacle.TIED_INTENSITY: "an intensity or an initial variance is tied to a free parameter",
     Obstacle.TOO_MANY_INTENSITIES: "there are more unknown intensities than measured outputs",
+    Obstacle.NO_STATES: "the model has no states, so its likelihood is exact and needs no splines",
     Obstacle.HIDDEN_DISTURBANCE: "{names} has an unknown intensity but is not measured",
     Obstacle.NOISE_NOT_GAUSSIAN: "the noise is {law}",
     Obstacle.AMLE_NOT_CONVERGED: "amle did not converge",
