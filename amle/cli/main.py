@@ -23,6 +23,7 @@ COMMANDS = {
     "compare": "fit the same data by every method",
     "sweep": "show the variance miss and the likelihood over a grid of intensities",
     "montecarlo": "simulate and fit many times, to measure bias and coverage",
+    "design": "choose the next experiment, or say what a planned one would tell",
     "solvers": "list the back ends, and try each",
 }
 BAD_INPUT = 2

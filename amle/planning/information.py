@@ -12,6 +12,7 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.filters.fisher import covariance_information
 from amle.planning.course import Course, NoCourse
+from amle.planning.criteria import HOPELESS
 from amle.planning.noise import stand_in_variances, worths
 from amle.splines.mesh import knot_states
 from amle.statespace.settings import Settings
@@ -19,7 +20,7 @@ from amle.statespace.transition import LinearSteps
 
 # Of each unknown's size. The search differences the result again, so rounding matters more than truncation.
 STEP = 1e-5
-SETTLED = 1e-4  # the change in the information, scaled to a unit diagonal, when every interval is halved
+SETTLED = 2e-5  # the change in the information, scaled to a unit diagonal, when every interval is halved
 HALVINGS = 6
 
 
@@ -50,25 +51,26 @@ def information(course: Course, sizes: Floats) -> Floats:
     return found
 
 
-def settled(course: Course, sizes: Floats) -> tuple[Course, float]:
-    """The course on knots that more would not change the information on, and the last change that was seen.
+def settled(course: Course, sizes: Floats) -> Course:
+    """The course on so many knots that more would not change the information.
 
     A fit's own test of the knots is not enough: a path that stays at rest passes it, however its sensitivities move.
     """
     coarse = information(course, sizes)
-    change = 0.0
     for _ in range(HALVINGS):
         finer = course.halved()
-        if finer is course:
-            break
         fine = information(finer, sizes)
-        size = np.sqrt(np.maximum(fine.diagonal(), 1e-12 / sizes**2))
-        change = float(np.abs((fine - coarse) / size / size[:, None]).max())
+        if largest_change(coarse, fine, sizes) < SETTLED:
+            break
         course = finer
         coarse = fine
-        if change < SETTLED:
-            break
-    return course, change
+    return course
+
+
+def largest_change(coarse: Floats, fine: Floats, sizes: Floats) -> float:
+    """Between two values of the information, scaled to a unit diagonal."""
+    unit = np.sqrt(np.maximum(fine.diagonal(), (HOPELESS * sizes) ** -2))
+    return float(np.abs((fine - coarse) / unit / unit[:, None]).max())
 
 
 def _acting_on_spread(course: Course, nominal: _Spread, slopes: Settings) -> Ints:

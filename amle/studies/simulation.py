@@ -1,5 +1,6 @@
 """Simulated experiments."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, overload
@@ -9,7 +10,7 @@ import pandas as pd
 
 from amle import interrupts
 from amle.arrays import Floats, Ints
-from amle.data import Table
+from amle.data import Table, as_experiments, read
 from amle.errors import ModelError, memory_explained
 from amle.hints import Count, Data, OneTable
 from amle.problem.binding import read_tables
@@ -18,8 +19,10 @@ from amle.sampling import Sample, draw
 from amle.statespace.run import Run
 from amle.symbolic.model import Model, system_of
 from amle.symbolic.quantities import Normal, count
+from amle.symbolic.system import System
 
 Design = Data | Callable[[np.random.Generator], Any]
+RUN_COLUMN = "planned_run"  # tells the experiments apart in a file that `amle.design` saved
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,14 +162,22 @@ def plan(study: Study, seed: np.random.SeedSequence) -> tuple[Problem, list[Floa
     """The problem and the initial states to simulate. Whatever is wrong with the study itself is raised here."""
     system = system_of(study.model)
     design = study.design(np.random.default_rng(seed)) if callable(study.design) else study.design
-    tables = read_tables(system, {"time": design} if _is_times(design) else design, measured=False)
-    tables = [_with_every_output(table, system.output_names) for table in tables]
+    tables = planned_tables(system, design)
     problem = Problem(system, tables, fix=study.truth)
     starts = [_true_start(problem, run) for run in range(len(tables))]
     for name, value in zip(problem.names, problem.guess):
         if np.isnan(value):
             raise _no_truth(name)
     return problem, starts
+
+
+def planned_tables(system: System, design: Any) -> list[Table]:
+    """A design's experiments, each with a column for every output."""
+    experiments = as_experiments({"time": design} if _is_times(design) else design)
+    if isinstance(design, str | os.PathLike) and RUN_COLUMN in experiments[0].headers:
+        experiments = read(design, run=RUN_COLUMN)
+    tables = read_tables(system, experiments, measured=False)
+    return [_with_every_output(table, system.output_names) for table in tables]
 
 
 def _is_times(design: Any) -> bool:

@@ -1,0 +1,48 @@
+"""What is in doubt about a plan's expected errors."""
+
+import numpy as np
+
+from amle.planning.appraisal import Appraisal
+from amle.planning.course import Course
+from amle.planning.information import information, largest_change
+from amle.planning.limits import Limits
+
+UNSETTLED = 1e-2  # a change in the information, when the intervals are halved, that is worth a warning
+
+
+def about(plan: Appraisal, is_finished: bool) -> list[str]:
+    task = plan.task
+    courses = [forecast.courses[0] for forecast in plan.forecasts]
+    found = []
+    if unseen := task.criterion.unseen(plan.information[0]):
+        what = "the derived quantity" if task.criterion.is_derived else ", ".join(unseen)
+        found.append(f"This plan cannot identify {what}. Add samples or experiments, or measure or vary something else.")
+    if not len(task.decisions):
+        found += _breaches(task.limits, plan, courses[0])
+    if not is_finished:
+        found.append("The search was still gaining when it ended. Plan again from this plan, with starts=1.")
+    if not all(_is_settled(course, task.knowledge.sizes) for course in courses):
+        found.append(
+            "The information still changes when the equations are integrated more finely, so the expected errors "
+            "are rough. A switch that a state throws, or a course near a runaway, can cause this."
+        )
+    if any(_has_heavy_tails_among_other_noise(course) for course in courses):
+        found.append(
+            "Heavy-tailed errors are taken as the Gaussian ones that say as much. Together with a disturbance or an "
+            "uncertain start, that is an approximation. Check the expected errors with amle.montecarlo."
+        )
+    return found
+
+
+def _breaches(limits: Limits, plan: Appraisal, course: Course) -> list[str]:
+    return [f"In this plan {clause}." for clause in limits.breaches(plan.room.min(axis=1), limits.sizes(course))]
+
+
+def _is_settled(course: Course, sizes: np.ndarray) -> bool:
+    return largest_change(information(course, sizes), information(course.halved(), sizes), sizes) < UNSETTLED
+
+
+def _has_heavy_tails_among_other_noise(course: Course) -> bool:
+    observation = course.mesh.run.observation
+    settings = course.trial.settings
+    return bool(observation.heavy_tailed[observation.output].any() and (settings.Q.any() or settings.variance.any()))

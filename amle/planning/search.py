@@ -1,0 +1,212 @@
+"""The search for the best plan.
+
+The criteria have many local optima. So random plans are screened, a few steps are taken from each of the best, and the
+leaders go on to their optima. No slope leads from there to a plan with one input at its other extreme, or one sample
+in another phase of the response, so such exchanges are tried one decision at a time.
+
+Each descent keeps its knots, so that it sees a smooth function. They are renewed between descents.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy.optimize import minimize
+
+from amle.arrays import Floats
+from amle.errors import ModelError
+from amle.planning.appraisal import Appraisal, Task
+from amle.planning.course import NoCourse
+from amle.planning.information import settled
+from amle.planning.limits import SLACK
+
+SCREENED = 8  # random plans for each start
+FIRST_STEPS = 8  # of a descent, after which the leaders are chosen
+LEADERS = 2
+STEPS = 30  # between renewals of the knots
+DESCENTS = 8  # in a row, at most
+EXCHANGES = 4  # rounds of them, at most
+LOOSE = 100.0  # times a fit's tolerances for the knots, which is enough to compare optima
+ROUGH = 1e-5  # a fall in the loss that is not worth another step, before the last descent
+FINE = 1e-9  # and in it
+WORTHWHILE = 1e-3  # a fall in the loss that is worth another descent: 0.05% of a standard error
+IMPASSABLE = 1e3  # the loss of a plan that has no course
+PENALTY = 1e3  # the loss that passing a limit by its own size counts for, while plans are compared
+
+
+class Search:
+    def __init__(self, task: Task, starts: int, rng: np.random.Generator, say: Callable[[str], None]) -> None:
+        self._task = task
+        self._decisions = task.decisions
+        self._starts = starts
+        self._rng = rng
+        self._say = say
+        self._limit_sizes = np.zeros(0)
+        self.is_finished = True  # whether the last descent ran out of gains before it ran out of steps
+
+    def best(self) -> Appraisal:
+        self._say("screening")
+        candidates = list(self._candidates())
+        self._require_identifiable(candidates)
+        self._limit_sizes = np.median([self._sizes_in(plan) for plan in candidates], axis=0)
+        # The user's own plan is always a start, and the only one if that is all that was asked for.
+        starts = candidates[:1] + sorted(candidates[1:], key=self._merit)[: self._starts - 1]
+        begun = []
+        for k, start in enumerate(starts, 1):
+            self._say(f"start {k} of {len(starts)}")
+            begun.append(self._descended(self._renewed(start), FIRST_STEPS, ROUGH))
+        self._say("following the leaders")
+        best = min(map(self._optimum, sorted(begun, key=self._merit)[:LEADERS]), key=self._merit)
+        if self._starts > 1:
+            self._say("trying exchanges")
+            best = self._after_exchanges(best)
+        self._say("polishing")
+        best = self._polished(best)
+        self._require_limits(best)
+        return best
+
+    def _candidates(self) -> Iterator[Appraisal]:
+        wanted = SCREENED * self._starts
+        found = 0
+        has_room = False
+        for attempt in range(20 * wanted):
+            shares = self._decisions.in_order(self._decisions.drawn(self._rng) if attempt else self._decisions.as_given())
+            if shares is not None:
+                has_room = True
+                with suppress(NoCourse):
+                    yield Appraisal.of(self._task, shares)
+                    found += 1
+            if found == wanted:
+                return
+        if not has_room:
+            raise ModelError(
+                f"The samples cannot be kept {self._decisions.gap:g} apart, among the rows that stay where they are. "
+                "Take fewer, shorten the gap, or widen the range of time."
+            )
+        if not found:
+            raise ModelError(
+                "The equations became NaN or infinite in every plan that was tried. Check the values and the ranges."
+            )
+
+    def _require_identifiable(self, candidates: list[Appraisal]) -> None:
+        """A singularity that every one of many random plans has belongs to the model, or to the plan's layout."""
+        unseen = min((self._task.criterion.unseen(plan.information[0]) for plan in candidates), key=len)
+        if unseen and self._task.criterion.is_derived:
+            raise ModelError("No plan within these ranges can determine the derived quantity. Measure or vary more.")
+        if unseen:
+            raise ModelError(
+                f"No plan within these ranges can identify {', '.join(unseen)}. Add samples or experiments, measure "
+                "or vary something else, or name only the other parameters in names=."
+            )
+
+    def _require_limits(self, best: Appraisal) -> None:
+        if breaches := self._task.limits.breaches(best.room.min(axis=1), self._limit_sizes):
+            raise ModelError(
+                f"No plan was found within these ranges that keeps to the limits. In the nearest, "
+                f"{' and '.join(breaches)}. Loosen the limits, widen the ranges, or try more starts."
+            )
+
+    def _sizes_in(self, plan: Appraisal) -> Floats:
+        return self._task.limits.sizes(plan.forecasts[0].courses[0])
+
+    def _excess(self, plan: Appraisal) -> float:
+        return float((-plan.room / self._limit_sizes[:, None]).max(initial=0.0))
+
+    def _merit(self, plan: Appraisal) -> float:
+        return plan.loss + PENALTY * self._excess(plan)
+
+    def _renewed(self, plan: Appraisal) -> Appraisal:
+        """On knots that suit this plan, and no others."""
+        with suppress(NoCourse):
+            return plan.on_other_knots(lambda course: course.trial.course().refined(LOOSE))
+        return plan
+
+    def _optimum(self, plan: Appraisal) -> Appraisal:
+        plan = self._renewed(plan)
+        for _ in range(DESCENTS):
+            lower = self._renewed(self._descended(plan, STEPS, ROUGH))
+            gain = self._merit(plan) - self._merit(lower)
+            plan = lower if gain > 0 else plan
+            if gain < WORTHWHILE:
+                break
+        return plan
+
+    def _after_exchanges(self, best: Appraisal) -> Appraisal:
+        for _ in range(EXCHANGES):
+            plan = best
+            for j in range(len(best.shares)):
+                plan = min([plan, *self._exchanges(plan, j)], key=self._merit)
+            if self._merit(plan) > self._merit(best) - WORTHWHILE:
+                break
+            best = min(best, self._optimum(plan), key=self._merit)
+        return best
+
+    def _exchanges(self, plan: Appraisal, j: int) -> Iterator[Appraisal]:
+        """The plan with decision j at an end of its range, somewhere between, or where another of its kind is."""
+        cells = self._decisions.cells
+        alike = np.unique(plan.shares[[cell.name == cells[j].name for cell in cells]].round(3))
+        for share in {0.0, 1.0, self._rng.uniform(), *self._rng.permutation(alike)[:3]}:
+            shares = plan.shares.copy()
+            shares[j] = share
+            ordered = self._decisions.in_order(shares)
+            if ordered is not None and abs(share - plan.shares[j]) > 1e-3:
+                with suppress(NoCourse):
+                    yield plan.at(ordered)
+
+    def _polished(self, plan: Appraisal) -> Appraisal:
+        sizes = self._task.knowledge.sizes
+        plan = plan.on_other_knots(lambda course: course.refined())
+        for _ in range(DESCENTS):
+            lower = self._descended(plan, STEPS, FINE)
+            gain = self._merit(plan) - self._merit(lower)
+            plan = lower.on_other_knots(lambda course: settled(course, sizes))
+            is_confirmed = abs(plan.loss - lower.loss) < WORTHWHILE / 10 and self._excess(plan) < SLACK
+            self.is_finished = gain < 10 * WORTHWHILE
+            if is_confirmed and self.is_finished:
+                break
+        return plan
+
+    def _descended(self, start: Appraisal, steps: int, tolerance: float) -> Appraisal:
+        """The best plan that SLSQP meets, which takes the order of the times and the limits as constraints."""
+        C, d = self._decisions.order(start.shares)
+        sizes = self._limit_sizes[:, None]
+        best = start
+        latest: tuple[Floats, Appraisal | None] = start.shares, start
+
+        def at(shares: Floats) -> Appraisal | None:
+            nonlocal best, latest
+            if not np.array_equal(shares, latest[0]):
+                latest = shares.copy(), None
+                with suppress(NoCourse):
+                    plan = start.at(_tidied(shares))
+                    latest = shares.copy(), plan
+                    if np.all(C @ plan.shares + d > -1e-9):
+                        best = min(best, plan, key=self._merit)
+            return latest[1]
+
+        def loss(shares: Floats) -> float:
+            plan = at(shares)
+            return IMPASSABLE if plan is None else plan.loss
+
+        def room(shares: Floats) -> Floats:
+            plan = at(shares)
+            return np.append(-np.ones(start.room.size) if plan is None else plan.room / sizes, C @ shares + d)
+
+        def room_slopes(shares: Floats) -> Floats:
+            return np.vstack([((at(shares) or best).slopes[1] / sizes[..., None]).reshape(-1, len(shares)), C])
+
+        minimize(
+            loss,
+            start.shares,
+            jac=lambda shares: (at(shares) or best).slopes[0],
+            method="SLSQP",
+            bounds=[(0, 1)] * len(start.shares),
+            constraints=[{"type": "ineq", "fun": room, "jac": room_slopes}] if start.room.size + len(d) else [],
+            options={"maxiter": steps, "ftol": tolerance},
+        )
+        return best
+
+
+def _tidied(shares: Floats) -> Floats:
+    """What rounding keeps from the end of its range is put there."""
+    return np.where(shares < 1e-10, 0.0, np.where(shares > 1 - 1e-10, 1.0, shares))
