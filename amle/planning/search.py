@@ -7,7 +7,7 @@ in another phase of the response, so such exchanges are tried one decision at a 
 Each descent keeps its knots, so that it sees a smooth function. They are renewed between descents.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -26,6 +26,8 @@ LEADERS = 2
 STEPS = 30  # between renewals of the knots
 DESCENTS = 8  # in a row, at most
 EXCHANGES = 4  # rounds of them, at most
+SWAPS = 3  # of each round, from which a descent is tried though they are worse
+DISTINCT = 0.05  # of a range: levels that are nearer are not worth swapping
 LOOSE = 100.0  # times a fit's tolerances for the knots, which is enough to compare optima
 ROUGH = 1e-5  # a fall in the loss that is not worth another step, before the last descent
 FINE = 1e-9  # and in it
@@ -56,12 +58,13 @@ class Search:
             self._say(f"start {k} of {len(starts)}")
             begun.append(self._descended(self._renewed(start), FIRST_STEPS, ROUGH))
         self._say("following the leaders")
-        best = min(map(self._optimum, sorted(begun, key=self._merit)[:LEADERS]), key=self._merit)
-        if self._starts > 1:
+        optima = [self._optimum(plan) for plan in sorted(begun, key=self._merit)[:LEADERS]]
+        if len(optima) > 1:
             self._say("trying exchanges")
-            best = self._after_exchanges(best)
+            is_new = np.abs(np.diff([plan.loss for plan in optima], prepend=np.inf)) > ROUGH
+            optima = [self._after_exchanges(plan) for plan, wanted in zip(optima, is_new) if wanted]
         self._say("polishing")
-        best = self._polished(best)
+        best = self._polished(min(optima, key=self._merit))
         self._require_limits(best)
         return best
 
@@ -134,24 +137,44 @@ class Search:
     def _after_exchanges(self, best: Appraisal) -> Appraisal:
         for _ in range(EXCHANGES):
             plan = best
+            swapped = []
             for j in range(len(best.shares)):
-                plan = min([plan, *self._exchanges(plan, j)], key=self._merit)
+                own = self._appraised(plan, self._swaps(plan.shares, j))
+                swapped = sorted([*swapped, *own], key=self._merit)[:SWAPS]
+                plan = min([plan, *own, *self._appraised(plan, self._moves(plan.shares, j))], key=self._merit)
+            if self._merit(plan) > self._merit(best) - WORTHWHILE:
+                # A swap may pay only once the other decisions have been adjusted to it.
+                adjusted = [self._descended(self._renewed(x), FIRST_STEPS, ROUGH) for x in swapped]
+                plan = min([plan, *adjusted], key=self._merit)
             if self._merit(plan) > self._merit(best) - WORTHWHILE:
                 break
             best = min(best, self._optimum(plan), key=self._merit)
         return best
 
-    def _exchanges(self, plan: Appraisal, j: int) -> Iterator[Appraisal]:
-        """The plan with decision j at an end of its range, somewhere between, or where another of its kind is."""
+    def _moves(self, shares: Floats, j: int) -> Iterator[Floats]:
+        """Decision j goes to each end of its range, somewhere between, and to where others of its kind are."""
         cells = self._decisions.cells
-        alike = np.unique(plan.shares[[cell.name == cells[j].name for cell in cells]].round(3))
+        alike = np.unique(shares[[cell.name == cells[j].name for cell in cells]].round(3))
         for share in {0.0, 1.0, self._rng.uniform(), *self._rng.permutation(alike)[:3]}:
-            shares = plan.shares.copy()
-            shares[j] = share
-            ordered = self._decisions.in_order(shares)
-            if ordered is not None and abs(share - plan.shares[j]) > 1e-3:
+            if abs(share - shares[j]) > 1e-3:
+                yield np.where(np.arange(len(shares)) == j, share, shares)
+
+    def _swaps(self, shares: Floats, j: int) -> Iterator[Floats]:
+        """An input's level changes places with its next, so that a pulse comes sooner or later."""
+        here, *later = self._decisions.cells[j : j + 2]
+        is_a_step = later and later[0][:2] == here[:2] and not self._decisions.is_time[j]
+        if is_a_step and abs(shares[j + 1] - shares[j]) > DISTINCT:
+            swapped = shares.copy()
+            swapped[[j, j + 1]] = shares[[j + 1, j]]
+            yield swapped
+
+    def _appraised(self, near: Appraisal, choices: Iterable[Floats]) -> list[Appraisal]:
+        found = []
+        for shares in choices:
+            if (ordered := self._decisions.in_order(shares)) is not None:
                 with suppress(NoCourse):
-                    yield plan.at(ordered)
+                    found.append(near.at(ordered))
+        return found
 
     def _polished(self, plan: Appraisal) -> Appraisal:
         sizes = self._task.knowledge.sizes

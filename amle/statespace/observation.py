@@ -144,7 +144,7 @@ class Observation:
     def _stated_factors(self) -> Floats:
         """(M,) those that the data give, and 1 for those that move."""
         system = self._system
-        if not any(system.parts.varies(output.variance) for output in system.parts.outputs):
+        if not system.has_varying_variances:
             return np.ones(len(self))
         factors = system.variance_factors(self.points, system.guessed_theta)[self.own]
         return np.where(system.moving_variances[self.output], 1.0, factors)

@@ -301,6 +301,8 @@ class Timeline:
         slopes = np.vstack([switch_slopes, self._lag_slopes.repeat([len(own) for own in steps], axis=0)])
         counts = slopes.any(axis=1) & (times >= self._instants[0]) & (times < self._instants[-1])
         instants, first = np.unique(np.append(self.stated_times[stated], times[counts]), return_index=True)
+        if not len(instants):
+            return Jumps(instants, self.first_point[:0])
         slopes = np.vstack([self._time_slopes[stated], slopes[counts]])[first]
 
         aside = ASIDE * np.abs(self._instants).max()

@@ -148,6 +148,10 @@ class System:
         return self._depleting(x.variance if self.parts.varies(x.variance) else 1 for x in self.parts.outputs)
 
     @cached_property
+    def has_varying_variances(self) -> bool:
+        return any(self.parts.varies(output.variance) for output in self.parts.outputs)
+
+    @cached_property
     def stated_sds(self) -> Field:
         """Each output's sd where that was declared, and otherwise 1. Only its sign adds to `variance_factors`."""
         return self._depleting(1 if x.sd is None else x.sd for x in self.parts.outputs)
