@@ -44,5 +44,4 @@ def _is_settled(course: Course, sizes: np.ndarray) -> bool:
 
 def _has_heavy_tails_among_other_noise(course: Course) -> bool:
     observation = course.mesh.run.observation
-    settings = course.trial.settings
-    return bool(observation.heavy_tailed[observation.output].any() and (settings.Q.any() or settings.variance.any()))
+    return bool(observation.heavy_tailed[observation.output].any()) and course.is_random

@@ -7,6 +7,8 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.data import Table
+from amle.filters import kalman
+from amle.filters.batched import mixed, product
 from amle.planning.noise import stand_in_variances
 from amle.problem.placement import Layout, Placement
 from amle.problem.problem import Problem
@@ -16,6 +18,7 @@ from amle.splines.linearised import Linearised
 from amle.splines.mesh import Mesh, knot_states
 from amle.splines.refinement import ROUNDS, SEEN, estimate_errors
 from amle.statespace.run import Run
+from amle.statespace.settings import Settings
 
 MOST_KNOTS = 5000  # beyond the rows' own
 # Beyond the last row, where a sample may move to, each interval is this much longer than the one before.
@@ -100,6 +103,40 @@ class Course:
             weights = np.where(variances > 0, observation.variances(settings) / on_own_scale, 1.0)
         start = run.initial.about(self.path[0, 0], self.scale)
         return Linearised(self.mesh, settings, self.path, self.scale, start, weights)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether a disturbance, an uncertain start or a random effect would make the true path differ."""
+        settings = self.trial.settings
+        return bool(settings.Q.any() or settings.variance.any())
+
+    def path_slopes(self, slopes: Settings) -> Floats:
+        """How the path (K, d+1, n, q) moves along q directions in the settings."""
+        steps = self.linear.steps
+        K, _, n = self.path.shape
+        count = slopes.theta.shape[1]
+        defects = mixed(self.linear.sensitivities[0], slopes.theta)
+        start = np.where(np.isnan(self.trial.given_start)[:, None], slopes.mean, 0.0)
+        # A Kalman filter that has no measurements carries its mean forward, and nothing else.
+        no_rows = np.zeros((0, n))
+        first = np.zeros(K + 2, dtype=np.int64)
+        drive = -product(steps.G, defects)
+        offsets = np.ascontiguousarray(start), drive, np.zeros((0, count)), np.zeros((K + 1, n, 0))
+        at_knots = kalman.forward(steps.A, first, no_rows, no_rows, *offsets)[0][:-1]
+        later = product(steps.carry, at_knots) - product(steps.inverse, defects)
+        return np.concatenate([at_knots[:, None], later.reshape(K, -1, n, count)], axis=1)
+
+    def scatter(self) -> Floats:
+        """The sd (K+1, n) of the true states about this course, to first order."""
+        n = len(self.scale)
+        first = np.zeros(self.mesh.K + 2, dtype=np.int64)
+        P0 = self.start_covariance(self.trial.settings)
+        P = kalman.factor(self.linear.steps.A, self.linear.W, P0, first, np.zeros((0, n)), np.zeros(0))[0]
+        return np.sqrt(np.einsum("kaa->ka", P).clip(0))
+
+    def start_covariance(self, settings: Settings) -> Floats:
+        """A state with a flat prior has none: it is an unknown number, like a parameter."""
+        return self.trial.run.initial.about(self.path[0, 0], np.zeros(len(self.scale))).covariance(settings)
 
     @cached_property
     def lasting_knots(self) -> Floats:

@@ -40,10 +40,11 @@ def information(course: Course, sizes: Floats) -> Floats:
     slopes = Settings(*(part[..., trial.free] for part in trial.placement.slopes(trial.settings)))
     columns = course.linear.columns(slopes, variances=False)
     found = columns.T @ columns
-    nominal = _spread(course, trial.settings, course.path, course.linear.steps)
-    own = _acting_on_spread(course, nominal, slopes)
+    own = _acting_on_spread(course, slopes)
     if len(own):
-        changes = [_spread_slopes(course, nominal, trial.free[i], STEP * sizes[i]) for i in own]
+        nominal = _spread(course, trial.settings, course.path, course.linear.steps)
+        moves = course.path_slopes(slopes)
+        changes = [_spread_slopes(course, nominal, trial.free[i], STEP * sizes[i], moves[..., i]) for i in own]
         stacked = (np.stack(parts) for parts in zip(nominal, *changes))
         found[np.ix_(own, own)] += covariance_information(*stacked, course.mesh.first)
     if not np.isfinite(found).all():
@@ -73,11 +74,11 @@ def largest_change(coarse: Floats, fine: Floats, sizes: Floats) -> float:
     return float(np.abs((fine - coarse) / unit / unit[:, None]).max())
 
 
-def _acting_on_spread(course: Course, nominal: _Spread, slopes: Settings) -> Ints:
+def _acting_on_spread(course: Course, slopes: Settings) -> Ints:
     """Which of the free unknowns can move the covariance."""
     count = slopes.theta.shape[-1]
     in_noise = [part for name, part in slopes._asdict().items() if name not in ("theta", "mean", "shape")]
-    follows_the_path = nominal.W.any() or nominal.P0.any() or course.mesh.system.moving_variances.any()
+    follows_the_path = course.is_random or course.mesh.system.moving_variances.any()
     parts = [*in_noise, slopes.theta, slopes.mean] if follows_the_path else in_noise
     return np.flatnonzero(np.vstack([part.reshape(-1, count) for part in parts]).any(axis=0))
 
@@ -89,23 +90,19 @@ def _spread(course: Course, settings: Settings, path: Floats, steps: LinearSteps
     predicted, H = observation.linearised(points, settings.theta)
     if observation.is_logarithmic.any():
         H = H / np.where(observation.is_logarithmic, np.where(predicted > 0, predicted, np.inf), 1.0)[:, None]
-    # To the covariance, a flat initial state is a number like any parameter.
-    P0 = mesh.run.initial.about(path[0, 0], np.zeros(len(course.scale))).covariance(settings)
+    P0 = course.start_covariance(settings)
     return _Spread(steps.A, steps.noise(settings.Q), P0, H, stand_in_variances(observation, points, settings))
 
 
-def _spread_slopes(course: Course, nominal: _Spread, index: int, step: float) -> _Spread:
+def _spread_slopes(course: Course, nominal: _Spread, index: int, step: float, path_slope: Floats) -> _Spread:
+    """In value number `index`, which moves the path by `path_slope`."""
     trial = course.trial
     values = trial.values.copy()
     values[index] += step
     settings = trial.placement.settings(values)
-    path = course.path
+    path = course.path + step * path_slope
     steps = course.linear.steps
-    if not (np.array_equal(settings.theta, trial.settings.theta) and np.array_equal(settings.mean, trial.settings.mean)):
-        moved = course.mesh.undisturbed_path(settings.theta, trial.start(settings.mean), path, course.scale)
-        if moved is None:
-            raise NoCourse
-        path = moved
+    if path_slope.any() or not np.array_equal(settings.theta, trial.settings.theta):
         steps = LinearSteps(course.mesh, settings.theta, path, course.scale)
     slopes = _Spread(*((there - here) / step for there, here in zip(_spread(course, settings, path, steps), nominal)))
     observation = trial.run.observation

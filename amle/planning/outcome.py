@@ -85,12 +85,22 @@ class Design(Outcome):
         rows = [[str(name), *(terminal.figure(x, 4) for x in row)] for name, row in zip(table.index, table.to_numpy())]
         lines = [*terminal.wrapped(self._headline()), "", "Expected standard errors:"]
         lines += terminal.columns(["", *table.columns], rows, range(1, 1 + len(table.columns)))
+        lines += self._margins()
         outputs = task.knowledge.problem.system.output_names
         for name, frame in self._frames.items():
             lines += ["", f"Plan of {name}:" if len(self._frames) > 1 else "Plan:", *_listed(frame, outputs)]
         for sentence in self.warnings:
             lines += ["", *terminal.wrapped(sentence, "Warning: ")]
         return "\n".join(lines)
+
+    def _margins(self) -> list[str]:
+        """The limits hold for the undisturbed path, so the user needs to know how far a real one strays."""
+        states = self._task.knowledge.problem.system.shown_names
+        limited = {limit.name for limit in self._task.limits.items}
+        sds = np.max([course.scatter().max(axis=0) for course in self._courses], axis=0)
+        clauses = [f"{name} by an sd of up to {sd:.3g}" for name, sd in zip(states, sds) if name in limited and sd > 0]
+        sentence = f"Chance moves {' and '.join(clauses)} about the predicted path. Leave room for that in the limits."
+        return ["", *terminal.wrapped(sentence)] if clauses else []
 
     def _headline(self) -> str:
         task = self._task
