@@ -6,6 +6,8 @@ Both expand about the most likely path, which a kink can catch. There the extend
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from amle import watch
 from amle.errors import ModelError
 from amle.estimators import amle, ekf, laplace
@@ -98,11 +100,11 @@ def _is_kinked(solution: Solution) -> bool:
 def _foreseen_obstacle(problem: Problem) -> Finding | None:
     """What amle refuses; and what it accepts but does less well than laplace."""
     system = problem.system
-    if refusal := amle.obstacle(problem):
-        return refusal
     if not system.shown_names:
         return finding(Obstacle.NO_STATES)
-    is_seen = system.output.state_pattern[problem.measured_outputs()].any(axis=0)
+    if refusal := amle.obstacle(problem):
+        return refusal
+    is_seen = np.any(system.output.state_pattern[problem.measured_outputs()], axis=0)
     if system.noises:  # a noise shows in the states that it enters
         is_seen[-system.noises :] = system.dynamics.state_pattern[is_seen, -system.noises :].any(axis=0)
     hidden = [system.state_names[i] for i in problem.places(problem.indices("Q")) if not is_seen[i]]
