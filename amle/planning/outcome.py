@@ -173,10 +173,13 @@ def _frame(run: Run) -> pd.DataFrame:
 
 
 def _listed(frame: pd.DataFrame, outputs: list[str]) -> list[str]:
-    settings = frame.drop(columns=outputs)
+    """A long plan is cut to the rows that set an input, if it has any."""
+    sets_an_input = frame.drop(columns=["time", *outputs], errors="ignore").notna().any(axis=1)
+    shown = (frame[sets_an_input] if len(frame) > SHOWN_ROWS and sets_an_input.sum() > 1 else frame)[:SHOWN_ROWS]
+    settings = shown.drop(columns=outputs)
     rows = [
         [*("" if np.isnan(x) else terminal.figure(x) for x in numbers), ", ".join(np.compress(is_measured, outputs))]
-        for numbers, is_measured in zip(settings.to_numpy()[:SHOWN_ROWS], frame[outputs].notna().to_numpy())
+        for numbers, is_measured in zip(settings.to_numpy(), shown[outputs].notna().to_numpy())
     ]
     lines = terminal.columns([*settings.columns, "measure"], rows, range(max(len(settings.columns), 1)))
-    return lines + ([f"... and {len(frame) - SHOWN_ROWS} more rows"] if len(frame) > SHOWN_ROWS else [])
+    return lines + ([f"... and {len(frame) - len(shown)} other rows"] if len(frame) > len(shown) else [])

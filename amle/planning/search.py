@@ -4,21 +4,20 @@ The criteria have many local optima. So random plans are screened, a few steps a
 leaders go on to their optima. No slope leads from there to a plan with one input at its other extreme, or one sample
 in another phase of the response, so such exchanges are tried one decision at a time.
 
-Each descent keeps its knots, so that it sees a smooth function. They are renewed between descents.
+The knots are renewed between descents.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
-from scipy.optimize import minimize
 
 from amle.arrays import Floats
 from amle.errors import ModelError
 from amle.planning.appraisal import Appraisal, Task
 from amle.planning.course import NoCourse
+from amle.planning.descent import Descent, merit
 from amle.planning.information import settled
-from amle.planning.limits import SLACK
 
 SCREENED = 8  # random plans for each start
 FIRST_STEPS = 8  # of a descent, after which the leaders are chosen
@@ -32,8 +31,6 @@ LOOSE = 100.0  # times a fit's tolerances for the knots, which is enough to comp
 ROUGH = 1e-5  # a fall in the loss that is not worth another step, before the last descent
 FINE = 1e-9  # and in it
 WORTHWHILE = 1e-3  # a fall in the loss that is worth another descent: 0.05% of a standard error
-IMPASSABLE = 1e3  # the loss of a plan that has no course
-PENALTY = 1e3  # the loss that passing a limit by its own size counts for, while plans are compared
 
 
 class Search:
@@ -112,11 +109,8 @@ class Search:
     def _sizes_in(self, plan: Appraisal) -> Floats:
         return self._task.limits.sizes(plan.forecasts[0].courses[0])
 
-    def _excess(self, plan: Appraisal) -> float:
-        return float((-plan.room / self._limit_sizes[:, None]).max(initial=0.0))
-
     def _merit(self, plan: Appraisal) -> float:
-        return plan.loss + PENALTY * self._excess(plan)
+        return merit(plan, self._limit_sizes)
 
     def _renewed(self, plan: Appraisal) -> Appraisal:
         """On knots that suit this plan, and no others."""
@@ -183,53 +177,12 @@ class Search:
             lower = self._descended(plan, STEPS, FINE)
             gain = self._merit(plan) - self._merit(lower)
             plan = lower.on_other_knots(lambda course: settled(course, sizes))
-            is_confirmed = abs(plan.loss - lower.loss) < WORTHWHILE / 10 and self._excess(plan) < SLACK
+            # Finer knots must change neither the loss, nor how far a limit is passed.
+            is_confirmed = abs(self._merit(plan) - self._merit(lower)) < WORTHWHILE / 10
             self.is_finished = gain < 10 * WORTHWHILE
             if is_confirmed and self.is_finished:
                 break
         return plan
 
     def _descended(self, start: Appraisal, steps: int, tolerance: float) -> Appraisal:
-        """The best plan that SLSQP meets, which takes the order of the times and the limits as constraints."""
-        C, d = self._decisions.order(start.shares)
-        sizes = self._limit_sizes[:, None]
-        best = start
-        latest: tuple[Floats, Appraisal | None] = start.shares, start
-
-        def at(shares: Floats) -> Appraisal | None:
-            nonlocal best, latest
-            if not np.array_equal(shares, latest[0]):
-                latest = shares.copy(), None
-                with suppress(NoCourse):
-                    plan = start.at(_tidied(shares))
-                    latest = shares.copy(), plan
-                    if np.all(C @ plan.shares + d > -1e-9):
-                        best = min(best, plan, key=self._merit)
-            return latest[1]
-
-        def loss(shares: Floats) -> float:
-            plan = at(shares)
-            return IMPASSABLE if plan is None else plan.loss
-
-        def room(shares: Floats) -> Floats:
-            plan = at(shares)
-            return np.append(-np.ones(start.room.size) if plan is None else plan.room / sizes, C @ shares + d)
-
-        def room_slopes(shares: Floats) -> Floats:
-            return np.vstack([((at(shares) or best).slopes[1] / sizes[..., None]).reshape(-1, len(shares)), C])
-
-        minimize(
-            loss,
-            start.shares,
-            jac=lambda shares: (at(shares) or best).slopes[0],
-            method="SLSQP",
-            bounds=[(0, 1)] * len(start.shares),
-            constraints=[{"type": "ineq", "fun": room, "jac": room_slopes}] if start.room.size + len(d) else [],
-            options={"maxiter": steps, "ftol": tolerance},
-        )
-        return best
-
-
-def _tidied(shares: Floats) -> Floats:
-    """What rounding keeps from the end of its range is put there."""
-    return np.where(shares < 1e-10, 0.0, np.where(shares > 1 - 1e-10, 1.0, shares))
+        return Descent(start, self._limit_sizes).run(steps, tolerance)

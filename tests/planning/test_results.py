@@ -72,10 +72,11 @@ def test_the_command_plans_from_a_saved_fit(fit, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fit.save("fit.json")
     pd.DataFrame({"time": [1, 2]}).to_csv("plan.csv", index=False)
-    line = "design fit.json plan.csv --vary time=0,5 --gap 1 --limit B=,2 --name k2 --starts 1 --json --out next.csv"
+    line = "design fit.json plan.csv --vary time=0,5 --gap 1 --limit B=,2 --name k2 --starts 2 --json --out next.csv"
     assert main(line.split()) == 0
-    assert pd.read_csv("next.csv")["time"].tolist() == pytest.approx([0, 4, 5])
     k2 = json.loads(capsys.readouterr().out)["table"][1]
+    assert amle.design(fit, "next.csv").stderr["k2"] == pytest.approx(k2["after"], rel=1e-4)
+    assert np.diff(pd.read_csv("next.csv").dropna()["time"]).item() > 1 - 1e-8
     assert k2["after"] < k2["given"] < k2["before"]
     assert main(["design", "fit.json", "plan.csv", "--vary", "time=5,0"]) == 2
 

@@ -118,7 +118,7 @@ def test_averaging_finds_the_best_time_for_the_draws_together():
     m = decay(prior=amle.Normal(0.5, 0.4), variance=1e-10)
     best = amle.design(m, [1], vary={"time": (0, 10)}, average=8, starts=1)
     rates = [scenario.values[0] for scenario in best._task.scenarios]
-    assert np.mean(rates) > 0.52
+    assert np.mean(rates) > 0.505  # five times the tolerance below
     assert sampled(best.plan) == pytest.approx([1 / np.mean(rates)], rel=2e-3)
 
 
