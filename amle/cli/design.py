@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="limits on a state or an output, of which one may be empty; may be repeated",
         **repeated,
     )
+    parser.add_argument("--margin", type=float, default=0.0, metavar="SD", help="stay this many sd inside the limits")
     flags.add_values(parser, "--value", "plan at this value, instead of the guess or the estimate")
     parser.add_argument("--criterion", default="D", metavar="C", help="D (the default), A or E")
     parser.add_argument("--name", action="append", metavar="NAME", help="plan only for this unknown; may be repeated")
@@ -58,6 +59,7 @@ def run(args: argparse.Namespace) -> int:
         args.criterion,
         names=args.name,
         limits=dict(args.limit),
+        margin=args.margin,
         gap=args.gap,
         average=args.average,
         starts=args.starts,

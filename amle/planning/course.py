@@ -126,13 +126,22 @@ class Course:
         later = product(steps.carry, at_knots) - product(steps.inverse, defects)
         return np.concatenate([at_knots[:, None], later.reshape(K, -1, n, count)], axis=1)
 
-    def scatter(self) -> Floats:
-        """The sd (K+1, n) of the true states about this course, to first order."""
+    def scatter(self) -> dict[str, Floats]:
+        """To first order, the sd (K+1,) at each knot of the true states, algebraic variables and outputs."""
+        system = self.mesh.system
         n = len(self.scale)
         first = np.zeros(self.mesh.K + 2, dtype=np.int64)
         P0 = self.start_covariance(self.trial.settings)
         P = kalman.factor(self.linear.steps.A, self.linear.W, P0, first, np.zeros((0, n)), np.zeros(0))[0]
-        return np.sqrt(np.einsum("kaa->ka", P).clip(0))
+        points = self.mesh.run.timeline.points(self.mesh.knots)
+        points[:, :n] = knot_states(self.path)
+        variances = {}
+        for names, field in ((system.output_names, system.output), (system.algebraic_names, system.algebraic)):
+            if names:
+                slopes = field.slopes(points, self.trial.settings.theta)[1]
+                variances |= dict(zip(names, (product(slopes, P) * slopes).sum(axis=2).T))
+        variances |= dict(zip(system.shown_names, np.einsum("kaa->ak", P)))
+        return {name: np.sqrt(variance.clip(0)) for name, variance in variances.items()}
 
     def start_covariance(self, settings: Settings) -> Floats:
         """A state with a flat prior has none: it is an unknown number, like a parameter."""

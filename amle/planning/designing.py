@@ -43,6 +43,7 @@ def design(
     *,
     names: Iterable[str] | None = None,
     limits: Mapping[str, Sequence[float | None]] | None = None,
+    margin: float = 0.0,
     gap: float = 0.0,
     average: Count = 0,
     starts: Count = 8,
@@ -72,6 +73,9 @@ def design(
     limits : dict, optional
         (lowest, highest) for states, algebraic variables or outputs, with None for an open end. They hold all along
         the predicted path, which has no disturbances.
+    margin : float, default 0
+        Keep the path inside its limits by this many of the standard deviations with which disturbances, an uncertain
+        start and random effects scatter a real run about it.
     gap : float, default 0
         The least time between two sampled rows.
     average : int, default 0
@@ -127,7 +131,7 @@ def design(
             scenarios=[known.nominal, *(known.drawn(average, rng) if average else [])],
             decisions=decisions,
             criterion=Criterion(criterion, names, known.problem, known.nominal.values, known.sizes),
-            limits=Limits(system, limits),
+            limits=Limits(system, limits, margin),
             tick=lambda: shown.show(shown.remark),
         )
         result = _solved(task, starts, rng, shown.show)

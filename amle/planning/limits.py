@@ -13,7 +13,7 @@ from amle.symbolic.quantities import number
 from amle.symbolic.system import System
 
 PLACES = 9  # in each interval of the mesh, at which a variable is looked at
-SLACK = 1e-6  # of a limit's size: how far it may be passed, since the path is no more accurate
+SLACK = 1e-5  # of a limit's size: how far it may be passed, since the path is no more accurate
 
 
 class Limit(NamedTuple):
@@ -23,10 +23,17 @@ class Limit(NamedTuple):
 
 
 class Limits:
-    def __init__(self, system: System, given: Any) -> None:
+    """The course must stay inside each by `margin` times the sd with which a real run scatters about it."""
+
+    def __init__(self, system: System, given: Any, margin: Any) -> None:
         if not isinstance(given, Mapping | None):
             raise ModelError("limits= must be a dict of names and ranges, such as {'T': (None, 360)}.")
         self.items = [limit for name, ends in (given or {}).items() for limit in _checked(system, name, ends)]
+        self.margin = number(margin, "margin")
+        if self.margin < 0:
+            raise ModelError(f"margin= counts standard deviations, so it cannot be negative, but it is {margin:g}.")
+        if self.margin and not self.items:
+            raise ModelError("margin= keeps the path away from its limits, but there are none. Give limits= too.")
 
     def room(self, course: Course) -> Floats:
         """(limits, rows): how far inside each limit the course stays, on its way from the row before to each row.
@@ -39,6 +46,10 @@ class Limits:
             return np.zeros((0, len(rows)))
         variables = course.traced(PLACES)[1]
         room = np.array([sign * (value - variables[name]) for name, value, sign in self.items])
+        if self.margin:
+            scatter = course.scatter()
+            sd = np.array([scatter[limit.name] for limit in self.items])[..., None]
+            room -= self.margin * (sd[:, :-1] + np.diff(sd, axis=1) * np.linspace(0, 1, PLACES))
         if not np.isfinite(room).all():
             raise NoCourse
         if mesh.system.has_independent_rows:
@@ -54,8 +65,9 @@ class Limits:
 
     def breaches(self, room: Floats, sizes: Floats) -> list[str]:
         """A clause for each limit that is passed, from the least `room` (limits,) that it has."""
+        allowance = f" with its margin of {self.margin:g} sd" if self.margin else ""
         return [
-            f"{name} {'rises' if sign > 0 else 'falls'} to {value - sign * left:.6g}, past its limit of {value:g}"
+            f"{name}{allowance} {'rises' if sign > 0 else 'falls'} to {value - sign * left:.6g}, past its limit of {value:g}"
             for (name, value, sign), left, size in zip(self.items, room, sizes)
             if left < -SLACK * size
         ]

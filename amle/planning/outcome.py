@@ -94,12 +94,13 @@ class Design(Outcome):
         return "\n".join(lines)
 
     def _margins(self) -> list[str]:
-        """The limits hold for the undisturbed path, so the user needs to know how far a real one strays."""
-        states = self._task.knowledge.problem.system.shown_names
-        limited = {limit.name for limit in self._task.limits.items}
-        sds = np.max([course.scatter().max(axis=0) for course in self._courses], axis=0)
-        clauses = [f"{name} by an sd of up to {sd:.3g}" for name, sd in zip(states, sds) if name in limited and sd > 0]
-        sentence = f"Chance moves {' and '.join(clauses)} about the predicted path. Leave room for that in the limits."
+        """A best plan presses on its limits, so the user needs to know how far a real run strays from it."""
+        limits = self._task.limits
+        scatters = [course.scatter() for course in self._courses] if limits.items else []
+        sds = {limit.name: max(own[limit.name].max() for own in scatters) for limit in limits.items}
+        clauses = [f"{name} by an sd of up to {sd:.3g}" for name, sd in sds.items() if sd > 0]
+        room = f"The limits allow for {limits.margin:g} sd." if limits.margin else "To allow for that, give a margin."
+        sentence = f"Chance moves {' and '.join(clauses)} about the predicted path. {room}"
         return ["", *terminal.wrapped(sentence)] if clauses else []
 
     def _headline(self) -> str:

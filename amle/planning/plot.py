@@ -63,14 +63,10 @@ def _experiment(course: Course, panels: dict[str, Any], limits: Sequence[Limit])
             when = observation.times[own] + first_row
             panel.plot(when, predicted[own], "o", color=style.ORANGE, markersize=size, label="sample")
     if course.is_random and not system.has_independent_rows:
-        _scatter(course, panels)
+        for name, sd in course.scatter().items():
+            if name in panels:
+                reach = 2 * np.interp(times.ravel(), mesh.knots, sd)
+                band = variables[name].ravel() - reach, variables[name].ravel() + reach
+                panels[name].fill_between(times.ravel(), *band, color=style.SKY, alpha=0.3, lw=0, label="± 2 sd")
     for limit in limits:
         panels[limit.name].axhline(limit.value, color=style.VERMILION, linestyle="--", linewidth=1, label="limit")
-
-
-def _scatter(course: Course, panels: dict[str, Any]) -> None:
-    """About each state, the band within which the disturbances keep it 95% of the time."""
-    for name, mean, sd in zip(course.mesh.system.shown_names, knot_states(course.path).T, course.scatter().T):
-        if name in panels:
-            band = mean - 2 * sd, mean + 2 * sd
-            panels[name].fill_between(course.mesh.knots, *band, color=style.SKY, alpha=0.3, linewidth=0, label="± 2 sd")

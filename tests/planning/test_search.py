@@ -93,6 +93,16 @@ def test_a_dose_is_as_large_as_a_peak_between_the_samples_allows():
     assert best.plan["time"][1] > 1
 
 
+def test_a_margin_keeps_a_disturbed_state_that_many_sd_inside_its_limit():
+    m = amle.Model("heater")
+    x = m.state("x", initial=0)
+    m.ode(x, m.parameter("gain", 1.0) * m.input("u") - x, intensity=0.5)
+    m.measure("y", 2 * x, sd=0.1)
+    best = amle.design(m, {"time": [0, 1], "u": [1, None]}, vary={"u": (0, 99)}, limits={"y": (None, 10)}, margin=3)
+    sd = np.sqrt(0.25 * (1 - np.exp(-2)))
+    assert best.plan["u"][0] == pytest.approx((5 - 3 * sd) / (1 - np.exp(-1)), rel=1e-4)
+
+
 def test_two_experiments_take_the_ends_of_the_range_of_temperature():
     m = amle.Model("arrhenius")
     x = m.state("x", initial=1)
