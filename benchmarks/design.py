@@ -38,7 +38,9 @@ def known_answers():
     ]
     least = min(cases.scaled_log_det(best) for best, _ in found)
     seconds = [seconds for _, seconds in found]
-    print(f"Pyomo.DoE's reactor, {SEEDS} seeds: log10 det {least:.4f} or more, in {min(seconds):.1f} to {max(seconds):.1f} s")
+    print(
+        f"Pyomo.DoE's reactor, {SEEDS} seeds: log10 det {least:.4f} or more, in {min(seconds):.1f} to {max(seconds):.1f} s"
+    )
 
 
 def stepped_plan():

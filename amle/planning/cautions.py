@@ -1,11 +1,16 @@
 """What is in doubt about a plan's expected errors."""
 
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 
+from amle.arrays import Floats
 from amle.planning.appraisal import Appraisal
 from amle.planning.course import Course
 from amle.planning.information import information, largest_change
 from amle.planning.limits import Limits
+from amle.statespace.observation import Observation
 
 UNSETTLED = 1e-2  # a change in the information, when the intervals are halved, that is worth a warning
 
@@ -16,9 +21,12 @@ def about(plan: Appraisal, is_finished: bool) -> list[str]:
     found = []
     if unseen := task.criterion.unseen(plan.information[0]):
         what = "the derived quantity" if task.criterion.is_derived else ", ".join(unseen)
-        found.append(f"This plan cannot identify {what}. Add samples or experiments, or measure or vary something else.")
+        found.append(
+            f"This plan cannot identify {what}. Add samples or experiments, or measure or vary something else."
+        )
     if not len(task.decisions):
         found += _breaches(task.limits, plan, courses[0])
+    found += _beyond_detection(task.knowledge.earlier, courses)
     if not is_finished:
         found.append("The search was still gaining when it ended. Plan again from this plan, with starts=1.")
     if not all(_is_settled(course, task.knowledge.sizes) for course in courses):
@@ -38,7 +46,22 @@ def _breaches(limits: Limits, plan: Appraisal, course: Course) -> list[str]:
     return [f"In this plan {clause}." for clause in limits.breaches(plan.room.min(axis=1), limits.sizes(course))]
 
 
-def _is_settled(course: Course, sizes: np.ndarray) -> bool:
+def _beyond_detection(earlier: Sequence[Observation], courses: list[Course]) -> list[str]:
+    """The information counts every sample in full, though the fit's data show that some would come back censored."""
+    found = {}
+    for course, past in product(courses, earlier):
+        planned = course.mesh.run.observation
+        for output, side, limit in set(zip(*(x[past.side != 0] for x in (past.output, past.side, past.y)))):
+            if np.any(side * (course.linear.predicted[planned.output == output] - limit) > 0):
+                name = course.mesh.system.output_names[output]
+                found[name] = (
+                    f"Some samples of {name} are predicted to lie beyond {limit:g}, where the fit's data were "
+                    "censored, so the expected errors are too small. Narrow the ranges, or give it a limit."
+                )
+    return list(found.values())
+
+
+def _is_settled(course: Course, sizes: Floats) -> bool:
     return largest_change(information(course, sizes), information(course.halved(), sizes), sizes) < UNSETTLED
 
 

@@ -141,14 +141,13 @@ def design(
 
 
 def _solved(task: Task, starts: int, rng: np.random.Generator, say: Callable[[str], None]) -> Design:
+    first = _evaluated(task)
     if not len(task.decisions):
-        first = _evaluated(task)
         if first is None:
             raise ModelError("The equations become NaN or infinite in this plan. Check the values and the inputs.")
         best = first
         is_finished = True
     else:
-        first = _evaluated(task)
         search = Search(task, starts, rng, say)
         best = search.best()
         is_finished = search.is_finished
@@ -157,7 +156,9 @@ def _solved(task: Task, starts: int, rng: np.random.Generator, say: Callable[[st
         return _solved(finer, starts, rng, say)
     for forecast in best.forecasts:
         course = forecast.courses[0]
-        consistency.require_path(course.mesh.run, knot_states(course.path)[course.mesh.rows], course.trial.settings.theta)
+        consistency.require_path(
+            course.mesh.run, knot_states(course.path)[course.mesh.rows], course.trial.settings.theta
+        )
     return Design(best, first, cautions.about(best, is_finished))
 
 
@@ -193,7 +194,8 @@ def _tables(system: System, plan: Any) -> list[Table]:
                 f"Nothing is measured in {table.source}. Put any number where an output is to be measured, or leave "
                 "its column out to measure it on every row."
             )
-        for name in table.censoring:
+        if table.censoring:
+            name = next(iter(table.censoring))
             raise ModelError(
                 f"The plan gives {name!r} a limit of detection, and a design cannot allow for censored measurements. "
                 f"Write plain numbers, and give {name!r} a constant part in its variance of about that limit's size."

@@ -15,17 +15,22 @@ from amle.planning.criteria import Spectrum, marginal
 from amle.planning.information import information
 from amle.problem.problem import Problem
 from amle.problem.quantities import Quantity
+from amle.statespace.observation import Observation
 from amle.statespace.settings import root_of
 from amle.symbolic.system import System
 
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    """`information` is about the problem's free values, and `sizes` are their typical sizes."""
+    """`information` is about the problem's free values, and `sizes` are their typical sizes.
+
+    `earlier` has the measurements that a fit was made from.
+    """
 
     problem: Problem
     nominal: Scenario
     information: Floats
+    earlier: Sequence[Observation] = ()
 
     @property
     def sizes(self) -> Floats:
@@ -85,7 +90,7 @@ def from_fit(solution: Solution, tables: Sequence[Table], values: Mapping[str, f
     known = np.diag(problem.prior_precision[problem.free])
     shared = [i for i, k in enumerate(problem.free) if problem.quantities[k].run is None]
     known[np.ix_(shared, shared)] = _information_of(solution, [problem.names[k] for k in problem.free[shared]])
-    return Knowledge(problem, _scenario(problem), known)
+    return Knowledge(problem, _scenario(problem), known, [run.observation for run in earlier.runs])
 
 
 def _plain_name(item: Quantity, problem: Problem) -> str:
@@ -107,8 +112,8 @@ def _information_of(solution: Solution, names: list[str]) -> Floats:
         return np.linalg.pinv(covariance / sd / sd[:, None], hermitian=True) / sd / sd[:, None]
     # The data may still fix some combination of the parameters that have no standard error, such as a product.
     problem = solution.problem
-    fitted = Scenario(solution.values, [path.mean[0] for path in solution.states])
-    fitted = fitted._replace(starts=[np.where(x.initial.flat, x0, np.nan) for x, x0 in zip(problem.runs, fitted.starts)])
+    starts = [np.where(run.initial.flat, path.mean[0], np.nan) for run, path in zip(problem.runs, solution.states)]
+    fitted = Scenario(solution.values, starts)
     sizes = _sizes(solution.values[problem.free])
     total = np.diag(problem.prior_precision[problem.free])
     try:

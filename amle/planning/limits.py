@@ -78,9 +78,13 @@ def _checked(system: System, name: str, given: Any) -> list[Limit]:
     if name in system.input_names:
         raise ModelError(f"{name!r} is an input, so its range belongs in vary=, not in limits=.")
     if name not in known:
-        raise ModelError(f"{name!r} is no state, algebraic variable or output, so it has no limit. {suggest(name, known)}")
+        raise ModelError(
+            f"{name!r} is no state, algebraic variable or output, so it has no limit. {suggest(name, known)}"
+        )
     ends = zip(both_ends(given, f"The limits of {name!r}"), (-1, 1))
     found = [Limit(name, number(x, f"A limit of {name!r}"), sign) for x, sign in ends if x not in (None, sign * np.inf)]
     if len(found) == 2 and found[0].value >= found[1].value:
-        raise ModelError(f"The lower limit of {name!r} ({found[0].value:g}) is not below its upper ({found[1].value:g}).")
+        raise ModelError(
+            f"The lower limit of {name!r} ({found[0].value:g}) is not below its upper ({found[1].value:g})."
+        )
     return found

@@ -70,7 +70,9 @@ class Search:
         found = 0
         has_room = False
         for attempt in range(20 * wanted):
-            shares = self._decisions.in_order(self._decisions.drawn(self._rng) if attempt else self._decisions.as_given())
+            shares = self._decisions.in_order(
+                self._decisions.drawn(self._rng) if attempt else self._decisions.as_given()
+            )
             if shares is not None:
                 has_room = True
                 with suppress(NoCourse):

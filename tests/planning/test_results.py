@@ -46,6 +46,14 @@ def test_a_combination_that_a_fit_knows_is_carried_on():
     assert best.stderr == pytest.approx({"a": 0.1, "b": np.hypot(0.1, 0.05)})
 
 
+def test_a_sample_where_the_fit_met_a_limit_of_detection_is_warned_of():
+    m = series()
+    fit = amle.fit(m, amle.simulate(m, {"time": [0, 1, 3, 6, 30], "B": [None, 1, 1, 1, "<0.05"]}, seed=0))
+    assert amle.design(fit, {"time": [0, 5], "B": [None, 1]}).warnings == []
+    with pytest.warns(amle.FitWarning, match="samples of B are predicted to lie beyond 0.05"):
+        amle.design(fit, {"time": [0, 25], "B": [None, 1]})
+
+
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
 @pytest.mark.parametrize("runs", [1, 2])
 def test_a_saved_plan_is_simulated_as_it_was_planned(tmp_path, suffix, runs):
@@ -64,7 +72,9 @@ def test_the_plot_shows_the_samples_on_the_response_and_the_limit():
         best = amle.design(series(), {"time": [0, 1, 4], "B": [None, 1, 1]}, limits={"A": (0.1, None)})
     B, A = best.plot().axes
     times = np.array([1, 4])
-    np.testing.assert_allclose(B.lines[1].get_xydata().T, [times, 1.4 * (np.exp(-0.2 * times) - np.exp(-0.7 * times))], 1e-4)
+    np.testing.assert_allclose(
+        B.lines[1].get_xydata().T, [times, 1.4 * (np.exp(-0.2 * times) - np.exp(-0.7 * times))], 1e-4
+    )
     assert A.lines[1].get_ydata()[0] == 0.1
 
 
@@ -117,6 +127,7 @@ def test_a_parameter_that_nothing_shows_can_be_left_out():
         (series(variance=None), [1, 2], {}, r"needs a value for R\[B\]"),
         (series(variance=0), [1, 2], {}, "without error"),
         (series(), {"time": [1, 2], "B": [None, None]}, {}, "Nothing is measured"),
+        (series(), {"time": [1, 2], "B": [1, "<0.01"]}, {}, "censored"),
         (michaelis_menten(), {"c": [1, 2]}, {"vary": TIME}, "no states"),
         (series().discretize(0.5), [1, 2], {"vary": TIME}, "discrete model"),
     ],
