@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from amle.models import cstr
 
 import amle
-from amle.models import cstr
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import design_cases as cases  # noqa: E402
@@ -39,7 +39,8 @@ def known_answers():
     least = min(cases.scaled_log_det(best) for best, _ in found)
     seconds = [seconds for _, seconds in found]
     print(
-        f"Pyomo.DoE's reactor, {SEEDS} seeds: log10 det {least:.4f} or more, in {min(seconds):.1f} to {max(seconds):.1f} s"
+        f"Pyomo.DoE's reactor, {SEEDS} seeds: log10 det {least:.4f} or more, "
+        f"in {min(seconds):.1f} to {max(seconds):.1f} s"
     )
 
 

@@ -12,6 +12,7 @@ from amle.planning.information import information, largest_change
 from amle.planning.limits import Limits
 from amle.statespace.observation import Observation
 
+TRACE = 1e-3  # of an output's peak
 UNSETTLED = 1e-2  # a change in the information, when the intervals are halved, that is worth a warning
 
 
@@ -27,6 +28,7 @@ def about(plan: Appraisal, is_finished: bool) -> list[str]:
     if not len(task.decisions):
         found += _breaches(task.limits, plan, courses[0])
     found += _beyond_detection(task.knowledge.earlier, courses)
+    found += _vanishing_errors(courses)
     if not is_finished:
         found.append("The search was still gaining when it ended. Plan again from this plan, with starts=1.")
     if not all(_is_settled(course, task.knowledge.sizes) for course in courses):
@@ -57,6 +59,25 @@ def _beyond_detection(earlier: Sequence[Observation], courses: list[Course]) -> 
                 found[name] = (
                     f"Some samples of {name} are predicted to lie beyond {limit:g}, where the fit's data were "
                     "censored, so the expected errors are too small. Narrow the ranges, or give it a limit."
+                )
+    return list(found.values())
+
+
+def _vanishing_errors(courses: list[Course]) -> list[str]:
+    """A purely relative error makes a trace worth as much as a peak, and a search finds that out."""
+    found = {}
+    for course in courses:
+        observation = course.mesh.run.observation
+        variables = course.traced(2)[1]
+        for j in np.unique(observation.output[observation.is_general]):
+            name = course.mesh.system.output_names[j]
+            own = observation.output == j
+            size = np.abs(course.linear.predicted[own])
+            is_trace = (size > 0) & (size < TRACE * np.abs(variables[name]).max())
+            if np.any(is_trace & (course.linear.R[own] < size**2)):
+                found[name] = (
+                    f"The plan counts on measuring {name} precisely at {size[is_trace].min():.2g}, far below its peak. "
+                    "If the assay cannot do that, give its variance a constant part, or narrow the ranges."
                 )
     return list(found.values())
 

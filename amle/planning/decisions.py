@@ -97,7 +97,7 @@ class Decisions:
         return shares
 
     def order(self, shares: Floats) -> tuple[Floats, Floats]:
-        """C and d such that C shares + d >= 0 keeps the samples apart, in their present order, and the steps in theirs."""
+        """C and d, where C shares + d >= 0 keeps the steps in order, and the samples apart in their present order."""
         sequels = self._sequels(shares)
         C = np.zeros((len(sequels), len(self)))
         d = np.zeros(len(sequels))

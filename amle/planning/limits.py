@@ -67,7 +67,8 @@ class Limits:
         """A clause for each limit that is passed, from the least `room` (limits,) that it has."""
         allowance = f" with its margin of {self.margin:g} sd" if self.margin else ""
         return [
-            f"{name}{allowance} {'rises' if sign > 0 else 'falls'} to {value - sign * left:.6g}, past its limit of {value:g}"
+            f"{name}{allowance} {'rises' if sign > 0 else 'falls'} to {value - sign * left:.6g}, "
+            f"past its limit of {value:g}"
             for (name, value, sign), left, size in zip(self.items, room, sizes)
             if left < -SLACK * size
         ]

@@ -54,6 +54,12 @@ def test_a_sample_where_the_fit_met_a_limit_of_detection_is_warned_of():
         amle.design(fit, {"time": [0, 25], "B": [None, 1]})
 
 
+def test_a_relative_error_that_is_trusted_on_a_trace_is_warned_of():
+    assert amle.design(series(sd=0.1, noise=amle.LogNormal()), [0, 1, 9]).warnings == []
+    with pytest.warns(amle.FitWarning, match="measuring B precisely at 7e-07"):
+        amle.design(series(sd=0.1, noise=amle.LogNormal()), [0, 1e-6, 9])
+
+
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
 @pytest.mark.parametrize("runs", [1, 2])
 def test_a_saved_plan_is_simulated_as_it_was_planned(tmp_path, suffix, runs):
