@@ -135,7 +135,7 @@ class Course:
         P = kalman.factor(self.linear.steps.A, self.linear.W, P0, first, np.zeros((0, n)), np.zeros(0))[0]
         points = self.mesh.run.timeline.points(self.mesh.knots)
         points[:, :n] = knot_states(self.path)
-        variances = {}
+        variances: dict[str, Floats] = {}
         for names, field in ((system.output_names, system.output), (system.algebraic_names, system.algebraic)):
             if names:
                 slopes = field.slopes(points, self.trial.settings.theta)[1]

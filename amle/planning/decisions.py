@@ -147,7 +147,7 @@ class Decisions:
         return columns
 
     def _is_measured(self, table: Table) -> Mask:
-        return ~np.isnan([table.columns[name] for name in self._system.output_names]).all(axis=0)
+        return np.sum([~np.isnan(table.columns[name]) for name in self._system.output_names], axis=0) > 0
 
     def _sets_an_input(self, table: Table) -> Mask:
         """The rows whose order makes the inputs' course."""

@@ -118,7 +118,7 @@ def design(
         model_or_fit = model_or_fit.model
     with meter(progress, "design") as shown, np.errstate(all="ignore"):
         solution = model_or_fit._solution if isinstance(model_or_fit, Fit) else None
-        system = system_of(model_or_fit) if solution is None else solution.problem.system
+        system = model_or_fit._solution.problem.system if isinstance(model_or_fit, Fit) else system_of(model_or_fit)
         decisions = Decisions(system, _tables(system, plan(rng) if callable(plan) else plan), vary, gap)
         _require_few_enough(decisions)
         if solution is None:

@@ -45,8 +45,8 @@ def information(course: Course, sizes: Floats) -> Floats:
         nominal = _spread(course, trial.settings, course.path, course.linear.steps)
         moves = course.path_slopes(slopes)
         changes = [_spread_slopes(course, nominal, trial.free[i], STEP * sizes[i], moves[..., i]) for i in own]
-        stacked = (np.stack(parts) for parts in zip(nominal, *changes))
-        found[np.ix_(own, own)] += covariance_information(*stacked, course.mesh.first)
+        A, W, P0, H, R = (np.stack(parts) for parts in zip(nominal, *changes))
+        found[np.ix_(own, own)] += covariance_information(A, W, P0, H, R, course.mesh.first)
     if not np.isfinite(found).all():
         raise NoCourse
     return found

@@ -20,7 +20,8 @@ def plot(courses: Sequence[Course], limits: Sequence[Limit]) -> Figure:
     parts = system.parts
     inputs = [name for name in system.input_names if name not in system.variance_inputs]
     names = [*dict.fromkeys([*system.output_names, *(limit.name for limit in limits)]), *inputs]
-    units = {item.name: item.unit for item in (*parts.outputs, *parts.inputs, *parts.algebraics, *parts.states)}
+    declared: list[Any] = [*parts.outputs, *parts.inputs, *parts.algebraics, *parts.states]
+    units = {item.name: item.unit for item in declared}
     width = 7.0 if len(courses) == 1 else 4.0
     figure, axes = style.grid(len(names), len(courses), width, 1.6, sharex="col", sharey="row")
     for course, column in zip(courses, axes.T):

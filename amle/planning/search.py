@@ -133,7 +133,7 @@ class Search:
     def _after_exchanges(self, best: Appraisal) -> Appraisal:
         for _ in range(EXCHANGES):
             plan = best
-            swapped = []
+            swapped: list[Appraisal] = []
             for j in range(len(best.shares)):
                 own = self._appraised(plan, self._swaps(plan.shares, j))
                 swapped = sorted([*swapped, *own], key=self._merit)[:SWAPS]
