@@ -45,33 +45,35 @@ def known_answers():
 
 
 def stepped_plan():
-    """The paper's run, with its inputs filled in only every four minutes, where they may step."""
+    """The paper's run, with a constant feed, and its other inputs filled in every four minutes, where they may step."""
     plan = cstr.design()
     may_step = (plan["time"] % cstr.STEP_LENGTH == 0) & (plan["time"] < plan["time"].max())
     plan.loc[~may_step, list(cstr.STEPS)] = np.nan
+    plan.loc[1:, ["F", "CA0"]] = np.nan
     return plan
 
 
 def stirred_tank(runs):
     model = cstr.model()
-    paper = stepped_plan()
+    paper = cstr.design()
     ranges = {name: (base - size, base + size) for name, (base, size, _) in cstr.STEPS.items()}
-    # The designed run may be no hotter than the paper's is without disturbances.
-    calm = amle.simulate(model, paper, cstr.TRUTH | {"Q[CA]": 0, "Q[T]": 0}, seed=0, states=True)
-    hottest = calm["T_true"].max()
-    best, seconds = timed(model, paper, cstr.TRUTH, ranges, limits={"T": (None, hottest)}, starts=3)
-    print(f"\nStirred tank, with T at most {hottest:.1f} K: designed in {seconds:.0f} s")
+    # The tank ignites from about 360 K, and long before that its scatter is far wider than first order says.
+    # Planning for all four parameters would spend the run on heat transfer, and leave ER as it was.
+    options = {"limits": {"T": (None, 360)}, "margin": 12, "names": ["ER", "kref"], "starts": 1}
+    best, seconds = timed(model, stepped_plan(), cstr.TRUTH, ranges, **options)
+    print(f"\nStirred tank: designed in {seconds:.0f} s\n{best.table}", flush=True)
     best.save("cstr-design.csv")
     best.save("cstr-design.png")
-    for label, plan, column in (("The paper's steps", paper, "given"), ("Designed", best.plan, "after")):
+    for label, plan in (("Designed", best.plan), ("The paper's steps", paper)):
+        expected = amle.design(model, plan, cstr.TRUTH).stderr
         study = amle.montecarlo(model, plan, cstr.TRUTH, runs=runs, method="laplace", jobs=1)
         converged = study.runs[study.runs["converged"]]
-        table = pd.DataFrame({"expected": best.table[column], "found": converged[PARAMETERS].std()})
+        table = pd.DataFrame({"expected": expected, "found": converged[PARAMETERS].std()})
         table["ratio"] = table["found"] / table["expected"]
         peaks = [amle.simulate(model, plan, cstr.TRUTH, seed=k, states=True)["T_true"].max() for k in range(runs)]
         print(f"\n{label}: {len(converged)} of {runs} fits converged")
-        print(f"Highest T with disturbances: median {np.median(peaks):.1f} K, largest {max(peaks):.1f} K")
-        print(table.round(4))
+        print(f"Highest T: median {np.median(peaks):.1f} K, and over 400 K in {np.sum(np.array(peaks) > 400)} runs")
+        print(table.round(4), flush=True)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,10 @@ PENALTY = 1e3  # the loss that passing a limit by its own size counts for, when 
 # Plans in a row that are no better than the best, after which a descent ends. Where the limits cannot be kept, or on a
 # kink, SLSQP would otherwise spend all its steps on line searches that fail.
 PATIENCE = 25
+# A descent also ends once this many steps gain less than CREEP times the square of the number of decisions. That is
+# what the steps cost, and it comes to 0.1% of a standard error for fifty decisions.
+RECENT = 5
+CREEP = 1e-6
 
 
 def merit(plan: Appraisal, limit_sizes: Floats) -> float:
@@ -37,6 +41,7 @@ class Descent:
         self._shares = start.shares  # that SLSQP last asked about
         self._plan: Appraisal | None = start
         self._in_vain = 0
+        self._merits: list[float] = []  # after each step
 
     def run(self, steps: int, tolerance: float) -> Appraisal:
         """The best plan that it meets."""
@@ -76,7 +81,11 @@ class Descent:
         return IMPASSABLE if plan is None else plan.loss
 
     def _loss_slopes(self, shares: Floats) -> Floats:
-        return (self._at(shares) or self._best).slopes[0]
+        plan = self._at(shares) or self._best
+        self._merits.append(merit(plan, self._sizes))
+        if len(self._merits) > RECENT and np.ptp(self._merits[-RECENT:]) < CREEP * len(shares) ** 2:
+            raise _Stalled
+        return plan.slopes[0]
 
     def _room(self, shares: Floats) -> Floats:
         plan = self._at(shares)
