@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import design_cases as cases  # noqa: E402
 
 PARAMETERS = ["a", "b", "ER", "kref"]
-SEEDS = 20
+SEEDS = 10
 
 
 def timed(*arguments, **options):
