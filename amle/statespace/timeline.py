@@ -15,6 +15,7 @@ from amle.errors import DataError
 from amle.findings import Caution, Finding, finding
 from amle.statespace import features
 from amle.statespace.inputs import Series
+from amle.symbolic.events import Events
 from amle.symbolic.system import System
 
 OFF_GRID = 1e-3  # of a step: room for times that were rounded when they were saved
@@ -63,7 +64,7 @@ class Timeline:
 
     def __init__(self, system: System, table: Table, theta: Floats) -> None:
         self._system = system
-        self._events = events = system.events
+        events = system.events
         self._table = table
         self.theta = np.ascontiguousarray(theta[: len(events.timing)])
         self._findings: list[Finding] = []
@@ -86,6 +87,11 @@ class Timeline:
         self.times = self._with_both_sides_of_jumps()
         self.row_node = np.searchsorted(self.times, self._row_times)
         self.first_point = self.points(self.times[:1])
+
+    @property
+    def _events(self) -> Events:
+        """It holds symbols, which only a System can take through a pickle to another process."""
+        return self._system.events
 
     @property
     def findings(self) -> list[Finding]:
