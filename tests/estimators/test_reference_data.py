@@ -79,7 +79,7 @@ def test_refinery(shared, factor):
     fit = amle.fit(cases.refinery(None, factor), shared / "refinery.csv")
     assert list(fit.estimates.values())[:4] == pytest.approx([0.022143, -0.19923, 1.9627e-3, 0], rel=1e-3)
     assert fit.loglik == pytest.approx(329.80, abs=0.01)
-    assert "R[Tray47] is at zero" in fit.warnings[0] and np.isnan(fit.stderr["R[Tray47]"])
+    assert "at zero" in fit.intervals().loc["R[Tray47]", "note"] and np.isnan(fit.stderr["R[Tray47]"])
     assert fit.intervals().loc["R[Tray47]", "lower"] == 0 < fit.intervals().loc["R[Tray47]", "upper"] < 1e-4
 
 

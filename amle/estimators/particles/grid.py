@@ -110,6 +110,8 @@ def _step_points(run: Run, times: Floats) -> Floats:
     """The point of each step between `times`, as `Densities` takes it."""
     if run.transition.is_discrete:
         points = run.timeline.points(times[:-1])
+        is_jump, of_jumps = run.timeline.jumps_among(times)
+        points[is_jump] = of_jumps
     else:
         ends = run.timeline.ends(times)
         points = np.hstack([ends[:, 0], ends[:, 1, run.system.n :]])
