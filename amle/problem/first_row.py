@@ -52,7 +52,7 @@ def start_doubts(system: System, table: Table) -> list[Finding]:
 
     # A clock that began long before the data, such as a calendar's, has no time 0 to speak of.
     may_be_late = not table.start_given and parts.span is None and 0 < table.start <= 3 * np.ptp(table.time)
-    moving = [x.name for x in parts.shown_states if x.name in stated and not x.equation.is_zero()]
+    moving = [x.name for x in parts.shown_states if x.name in stated and not ca.SX(x.equation).is_zero()]
     if moving and may_be_late and is_measured and not (misses and max(misses) <= BORNE_OUT):
         return [finding(Caution.LATE_FIRST_ROW, moving, source=table.source, first=table.start)]
     return contradictions

@@ -109,6 +109,18 @@ def test_a_fit_stored_in_format_1_opens():
     assert fit.residuals().abs().max().item() < 4 and "dx/dt = -k*x" in str(fit.model)
 
 
+def test_a_fit_stored_in_format_2_opens():
+    """It has a random effect, an algebraic variable, a dose, a proportional error and a value below a limit."""
+    path = Path(__file__).parents[1] / "stored" / "fit-2.json"
+    fit, stored = amle.load(path), json.loads(path.read_bytes())
+    assert stored["format"] == 2
+    assert list(fit.estimates) == list(stored["estimates"]) != []
+    for name, row in fit.intervals().iterrows():
+        assert row[["lower", "upper"]].tolist() == pytest.approx(
+            [stored["estimates"][name][x] for x in ("lower", "upper")], rel=1e-3
+        )
+
+
 @pytest.mark.parametrize(("change", "message"), [
     (lambda text: text[:500], "cut short"),
     (lambda text: text.replace('"format": 2', '"format": 3'), "later amle"),
