@@ -87,6 +87,7 @@ class Grid:
                 between_rows = np.diff(rows)[np.searchsorted(rows, times[:-1], side="right") - 1]
                 can_be_halved = lengths > 1.5 * between_rows / MOST_PIECES
                 marks |= can_be_halved & (swell > slack * SWELL).any(axis=1)
+            marks &= ~run.timeline.jumps_among(times)[0]
             return marks if marks.any() else None
 
         def halved(times: Floats, marks: Mask) -> Floats:
@@ -109,6 +110,8 @@ def _step_points(run: Run, times: Floats) -> Floats:
     """The point of each step between `times`, as `Densities` takes it."""
     if run.transition.is_discrete:
         points = run.timeline.points(times[:-1])
+        is_jump, of_jumps = run.timeline.jumps_among(times)
+        points[is_jump] = of_jumps
     else:
         ends = run.timeline.ends(times)
         points = np.hstack([ends[:, 0], ends[:, 1, run.system.n :]])

@@ -9,6 +9,7 @@ import numpy as np
 
 from amle import watch
 from amle.arrays import Floats
+from amle.errors import ModelError
 from amle.estimators.particles import proposal
 from amle.estimators.particles.balances import Balances, balances_of
 from amle.estimators.particles.densities import Densities, censored_outputs, densities_of, flattened, with_noises
@@ -89,6 +90,8 @@ class Sampler:
         for experiment in self.experiments:
             require_noise(experiment.run, problem.settings(values, experiment.index))
         balances = balances_of(problem, values, [own.points() for own in self.experiments], scale)
+        if balances.dependent and problem.system.parts.jumps:
+            raise ModelError("Particles cannot follow a conserved total through a jump. Use method='laplace'.")
         self.densities = _densities(problem, values, balances)
         if problem.system.noises:
             for own in self.experiments:
