@@ -24,7 +24,7 @@ def test_forecasts_are_the_exact_conditional_moments(linear, steps):
 def test_innovations_are_the_whitened_measurements(linear):
     (mean, P), seen = linear.law(linear.values), linear.seen
     root = np.linalg.cholesky(P[np.ix_(seen, seen)] + 0.4 * np.eye(len(seen)))
-    found = particle_forecast.innovations(linear.problem, linear.values, 0, PRIOR, OPTIONS)
+    found = particle_forecast.innovations(linear.problem, linear.values, 0, PRIOR, OPTIONS, np.random.default_rng(0))
     assert found == pytest.approx(np.linalg.solve(root, (linear.y - mean)[seen]), abs=0.05)
 
 
