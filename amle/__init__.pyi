@@ -12,6 +12,7 @@ from .exporting import to_pyomo as to_pyomo
 from .fitting import fit as fit
 from .inference.likelihood_ratio import likelihood_ratio as likelihood_ratio
 from .interop.importing import from_pyomo as from_pyomo
+from .interop.parmest import from_parmest as from_parmest
 from .result import Fit as Fit
 from .result import load as load
 from .studies.comparison import compare as compare

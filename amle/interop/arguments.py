@@ -1,6 +1,7 @@
 """The arguments of `from_pyomo`, checked and turned into series."""
 
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -12,10 +13,11 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from amle.errors import ModelError, suggest
 from amle.interop.clock import DaeModel, Series
 from amle.interop.translation import check_kinds
+from amle.symbolic.quantities import Unknown
 
 
-def read_block(block: Any) -> tuple[DaeModel, dict[Series, Series]]:
-    """The block with its time, and the state that each derivative is of."""
+def read_block(block: Any) -> DaeModel:
+    """The block with its time and its derivatives."""
     if not isinstance(block, BlockData):
         raise ModelError(f"from_pyomo takes a Pyomo ConcreteModel or Block, not {type(block).__name__}.")
     if not block.parent_component().is_constructed():
@@ -23,25 +25,17 @@ def read_block(block: Any) -> tuple[DaeModel, dict[Series, Series]]:
     check_kinds(block)
     # A discretisation reclassifies each DerivativeVar as a Var.
     rates = [x for x in block.component_objects((DerivativeVar, pyo.Var)) if isinstance(x, DerivativeVar)]
-    if not rates:
-        raise ModelError(f"{block.name} has no DerivativeVar. from_pyomo takes a Pyomo.DAE model.")
-    dae = DaeModel(block, _time_set(rates))
-    for inner in block.component_objects(pyo.Block, active=True):
-        if dae.position(inner) is not None:
-            raise ModelError(
-                f"The block {inner.name} is indexed by time, which cannot be converted. Index its variables "
-                "and constraints by time instead."
-            )
-    state_of = {}
+    sets = list(block.component_objects(ContinuousSet))
+    dae = DaeModel(block, _time_set(rates) if rates else sets[0] if len(sets) == 1 else None)
     for rate in rates:
         for series in dae.all_series(rate):
             first_member = rate.get_state_var()[series.index_at(dae.start)]
-            state_of[series] = dae.series_of(first_member)
-    return dae, state_of
+            dae.state_of[series] = dae.series_of(first_member)
+    return dae
 
 
 def _time_set(rates: list[DerivativeVar]) -> ContinuousSet:
-    """The one undiscretised set over which all the derivatives are taken."""
+    """The one set over which all the derivatives are taken."""
     times = rates[0].get_continuousset_list()[0]
     for rate in rates:
         over = rate.get_continuousset_list()
@@ -52,11 +46,6 @@ def _time_set(rates: list[DerivativeVar]) -> ContinuousSet:
                 f"{rate.name} is a derivative over {over[0].name}, but {rates[0].name} is over {times.name}. "
                 "Only one ContinuousSet can be converted; write the other as an ordinary Set of compartments."
             )
-    if "scheme" in times.get_discretization_info():
-        raise ModelError(
-            f"{times.name} is already discretised. Pass the model as it was before the transformation, "
-            "since amle chooses its own knots."
-        )
     return times
 
 
@@ -80,6 +69,8 @@ def _distinct_members(dae: DaeModel, items: Iterable[Any]) -> list[Series]:
 
 def listed(dae: DaeModel, items: Any, option: str) -> list[Series]:
     """The Vars and Params that `option` lists."""
+    if isinstance(items, pyo.Suffix):
+        items = list(items.keys())
     # A component can be iterated over too, but it yields its indices.
     if isinstance(items, ComponentBase | IndexedComponent_slice | str) or not isinstance(items, Iterable):
         items = [items]
@@ -100,8 +91,10 @@ def by_name(given: Any, option: str, families: Mapping[str, str]) -> dict[str, A
     """What `given` holds for each name. `families` maps `C[A]` to `C`, a key that stands for all its members."""
     if given is None:
         given = {}
+    if isinstance(given, Real | Unknown) or hasattr(given, "is_expression_type"):
+        return dict.fromkeys(families, given)
     if not isinstance(given, Mapping):
-        raise ModelError(f"{option}= must be a dict with keys from: {', '.join(families)}.")
+        raise ModelError(f"{option}= must be one value for all, or a dict with keys from: {', '.join(families)}.")
     for key in given:
         if not isinstance(key, str) or key not in (*families, *families.values()):
             raise ModelError(f"{option}= has the unknown name {str(key)!r}. {suggest(key, families)}")

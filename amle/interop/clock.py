@@ -6,12 +6,13 @@ C[A] rather than as one of its members.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr import GetItemExpression
+from pyomo.core.expr import GetAttrExpression, GetItemExpression
 from pyomo.core.expr.template_expr import IndexTemplate
 
 from amle.errors import ModelError
@@ -49,16 +50,22 @@ class Clock(IndexTemplate):
 
 @dataclass(frozen=True)
 class Series:
-    """One quantity: a component with all its indices but time, which goes at `position` if it has one."""
+    """One quantity: a component with all its indices but time, which goes at `position` if it has one.
+
+    In a Block indexed by time, each time has a component of its own. `holder` is then that block, `path` leads
+    from it to the component, and `component` is any one of them.
+    """
 
     identity: int  # the component's id, since == on Pyomo's components builds an equation
     index: tuple[Any, ...]
     position: int | None
     component: Any = field(compare=False)
+    holder: "Series | None" = None
+    path: str = ""
 
     @property
     def varies(self) -> bool:
-        return self.position is not None
+        return self.position is not None or self.holder is not None
 
     def index_at(self, time: Any) -> Any:
         """The member's index as Pyomo writes it: None, one key, or a tuple of several."""
@@ -69,26 +76,85 @@ class Series:
             return None
         return index[0] if len(index) == 1 else index
 
+    def component_at(self, time: Any) -> Any:
+        if self.holder is None:
+            return self.component
+        block = self.holder.stored(time)
+        if block is None or not block.active:
+            return None
+        return block.find_component(self.path) if "." in self.path else block.component(self.path)
+
     def stored(self, time: Any) -> Any:
         """The member at `time`, or None. Indexing the component would create a member that is missing."""
-        return self.component._data.get(self.index_at(time))
+        component = self.component_at(time)
+        return None if component is None else component._data.get(self.index_at(time))
+
+
+class Mention(IndexTemplate):
+    """A series at the current time, as a leaf of a Pyomo expression."""
+
+    __slots__ = ("series",)
+
+    def __init__(self, series: Series) -> None:
+        super().__init__(None)
+        self.series = series
 
 
 class DaeModel:
-    """A Pyomo block with its ContinuousSet `times`, and its quantities as series over that set."""
+    """A Pyomo block with its ContinuousSet `times`, and its quantities as series over that set.
+
+    A steady-state model has no such set. Its one time is None.
+    """
 
     def __init__(self, block: Any, times: Any) -> None:
         self.block = block
-        self.times = times
+        self.is_steady = times is None
+        self.times: Any = [None] if times is None else times
         self.clock = Clock(times)
-        self.start = times.first()
-        self.later_times = list(times)[1:]
+        self.start = next(iter(self.times))
+        self.scheme: str = "" if times is None else times.get_discretization_info().get("scheme", "")
+        self.state_of: dict[Series, Series] = {}  # the state that each derivative is of
+        self.pinned: dict[int, float] = {}  # by their ids, the values of variables that are as good as fixed
+        self.general_forms: dict[Series, Any] = {}
+        self._positions: dict[int, int | None] = {}
+
+    @cached_property
+    def grid(self) -> list[Any]:
+        """The times at which the model is built. Points added to the set later wait for a discretisation."""
+        if self.is_steady or self.scheme:
+            return list(self.times)
+        constraints = self.block.component_data_objects(pyo.Constraint)
+        built = {self.start, self.times.last(), *(self.locate(member)[1] for member in constraints)}
+        return [time for time in self.times if time in built]
+
+    @cached_property
+    def later_times(self) -> list[Any]:
+        return self.grid[1:] or self.grid
+
+    @cached_property
+    def suffixes(self) -> list[Any]:
+        return list(self.block.component_objects(pyo.Suffix))
+
+    def is_fixed(self, member: Any) -> bool:
+        return member is not None and (member.fixed or id(member) in self.pinned)
+
+    def value(self, member: Any) -> float | None:
+        return self.pinned.get(id(member), member.value)
+
+    def active_members(self, constraint: Series) -> dict[Any, Any]:
+        stored = {time: constraint.stored(time) for time in (self.grid if constraint.varies else [None])}
+        return {time: member for time, member in stored.items() if member is not None and member.active}
 
     def position(self, component: Any) -> int | None:
         """Where time is among a component's indices."""
-        if not component.is_indexed():
+        if id(component) not in self._positions:
+            self._positions[id(component)] = self._position(component)
+        return self._positions[id(component)]
+
+    def _position(self, component: Any) -> int | None:
+        if self.is_steady or not component.is_indexed():
             return None
-        sets = list(component.index_set().subsets())
+        sets = list(component.index_set().subsets(expand_all_set_operators=False))
         places = [k for k, each in enumerate(sets) if each is self.times]
         if not places:
             return None
@@ -105,6 +171,15 @@ class DaeModel:
         elif not isinstance(index, tuple):
             index = (index,)
         position = self.position(component)
+        block = component.parent_block()
+        while block is not None and self.position(block.parent_component()) is None:
+            block = block.parent_block()
+        if block is not None:
+            if position is not None:
+                raise ModelError(f"{component.name} is indexed by {self.times.name} twice: by itself and by its block.")
+            holder, time = self.split(block.parent_component(), block.index())
+            path = component.getname(fully_qualified=True, relative_to=block)
+            return Series(holder.identity, index, None, component, holder, path), time
         if position is None:
             return Series(id(component), index, None, component), None
         rest = (*index[:position], *index[position + 1 :])
@@ -112,7 +187,9 @@ class DaeModel:
 
     def locate(self, node: Any) -> tuple[Series, Any]:
         """The series and the time of a member, or of a mention such as `m.C["A", clock]`."""
-        if not isinstance(node, GetItemExpression):
+        if isinstance(node, Mention):
+            return node.series, self.clock
+        if not isinstance(node, GetItemExpression | GetAttrExpression):
             return self.split(node.parent_component(), node.index())
         component, *index = node.args
         if isinstance(component, pyo.Component):
@@ -122,7 +199,37 @@ class DaeModel:
                 if component.is_reference():  # another name for a series that is declared elsewhere
                     series = self.series_of(component[series.index_at(self.start)])
                 return series, time
+        else:  # it goes through a block, as m.properties[clock].density does
+            parent, key = self._resolved(component), self._resolved(tuple(index))
+            if isinstance(node, GetAttrExpression):
+                parent, key = getattr(parent, key[0]), None
+            if isinstance(parent, pyo.Component):
+                series, time = self.locate(parent[key]) if parent.is_reference() else self.split(parent, key)
+                return series, self.clock if time == self.grid[-1] else time
         raise ModelError(f"{node} is not a component of {self.times.name} at the current time.")
+
+    def _resolved(self, node: Any) -> Any:
+        """What a chain of indices and attributes leads to, with the last time for the clock."""
+        if isinstance(node, tuple):
+            return tuple(map(self._resolved, node))
+        if isinstance(node, GetItemExpression | GetAttrExpression):
+            parent, *key = self._resolved(tuple(node.args))
+            return getattr(parent, key[0]) if isinstance(node, GetAttrExpression) else parent[tuple(key)]
+        return self.grid[-1] if node is self.clock else node
+
+    def counterpart(self, series: Series, other: "DaeModel") -> Series | None:
+        """This model's series of the same name as a `series` of the `other`."""
+        if series.holder:
+            holder = self.counterpart(series.holder, other)
+            if holder is None:
+                return None
+            found = replace(series, identity=holder.identity, holder=holder)
+            component = found.component_at(self.grid[-1])
+            return None if component is None else replace(found, component=component)
+        component = self.block.component(other.base_name(series))
+        if component is None:
+            component = self.block.find_component(other.base_name(series))
+        return None if component is None else replace(series, identity=id(component), component=component)
 
     def series_of(self, node: Any) -> Series:
         return self.locate(node)[0]
@@ -142,30 +249,18 @@ class DaeModel:
             return self.base_name(series)
         return f"{self.base_name(series)}[{','.join(map(str, series.index))}]"
 
+    def start_name(self, series: Series) -> str:
+        """That of the input which holds an initial value."""
+        return f"{self.name(series)}_initial"
+
     def names(self, many: Iterable[Series]) -> str:
         return ", ".join(map(self.name, many))
 
     def base_name(self, series: Series) -> str:
+        if series.holder:
+            return f"{self.name(series.holder)}.{series.path}"
         name = series.component.name
         return name if self.block.parent_block() is None else name.removeprefix(f"{self.block.name}.")
-
-    def general(self, series: Series) -> Any:
-        """What the rule of a Constraint or an Expression gives at the clock."""
-        component = series.component
-        remedy = (
-            "A rule may use t as an index, in arithmetic, in Pyomo's functions and in Expr_if, and may test "
-            "for the first time. Make anything else that varies in time an input."
-        )
-        if not has_rule(component):
-            raise ModelError(f"{self.name(series)} is given only at some times. Give it a rule.")
-        try:
-            return component._rule(component.parent_block(), series.index_at(self.clock))
-        except Exception as error:  # the user's own code, which may raise anything
-            said = str(error).strip().splitlines() or [""]
-            raise ModelError(
-                f"The rule of {self.name(series)} cannot be read at a general time "
-                f"({type(error).__name__}: {said[0]}). {remedy}"
-            ) from error
 
 
 def has_rule(component: Any) -> bool:

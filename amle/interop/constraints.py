@@ -7,17 +7,16 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import casadi as ca
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 
 from amle.errors import ModelError
+from amle.interop import rules, scheme
+from amle.interop.agreement import Trial
 from amle.interop.clock import Series, has_rule
 from amle.interop.elimination import Equation
-from amle.interop.symbols import Reader, Symbols, param_value
+from amle.interop.symbols import Reader, Symbols
 from amle.symbolic.graphs import switches
-
-ROUNDING = 1e-9  # relative, between two ways of working out one expression
 
 
 @contextmanager
@@ -53,18 +52,37 @@ class Constraints:
         self.static: list[Equation] = []
         self.bounds: list[Bound] = []
         self.written: list[tuple[str, Any]] = []
-        self.read = Reader(self.dae, symbols.general, symbols.time)
-        for component in self.dae.block.component_objects(pyo.Constraint, active=True):
-            if component.is_reference():  # it is met again under its own name
+        self.start = symbols.literal(self.dae.start or 0.0)
+        self.read = Reader(self.dae, symbols.general, symbols.time, symbols.literal)
+        self.trial = Trial(self.dae)
+        for series in scheme.continuous_constraints(self.dae, symbols.listed):
+            with within(f"the constraint {self.dae.name(series)}"):
+                self._add(series)
+
+    def add_fixed_starts(self) -> None:
+        """An initial condition for each variable that is fixed at the first time. It is done once all is read."""
+        dae = self.dae
+        symbols = self.symbols
+        for rate in dae.state_of:
+            if symbols.known(rate) is not None:  # a fixed derivative is a balance, though no equation mentions it
+                symbols.symbol(rate)
+        states = [state for rate, state in dae.state_of.items() if rate in symbols.of or rate in symbols.listed]
+        conditions = []
+        for series in dict.fromkeys([*states, *symbols.of]):
+            is_sought = series not in symbols.listed and series not in symbols.estimated_starts
+            if not (series.varies and is_sought and (series in states or symbols.known(series) is None)):
                 continue
-            for series in self.dae.all_series(component):
-                with within(f"the constraint {self.dae.name(series)}"):
-                    self._add(series)
+            if dae.is_fixed(member := series.stored(dae.start)):
+                name = f"{dae.name(series)}, fixed at the first time"
+                value = dae.value(member)
+                if value is None:
+                    raise ModelError(f"{name}, has no value. Give it one, or unfix it.")
+                stated = symbols.literal(value, dae.start_name(series))
+                conditions.append(Equation(name, symbols.symbol(series) - stated))
+        self.initial[:0] = conditions
 
     def _add(self, series: Series) -> None:
-        times = self.dae.times if series.varies else [None]
-        stored = {time: series.stored(time) for time in times}
-        members = {time: member for time, member in stored.items() if member is not None and member.active}
+        members = self.dae.active_members(series)
         if not members:
             return
         if not series.varies:
@@ -77,7 +95,7 @@ class Constraints:
     def _add_general(self, series: Series, members: dict[Any, Any]) -> None:
         """Add a constraint that holds at all times, once its active `members` are seen to follow its rule."""
         name = self.dae.name(series)
-        general = self.dae.general(series)
+        general = rules.general(self.dae, series)
         if _is_skipped(general) or self._has_gaps(series, members):
             raise ModelError(
                 "It holds at some times only. A constraint must hold at all times or at the first; "
@@ -85,17 +103,16 @@ class Constraints:
             )
         if self.dae.start not in members:
             self.skipped_at_start.add(name)
-        for time, member in members.items():
-            if self._same(general, member.expr, time):
-                continue
-            if time != self.dae.start:
+        for time in self._disagreeing(general, members):
+            # With so few members, a first one that differs may as well be the first entry of a table.
+            if time != self.dae.start or not (self.dae.scheme or rules.takes_clock(self.dae, series)):
                 raise ModelError(
                     f"At time {time:g} it is not what its rule gives at a general time. Write a switch with "
-                    "Expr_if, and make what varies an input."
+                    "Expr_if, and put what varies in a mutable Param over time."
                 )
             # Its first member is an initial condition instead.
             self.skipped_at_start.add(name)
-            self._add_single(name, member.expr)
+            self._add_single(name, members[time].expr)
         self._file(name, general, self.read, self.always)
 
     def _has_gaps(self, series: Series, members: dict[Any, Any]) -> bool:
@@ -109,17 +126,20 @@ class Constraints:
 
     def _has_general_form(self, series: Series) -> bool:
         """Whether a constraint that is active only at the start would be extended by a discretisation."""
-        return has_rule(series.component) and not _is_skipped(self.dae.general(series))
+        if self.dae.scheme or series.holder:
+            return False
+        return has_rule(series.component) and not _is_skipped(rules.general(self.dae, series))
 
     def _add_single(self, name: str, relation: Any) -> None:
         """Add an initial condition or a relation among constants; the times that it mentions tell which."""
         times = set()
 
         def meaning(series: Series, time: Any) -> ca.SX:
-            times.add(time)
-            return self.symbols.current(series)
+            if self.symbols.known(series) is None:
+                times.add(time)
+            return self.symbols.at(series, time)
 
-        read = Reader(self.dae, meaning, self.symbols.time)
+        read = Reader(self.dae, meaning, self.symbols.time, self.symbols.literal)
         for side in _sides(relation):
             read(side)
         if later := sorted(times - {None, self.dae.start}):
@@ -127,7 +147,7 @@ class Constraints:
                 f"It holds at time {later[0]:g} only, so it is neither a model equation nor an initial "
                 "condition. Write it as a rule over time, or deactivate it."
             )
-        self._file(name, relation, read, self.initial if self.dae.start in times else self.static)
+        self._file(name, relation, read, self.initial if times - {None} else self.static)
 
     def _file(self, name: str, relation: Any, read: Reader, equations: list[Equation]) -> None:
         """Put an equation in `equations`, or an inequality in `bounds`."""
@@ -137,7 +157,7 @@ class Constraints:
             equations.append(Equation(name, sides[0] - sides[1]))
             return
         for small, large in pairwise(sides):
-            bound = self._bound(name, large - small)
+            bound = self._bound(name, self.symbols.in_numbers(large - small))
             if bound is None or equations is self.initial:
                 raise ModelError(
                     "An inequality can be converted only if it is a plain bound on one state or one "
@@ -161,54 +181,13 @@ class Constraints:
             return Bound(name, series, limit, math.inf)
         return Bound(name, series, -math.inf, limit)
 
-    def _same(self, general: Any, stored: Any, time: float) -> bool:
-        """Whether the rule's general form is what the model holds at `time`."""
-        if _is_equality(general) != _is_equality(stored):
-            return False
-        general_sides = _sides(general)
-        stored_sides = _sides(stored)
-        if same_at(self.symbols, time, general_sides, stored_sides):
-            return True
+    def _disagreeing(self, general: Any, members: dict[Any, Any]) -> list[float]:
+        """The times at which the model does not hold the rule's general form."""
+        is_equality = _is_equality(general)
+        relations = {time: member.expr for time, member in members.items()}
+        stored = {time: _sides(each) if _is_equality(each) == is_equality else [] for time, each in relations.items()}
         # Python turns `number == x` round.
-        return _is_equality(general) and same_at(self.symbols, time, general_sides, stored_sides[::-1])
-
-
-def same_at(symbols: Symbols, time: float, general: list[Any], stored: list[Any]) -> bool:
-    """Whether two lists of expressions agree at `time`, tried at arbitrary values of the quantities.
-
-    This catches what a rule does with `t` that a Clock cannot see, and changes made to single members.
-    """
-    rng = np.random.default_rng(0)
-    trial_values: dict[tuple[Series, Any], float] = {}
-
-    def meaning(series: Series, when: Any) -> ca.SX:
-        if when is symbols.dae.clock:
-            when = time
-        component = series.component
-        if isinstance(component, pyo.Param) and not component.mutable:  # the stored form holds its number
-            return ca.SX(param_value(series, when))
-        if (series, when) not in trial_values:
-            value = symbols.number(series)
-            if value is None:
-                # Near the model's own value, logarithms and roots are likely to be defined.
-                value = _typical_value(series, when) * rng.uniform(0.9, 1.1)
-            trial_values[series, when] = value
-        return ca.SX(trial_values[series, when])
-
-    read = Reader(symbols.dae, meaning, ca.SX(time))
-    general_values = [float(read(expression)) for expression in general]
-    stored_values = [float(read(expression)) for expression in stored]
-    if len(general_values) != len(stored_values):
-        return False
-    return np.allclose(general_values, stored_values, rtol=ROUNDING, atol=0, equal_nan=True)
-
-
-def _typical_value(series: Series, time: Any) -> float:
-    """The member's value; or 1 if it has none or is zero, which would hide the factors beside it."""
-    member = series.stored(time)
-    if member is None:
-        return 1.0
-    return pyo.value(member, exception=False) or 1.0
+        return self.trial.disagreeing(_sides(general), stored, any_order=is_equality)
 
 
 def _is_skipped(relation: Any) -> bool:

@@ -1,38 +1,44 @@
 """A reduced Pyomo.DAE model declared as a Model: its guesses, bounds, balances and outputs."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
-from pyomo.core.expr import identify_mutable_parameters, identify_variables
 
 from amle.errors import ModelError
-from amle.interop import units
+from amle.interop import arguments, bounds, units
 from amle.interop.clock import Series
 from amle.interop.constraints import Constraints, within
+from amle.interop.profiles import param_value
 from amle.interop.reduction import Reduction
-from amle.interop.symbols import param_value
 from amle.symbolic.model import Model
 from amle.symbolic.quantities import Unknown
 
 
 class Declaration:
-    """Fills `model`, and puts the Model's own symbols in the expressions that were read from Pyomo."""
+    """Fills `model`, and puts the Model's own symbols in the expressions that were read from Pyomo.
 
-    def __init__(self, model: Model, constraints: Constraints, reduction: Reduction) -> None:
+    `others` are the models of further experiments, which have a say in the bounds.
+    """
+
+    def __init__(
+        self, model: Model, constraints: Constraints, reduction: Reduction, others: Sequence[Constraints] = ()
+    ) -> None:
+        self.others = others
         self.model = model
         self.constraints = constraints
         self.reduction = reduction
         self.symbols = constraints.symbols
         self.dae = constraints.dae
         self.declared: dict[Series, ca.SX] = {}
+        self.replaced: list[tuple[ca.SX, ca.SX]] = [(self.symbols.time, model.time)]  # symbols that are no series
         self.used: set[Series] = set()
 
     def add_quantities(self, parameters: list[Series], inputs: list[Series]) -> None:
         """Declare the inputs, the parameters and the states, whose initial values may use the first two."""
         for bound in self.constraints.bounds:
-            if bound.series not in parameters and bound.series not in self.reduction.rates:
+            if bound.series not in [*parameters, *self.reduction.rates, *self.reduction.implicit]:
                 raise ModelError(
                     f"The constraint {bound.constraint} bounds {self.dae.name(bound.series)}, which is neither a "
                     "state nor a parameter. Deactivate it, or add it to the model that amle.to_pyomo returns."
@@ -44,10 +50,22 @@ class Declaration:
             self.declared[series] = self.model.parameter(
                 self.dae.name(series), self._parameter_guess(series), lower=lower, upper=upper, unit=units.label(series)
             )
+        for state in self.reduction.free_starts:
+            self._add_free_start(state)
         for state in self.reduction.rates:
             self._add_state(state)
+        for series in self.reduction.implicit:
+            lower, upper = self._bounds(series)
+            guess = _guess(series, self.dae.later_times[0], lower, upper)
+            self.declared[series] = self.model.algebraic(
+                self.dae.name(series), guess, lower=lower, upper=upper, unit=units.label(series)
+            )
 
-    def add_balances(self, intensities: dict[str, Any]) -> None:
+    def add_balances(self, intensity: Any) -> None:
+        families = {self.dae.name(state): self.dae.base_name(state) for state in self.reduction.rates}
+        intensities = arguments.by_name(intensity, "intensity", families)
+        for residual in self.reduction.residuals:
+            self.model.equation(self._in_model_symbols(residual))
         for state, rate in self.reduction.rates.items():
             name = self.dae.name(state)
             intensity = self._noise(intensities[name], f"the intensity of {name!r}")
@@ -65,6 +83,20 @@ class Declaration:
                 "parameters= and inputs=, or check that the equations use it and not its value()."
             )
 
+    def _add_free_start(self, state: Series) -> None:
+        unknown = self._unknown_initial(state, *self._bounds(state))
+        guess = _guess(state, self.dae.start, unknown.lower, unknown.upper)
+        index = state.index_at(f"{self.dae.start:g}")
+        parameter = self.model.parameter(
+            f"{self.dae.base_name(state)}[{','.join(map(str, index)) if isinstance(index, tuple) else index}]",
+            min(max(1.0, unknown.lower), unknown.upper) if guess is None else guess,
+            lower=unknown.lower,
+            upper=unknown.upper,
+            unit=units.label(state),
+            per_experiment=state not in self.symbols.estimated_starts,
+        )
+        self.replaced.append((self.symbols.at_start[state], parameter))
+
     def _add_state(self, state: Series) -> None:
         lower, upper = self._bounds(state)
         guess = None
@@ -72,67 +104,33 @@ class Declaration:
             initial = self._in_model_symbols(self.reduction.initials[state])
         else:
             initial = self._unknown_initial(state, lower, upper)
-            member = state.stored(self.dae.start)
-            if member is not None and member.value is not None:
-                guess = min(max(member.value, lower), upper)  # Pyomo lets a value lie outside its bounds
+            guess = _guess(state, self.dae.start, lower, upper)
         self.declared[state] = self.model.state(
             self.dae.name(state), initial=initial, guess=guess, lower=lower, upper=upper, unit=units.label(state)
         )
 
     def _unknown_initial(self, state: Series, lower: float, upper: float) -> Unknown:
         """An initial value within the state's bounds, and within those that its first member has of its own."""
-        first_lower, first_upper = self._bounds_at(state, self.dae.start)
+        first_lower, first_upper = bounds.at(self.symbols, state, self.dae.start)
         if first_lower == first_upper:
             raise ModelError(f"The bounds of {self.dae.name(state)} meet at the first time. Fix it instead.")
         return Unknown(None, max(lower, first_lower), min(upper, first_upper))
 
     def _bounds(self, series: Series) -> tuple[float, float]:
-        """The bounds that hold at all times, from the variable, its domain and any constraints."""
-        pairs = {self._bounds_at(series, time) for time in self.dae.later_times}
-        if len(pairs) > 1:
-            raise ModelError(f"The bounds of {self.dae.name(series)} change with time. Give it one pair.")
-        lower, upper = pairs.pop()
-        for bound in self.constraints.bounds:
-            if bound.series == series:
-                lower = max(lower, bound.lower)
-                upper = min(upper, bound.upper)
-        return lower, upper
-
-    def _bounds_at(self, series: Series, time: float) -> tuple[float, float]:
-        component = series.component
-        member = series.stored(time)
-        if isinstance(component, pyo.Param):
-            if component.domain.dimen != 1:  # as for the default domain, Any
-                return -math.inf, math.inf
-            lower, upper, step = component.domain.get_interval()
-            is_integer = bool(step)
-        elif member is None:
-            return -math.inf, math.inf
-        else:
-            lower, upper = member.bounds
-            is_integer = not member.is_continuous()
-            self._check_constant_bounds(series, member)
-        if is_integer:
-            name = self.dae.name(series)
-            raise ModelError(f"{name} takes whole numbers only, which amle cannot estimate. Make it real.")
-        if lower is None:
-            lower = -math.inf
-        if upper is None:
-            upper = math.inf
-        return lower, upper
-
-    def _check_constant_bounds(self, series: Series, member: Any) -> None:
-        for limit in (member.lower, member.upper):
-            parts = [*identify_mutable_parameters(limit), *identify_variables(limit)]
-            if any(self.dae.series_of(part) in self.symbols.listed for part in parts):
-                name = self.dae.name(series)
-                raise ModelError(f"A bound of {name} depends on a parameter or an input. Make it a number.")
+        """A parameter must suit every experiment, and a variable may go wherever any of them allows."""
+        pairs = [bounds.throughout(self.constraints, series)]
+        for other in self.others:
+            if counterpart := other.dae.counterpart(series, self.dae):
+                pairs.append(bounds.throughout(other, counterpart))
+        lowers, uppers = zip(*pairs)
+        return (max(lowers), min(uppers)) if series in self.symbols.listed else (min(lowers), max(uppers))
 
     def _parameter_guess(self, series: Series) -> float:
+        times = self.dae.grid if series.varies else [None]
         if isinstance(series.component, pyo.Param):
-            values = {param_value(series, time) for time in self.dae.times}
+            values = {param_value(series, time) for time in times}
         else:
-            values = {getattr(series.stored(time), "value", None) for time in self.dae.times}
+            values = {getattr(series.stored(time), "value", None) for time in times}
         if len(values) > 1 or None in values:
             raise ModelError(
                 f"The parameter {self.dae.name(series)} needs one value to start from. Initialise it, or "
@@ -142,15 +140,21 @@ class Declaration:
 
     def _noise(self, given: Any, what: str) -> Any:
         """An expression of Pyomo parameters is translated; anything else is for the Model to judge."""
-        if not hasattr(given, "is_expression_type"):
+        if isinstance(given, ca.SX) or not hasattr(given, "is_expression_type"):
             return given
         with within(what):
-            return self._in_model_symbols(self.constraints.read(given))
+            return self._in_model_symbols(self.symbols.in_numbers(self.constraints.read(given)))
 
     def _in_model_symbols(self, expression: ca.SX) -> ca.SX:
         expression = self.reduction.resolved(expression)
         used = self.symbols.used(expression)
         self.used.update(used)
-        old = ca.vertcat(self.symbols.time, *(self.symbols.of[series] for series in used))
-        new = ca.vertcat(self.model.time, *(self.declared[series] for series in used))
-        return ca.substitute(expression, old, new)
+        old, new = zip(*self.replaced, *((self.symbols.of[series], self.declared[series]) for series in used))
+        return ca.substitute(expression, ca.vertcat(*old), ca.vertcat(*new))
+
+
+def _guess(series: Series, time: Any, lower: float, upper: float) -> float | None:
+    member = series.stored(time)
+    if member is None or member.value is None:
+        return None
+    return min(max(member.value, lower), upper)  # Pyomo lets a value lie outside its bounds

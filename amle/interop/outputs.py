@@ -9,9 +9,9 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from amle.errors import ModelError
 from amle.interop import arguments
-from amle.interop.clock import DaeModel, Series
-from amle.interop.constraints import Constraints, same_at, within
-from amle.interop.symbols import Reader, Symbols
+from amle.interop.clock import DaeModel, Mention, Series
+from amle.interop.constraints import Constraints, within
+from amle.interop.symbols import Reader
 
 
 class _OverTime(Reader):
@@ -32,7 +32,7 @@ class _OverTime(Reader):
             series, time = self.dae.locate(node)
             if series.varies:
                 self.times.add(time)
-                return _read_series(self.constraints, series)
+                return read_series(self.constraints, series)
             if node.parent_component().ctype is not pyo.Expression:
                 raise ModelError(f"{node.name} is an integral. Write it as a state.")
         return super().named(node)
@@ -47,8 +47,7 @@ def read_output(constraints: Constraints, column: str, item: Any) -> ca.SX:
         if isinstance(item, IndexedComponent_slice) or hasattr(item, "parent_component"):
             series = _only_series(dae, item)
             if series.varies:
-                constraints.written.append((dae.name(series), _at_clock(dae, series)))
-                return _read_series(constraints, series)
+                return read_series(constraints, series)
             item = series.component[series.index_at(None)]
         read = _OverTime(constraints)
         output = read(item)
@@ -65,24 +64,16 @@ def _only_series(dae: DaeModel, item: Any) -> Series:
     return found[0]
 
 
-def _at_clock(dae: DaeModel, series: Series) -> Any:
-    return series.component[series.index_at(dae.clock)]
-
-
-def _read_series(constraints: Constraints, series: Series) -> ca.SX:
+def read_series(constraints: Constraints, series: Series) -> ca.SX:
     """A Var, a Param or an Expression at a general time."""
-    if series.component.ctype is pyo.Expression:
-        _check_follows_rule(constraints.symbols, series)
-    return constraints.read(_at_clock(constraints.dae, series))
-
-
-def _check_follows_rule(symbols: Symbols, series: Series) -> None:
-    dae = symbols.dae
-    general = _at_clock(dae, series)
-    for time in dae.times:
-        stored = series.stored(time)
-        if stored is not None and not same_at(symbols, time, [general], [stored]):
+    dae = constraints.dae
+    general = Mention(series) if series.varies else series.component[series.index_at(None)]
+    constraints.written.append((dae.name(series), general))
+    if series.varies and series.component.ctype is pyo.Expression:
+        stored = {time: [member] for time in dae.grid if (member := series.stored(time)) is not None}
+        if times := constraints.trial.disagreeing([general], stored, any_order=False):
             raise ModelError(
-                f"At time {time:g}, {dae.name(series)} is not what its rule gives at a general time. Write "
+                f"At time {times[0]:g}, {dae.name(series)} is not what its rule gives at a general time. Write "
                 "it so that one formula holds throughout."
             )
+    return constraints.read(general)

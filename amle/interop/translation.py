@@ -43,6 +43,9 @@ class Translator(ABC):
     def leaf(self, node: Any) -> ca.SX:
         """A variable, a mutable Param, or a component at a placeholder index."""
 
+    def number(self, value: float) -> ca.SX:
+        return ca.SX(value)
+
     def named(self, node: Any) -> ca.SX:
         """A member of an Expression component."""
         if node.expr is None:
@@ -54,22 +57,24 @@ class Translator(ABC):
         return ca.if_else(test, first, second)
 
     def __call__(self, node: Any) -> ca.SX:
+        if isinstance(node, float | int):  # equal numbers may share an id, but each stands for itself
+            return self.number(float(node))
         if id(node) not in self._done:
             self._done[id(node)] = node, self._translate(node)
         return self._done[id(node)][1]
 
     def _translate(self, node: Any) -> ca.SX:
-        if isinstance(node, float | int | Real):
-            return ca.SX(float(node))
+        if isinstance(node, Real):
+            return self.number(float(node))
         if not hasattr(node, "is_expression_type") or (isinstance(node, pyo.Component) and node.is_indexed()):
             raise ModelError(f"{getattr(node, 'name', repr(node))} is not one number or one Pyomo expression.")
         if combine := _operator_of(type(node)):  # type: ignore[arg-type]
             operands = [self(child) for child in node.args]
             return reduce(combine, operands) if operands else ca.SX(0)
-        if isinstance(node, nodes.GetItemExpression):
+        if isinstance(node, nodes.GetItemExpression | nodes.GetAttrExpression):
             return self.leaf(node)
         if not node.is_expression_type():
-            return ca.SX(pyo.value(node)) if is_unit(node) or node.is_constant() else self.leaf(node)
+            return self.number(pyo.value(node)) if is_unit(node) or node.is_constant() else self.leaf(node)
         if node.is_named_expression_type():
             return self.named(node)
         return self._function_or_test(node)

@@ -15,11 +15,14 @@ import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 
 from amle.errors import ModelError
-from amle.interop.clock import DaeModel, Series
+from amle.interop import rules
+from amle.interop.clock import DaeModel, Mention, Series
 from amle.interop.translation import is_unit
 
 # Tried in turn where a DerivativeVar has no units: pint's names, and ours.
 TIME_UNITS = {"second": "s", "minute": "min", "hour": "h", "day": "d", "millisecond": "ms", "week": None, "year": None}
+
+_MENTIONS = (Mention, nodes.GetItemExpression, nodes.GetAttrExpression)
 
 
 class _Unit(NamedTuple):
@@ -40,11 +43,9 @@ def label(series: Series) -> str:
     return "" if unit is None or str(unit) == "dimensionless" else str(unit)
 
 
-def time_unit(dae: DaeModel, written: Sequence[tuple[str, Any]], states: dict[Series, Series]) -> str | None:
-    """Check the named expressions, and return the unit of time if they settle it.
-
-    `states` maps each derivative to its state.
-    """
+def time_unit(dae: DaeModel, written: Sequence[tuple[str, Any]]) -> str | None:
+    """Check the named expressions, and return the unit of time if they settle it."""
+    states = dae.state_of
     components = dae.block.model().component_objects((pyo.Var, pyo.Param))
     if all(component.get_units() is None for component in components):
         return None
@@ -162,7 +163,7 @@ class _Walk:
             return _UNKNOWN
         if is_unit(node):
             return _Unit(node._get_pint_unit(), partial=False)
-        if isinstance(node, nodes.GetItemExpression) or not node.is_expression_type():
+        if isinstance(node, _MENTIONS) or not node.is_expression_type():
             return self._quantity(node)
         if isinstance(node, nodes.ProductExpression):
             first, second = node.args
@@ -194,11 +195,11 @@ class _Walk:
         return _ONE
 
     def _quantity(self, node: Any) -> _Unit:
-        if not isinstance(node, nodes.GetItemExpression) and not hasattr(node, "parent_component"):
+        if not isinstance(node, _MENTIONS) and not hasattr(node, "parent_component"):
             return _UNKNOWN
         series = self.dae.series_of(node)
         if series.component.ctype is pyo.Expression:
-            return self(self.dae.general(series))
+            return self(rules.general(self.dae, series))
         if (unit := _pint(series)) is not None:
             return _Unit(unit, partial=False)
         state = _pint(self.states[series]) if series in self.states else None

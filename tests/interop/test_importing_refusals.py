@@ -28,15 +28,6 @@ def single(make):
     return lambda m: m.add_component("extra", pyo.Constraint(expr=make(m)))
 
 
-def loop(m):
-    m.w, m.after = pyo.Var(m.t), pyo.Var(m.t)
-    over_time(
-        one=lambda m, t: m.z[t] == pyo.exp(m.w[t]),
-        two=lambda m, t: m.w[t] == m.x[t] - m.z[t],
-        three=lambda m, t: m.after[t] == m.w[t],
-    )(m)
-
-
 def second_set(m):
     m.length = ContinuousSet(bounds=(0, 1))
     m.C = pyo.Var(m.length)
@@ -51,14 +42,12 @@ def integral(m):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (loop, "^one, two cannot be solved for z, w"),
-        (over_time(root=lambda m, t: m.z[t] ** 2 == m.x[t]), "^root cannot be solved for z"),
         (over_time(extra=lambda m, t: m.x[t] == 1), "extra is one too many"),
         (over_time(extra=lambda m, t: m.dx[t] == 1), "extra is one too many.*by ode"),
         (over_time(extra=lambda m, t: m.x[t] * m.k <= 1), "constraint extra. An inequality"),
         (over_time(law=lambda m, t: m.z[t] == m.x[t], cap=lambda m, t: m.z[t] <= 1), "cap bounds z"),
         (over_time(step=lambda m, t: m.z[t] == (1 if t < 5 else 2)), "rule of step.*Expr_if"),
-        (over_time(table=lambda m, t: m.z[t] == {0: 1, 10: 1}[t]), "rule of table"),
+        (over_time(table=lambda m, t: m.z[t] == {0: 1, 10: 2}[t]), "constraint table. At time 0"),
         (over_time(cast=lambda m, t: m.z[t] == float(t)), "rule of cast"),
         (over_time(end=lambda m, t: m.z[t] == (1 if t == 10 else 2)), "constraint end. At time 10"),
         (over_time(ahead=lambda m, t: m.z[t] == m.x[10]), "constraint ahead. It uses x at time 10"),
@@ -70,11 +59,9 @@ def integral(m):
         (lambda m: m.ode[10].deactivate(), "constraint ode. It holds at some times only"),
         (lambda m: m.ode[10].set_value(m.dx[10] == 0), "constraint ode. At time 10"),
         (lambda m: m.ode.deactivate(), "no state"),
-        (lambda m: m.add_component("props", pyo.Block(m.t)), "block props is indexed by time"),
         (lambda m: m.add_component("pick", pyo.SOSConstraint(var=m.z, sos=1)), "SOSConstraint pick"),
         (lambda m: setattr(m.x, "domain", pyo.Integers), "x takes whole numbers"),
         (lambda m: m.x.setub(m.k), "bound of x depends on a parameter"),
-        (lambda m: pyo.TransformationFactory("dae.collocation").apply_to(m), "t is already discretised"),
         (second_set, "dC is a derivative over length"),
         (integral, "constraint extra"),
     ],

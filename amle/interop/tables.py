@@ -1,0 +1,68 @@
+"""The measurements and the inputs of parmest's experiments, as data."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from amle.data import Experiment
+from amle.interop.labels import Sample
+from amle.interop.profiles import Profile
+
+TIME = "time"
+
+
+def sd_column(column: str) -> str:
+    return f"{column}_sd"
+
+
+def time_course(
+    samples: Mapping[str, list[Sample]], inputs: Mapping[str, float | Profile], sds: Mapping[str, float], start: float
+) -> Experiment:
+    """One experiment, with a row for each sample and for each step of an input.
+
+    `sds` has the outputs whose sd is a column, each with a value for an experiment that does not measure it.
+    """
+    rows = _rows(samples, start)
+    end = max((time for time, _ in rows), default=start)
+    profiles = {name: profile for name, profile in inputs.items() if isinstance(profile, Profile)}
+    steps = {max(time, start) for profile in profiles.values() for time in profile.steps if time < end}
+    for time in steps | {start}:
+        rows.setdefault((time, 0), {})
+    times = [time for time, _ in sorted(rows)]
+    columns = _columns([rows[key] for key in sorted(rows)], samples, sds)
+    columns |= {name: [profile.held(time) for time in times] for name, profile in profiles.items()}
+    conditions = {name: value for name, value in inputs.items() if not isinstance(value, Profile)}
+    return Experiment({TIME: times, **columns}, TIME, start, conditions=conditions)
+
+
+def steady_table(
+    samples: list[Mapping[str, list[Sample]]], inputs: list[Mapping[str, Any]], sds: Mapping[str, float]
+) -> Experiment:
+    """Steady experiments in one table: a row for each, or for each of its replicates."""
+    rows = [{**row, **settings} for own, settings in zip(samples, inputs) for row in _rows(own, 0.0).values()]
+    settings = {name: [row[name] for row in rows] for name in inputs[0]}
+    return Experiment(settings | _columns(rows, samples[0], sds))
+
+
+def _rows(samples: Mapping[str, list[Sample]], start: float) -> dict[tuple[float, int], dict[str, Any]]:
+    """The cells of each row, by its time and its replicate."""
+    rows: dict[tuple[float, int], dict[str, Any]] = {}
+    for column, its_samples in samples.items():
+        for sample in its_samples:
+            for replicate, value in enumerate(sample.values):
+                row = rows.setdefault((start if sample.time is None else sample.time, replicate), {})
+                row[column] = value
+                row[sd_column(column)] = sample.sd
+    return rows
+
+
+def _columns(rows: list[dict[str, Any]], outputs: Mapping[str, Any], sds: Mapping[str, float]) -> dict[str, Any]:
+    columns = {column: np.array([row.get(column, math.nan) for row in rows]) for column in outputs}
+    for column, spare in sds.items():
+        # An input needs a value throughout, though an sd is used only where there is a measurement.
+        stated = pd.Series([row.get(sd_column(column)) for row in rows], dtype=float)
+        columns[sd_column(column)] = stated.ffill().bfill().fillna(spare).to_numpy()
+    return columns
