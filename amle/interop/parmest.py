@@ -75,8 +75,8 @@ def from_parmest(
     >>> data[0].headers
     ['hour', 'y']
     """
-    blocks = _labelled_models(experiments)
     with rules.pyomo_silenced():
+        blocks = _labelled_models(experiments)
         labelled = []
         for place, block in enumerate(blocks, 1):
             with within(f"experiment {place}"):
