@@ -1,5 +1,6 @@
 """A Pyomo model solved by the IPOPT inside CasADi's wheel, for machines with no ipopt executable."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import casadi as ca
@@ -9,46 +10,11 @@ import pyomo.environ as pyo
 from amle import watch
 from amle.arrays import Floats
 from amle.errors import ModelError
-from amle.interop.translation import Translator
-from amle.symbolic.graphs import column
+from amle.interop.rows import Rows
 
+from .duals import store_duals
 from .ipopt import QUIET, between_iterations
 from .stopping import Brake
-
-
-class _Symbols(Translator):
-    """Free variables get the symbols `x`. Mutable Params and fixed variables stay open, as the constants `p`."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.variables: list[Any] = []
-        self.constants: list[Any] = []
-        self.x: list[ca.SX] = []
-        self.p: list[ca.SX] = []
-
-    def row(self, constraint: Any) -> ca.SX:
-        _look_at_the_clock()
-        return self(constraint.body)
-
-    def leaf(self, node: Any) -> ca.SX:
-        symbol = ca.SX.sym("v")
-        if node.is_variable_type() and not node.fixed:
-            self.variables.append(node)
-            self.x.append(symbol)
-        else:
-            self.constants.append(node)
-            self.p.append(symbol)
-        return symbol
-
-    def choice(self, test: ca.SX, first: ca.SX, second: ca.SX) -> ca.SX:
-        return ca.if_else(test, self._gated(first, test), self._gated(second, ca.logic_not(test)))
-
-    def _gated(self, branch: ca.SX, taken: ca.SX) -> ca.SX:
-        """Reverse differentiation would let a NaN in a branch that is not taken reach the variables."""
-        if branch.is_leaf():
-            return branch
-        symbols = ca.vertcat(*ca.symvar(branch))
-        return ca.substitute(branch, symbols, ca.if_else(taken, symbols, 0))
 
 
 class Embedded:
@@ -59,11 +25,10 @@ class Embedded:
         self.settings = settings
         self.rows = list(block.component_data_objects(pyo.Constraint, active=True))
         goal = next(block.component_data_objects(pyo.Objective, active=True))
-        symbols = _Symbols()
-        objective = int(goal.sense) * symbols(goal.expr)
-        bodies = column(symbols.row(row) for row in self.rows)
-        self.variables = symbols.variables
-        self.constants = symbols.constants
+        self.sense = int(goal.sense)
+        expressions = Rows(_while_there_is_time([goal.expr, *(row.body for row in self.rows)]))
+        self.variables = expressions.variables
+        self.constants = expressions.constants
         if not self.variables:
             raise ModelError("The model has no free variable. Unfix those that you want solved for.")
         # IPOPT moves x, for which a variable is origin + unit * x, and sees each constraint times its factor.
@@ -71,8 +36,10 @@ class Embedded:
         origin = ca.SX.sym("origin", len(self.variables))
         unit = ca.SX.sym("unit", len(self.variables))
         factor = ca.SX.sym("factor", len(self.rows))
-        f, g = ca.substitute([objective, bodies], [column(symbols.x)], [origin + unit * x])
-        program = {"x": x, "p": ca.vertcat(column(symbols.p), origin, unit, factor), "f": f, "g": factor * g}
+        constants = ca.SX.sym("constant", len(self.constants))
+        values = expressions.at(origin + unit * x, constants)
+        p = ca.vertcat(constants, origin, unit, factor)
+        program = {"x": x, "p": p, "f": self.sense * values[0], "g": factor * values[1:, 0]}
         self.brake = Brake()
         self.stop = between_iterations(self.brake)
         options = {**QUIET, **_derivatives(program), "iteration_callback": self.stop, "ipopt": settings}
@@ -90,7 +57,10 @@ class Embedded:
         constants = [pyo.value(constant) for constant in self.constants]
         p = np.concatenate([constants, origin, unit, factor])
         with self.brake.around_solve():
-            x = self.solver(x0=0, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)["x"].full().ravel()
+            found = self.solver(x0=0, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        x = found["x"].full().ravel()
+        # CasADi's multipliers have the opposite sign to AMPL's, which are the objective's slopes.
+        store_duals(self.block, self.rows, -self.sense * factor * found["lam_g"].full().ravel())
         for variable, value in zip(self.variables, (origin + unit * x).tolist()):
             variable.set_value(value, skip_validation=True)
         statistics = self.solver.stats()
@@ -115,6 +85,12 @@ def _derivatives(program: dict[str, ca.SX]) -> dict[str, ca.Function]:
         _look_at_the_clock()
         made[name] = whole.factory(name, arguments, results, {"lagrangian": ["f", "g"]})
     return made
+
+
+def _while_there_is_time(items: list[Any]) -> Iterator[Any]:
+    for item in items:
+        _look_at_the_clock()
+        yield item
 
 
 def _look_at_the_clock() -> None:

@@ -19,10 +19,12 @@ from amle.errors import ModelError
 from amle.findings import Status
 
 from . import common
+from .duals import store_duals
 
 SUMMARY_LEVEL = 3  # the lowest print_level at which IPOPT tells its iterations and why it stopped
 LOOK_EVERY = 0.1  # seconds, between looks at the clock while the program runs
 LAST_LINES = 3  # of the log, quoted when the program fails
+AMPL_OPTIONS = ("halt_on_ampl_error",)  # these belong to the program around IPOPT, and go on its command line
 
 # The codes in a .sol file differ between versions of IPOPT, but these words of its last line do not.
 ENDINGS = {
@@ -55,17 +57,18 @@ def version(path: str) -> str:
 
 
 def accepts(path: str, options: dict[str, Any]) -> bool:
-    """Whether this IPOPT starts with these options."""
+    """Whether this IPOPT works with these options."""
     trial = pyo.ConcreteModel()
     trial.x = pyo.Var([0, 1], initialize=0)
     trial.total = pyo.Constraint(expr=trial.x[0] + trial.x[1] == 1)
     trial.size = pyo.Objective(expr=trial.x[0] ** 2 + trial.x[1] ** 2)
     solve(path, trial, common.settings({}))  # a program that fails anyway must not be blamed on the options
     try:
-        solve(path, trial, common.settings(options))
+        return_code, _ = solve(path, trial, common.settings(options))
     except ModelError:
         return False
-    return True
+    # A linear solver may be built in and still not run, as SPRAL does not without its OpenMP settings.
+    return common.status_of(return_code) is not Status.IPOPT_FAILED
 
 
 def solve(path: str, block: Any, settings: dict[str, Any]) -> tuple[str, int]:
@@ -80,18 +83,23 @@ def solve(path: str, block: Any, settings: dict[str, Any]) -> tuple[str, int]:
         except (InvalidValueError, ArithmeticError):
             return "Invalid_Number_Detected", 0
         Path(folder, "ipopt.opt").write_text(_options_file(settings))
-        log = _call(path, problem.name, "-AMPL", folder=folder, should_stop=watch.time_is_up)
+        flags = [f"{name}={settings[name]}" for name in AMPL_OPTIONS if name in settings]
+        log = _call(path, problem.name, "-AMPL", *flags, folder=folder, should_stop=watch.time_is_up)
         if log is None:
             return "User_Requested_Stop", 0
         if settings["print_level"]:
             print(log)
-        values = _values(problem.with_suffix(".sol"), len(written.variables))
+        values = _last_numbers(problem.with_suffix(".sol"), len(written.variables))
+        duals = _last_numbers(problem.with_suffix(".sol"), len(written.constraints) + len(values))[: -len(values)]
     return_code = _return_code(log)
     if return_code is None or (common.status_of(return_code) is Status.SOLVED and not values):
         raise _broken(path, " ".join(log.strip().splitlines()[-LAST_LINES:]) or "it printed nothing")
     factors = written.scaling.variables if written.scaling else [1.0] * len(values)
     for variable, value, factor in zip(written.variables, values, factors):
         variable.set_value(value / factor, skip_validation=True)
+    if written.scaling:
+        duals = [dual * x / written.scaling.objectives[0] for dual, x in zip(duals, written.scaling.constraints)]
+    store_duals(block, written.constraints, duals)
     count = re.search(r"Number of Iterations\.*: *(\d+)", log)
     return return_code, int(count[1]) if count else 0
 
@@ -101,6 +109,8 @@ def _options_file(settings: dict[str, Any]) -> str:
     settings = {**settings, "print_level": max(settings["print_level"], SUMMARY_LEVEL)}
     lines = []
     for name, value in settings.items():
+        if name in AMPL_OPTIONS:
+            continue
         is_library_file = name.endswith("lib") and os.path.isfile(str(value))
         text = os.path.abspath(str(value)) if name == "output_file" or is_library_file else str(value)
         lines.append(f'{name} "{text}"' if " " in text else f"{name} {text}")
@@ -136,8 +146,8 @@ def _return_code(log: str) -> str | None:
     return next((return_code for words, return_code in ENDINGS.items() if words.lower() in ending), None)
 
 
-def _values(solution: Path, count: int) -> list[float]:
-    """The variables are the last numbers before the line "objno"."""
+def _last_numbers(solution: Path, count: int) -> list[float]:
+    """Those before the line "objno", which are the multipliers and then the variables."""
     if not solution.is_file():
         return []
     numbers, found, _ = solution.read_text(errors="replace").partition("\nobjno")

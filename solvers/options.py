@@ -56,8 +56,8 @@ def checked(options: dict[str, Any], accepts: Callable[[dict[str, Any]], bool]) 
     remedy = "Check the name and the value against IPOPT's list of options."
     if wrong == ["linear_solver"]:
         remedy = (
-            "This build of IPOPT does not have that linear solver. Leave it out, or use your own build "
-            "through solver='pyomo' or solver='cyipopt'."
+            "This build of IPOPT does not have that linear solver, or cannot run it. Leave it out, or use your own "
+            "build through solver='pyomo' or solver='cyipopt'."
         )
     named = ", ".join(f"{name}={options[name]!r}" for name in wrong)
     raise ModelError(f"IPOPT refused {named} in solver_options. {remedy}")

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 from pyomo.version import version as pyomo_version
 
@@ -16,6 +17,7 @@ from amle.interop.translation import check_kinds
 from amle.splines.iterate import Iterate
 
 from . import common, executable, ipopt
+from .duals import dual_suffix
 from .embedded import Embedded
 from .options import checked
 
@@ -62,11 +64,12 @@ class Backend:
     def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         if watch.time_is_up():  # writing the model for Pyomo takes longer than solving it
             return point.changed(failure=watch.out_of_time(), iterations=0)
-        if self.program is None or not self.program.nlp.fits(point, free):
-            self.program = Program(point, free)
-        if not self.program.begin(point):
-            return point.changed(failure=finding(Status.NOT_FINITE), iterations=0)
-        failure, iterations = self.route.solve(self.program.model, max_iterations)
+        with PauseGC():  # the collector would search the growing expressions again and again
+            if self.program is None or not self.program.nlp.fits(point, free):
+                self.program = Program(point, free)
+            if not self.program.begin(point):
+                return point.changed(failure=finding(Status.NOT_FINITE), iterations=0)
+            failure, iterations = self.route.solve(self.program.model, max_iterations)
         return common.diagnosed(self.program.solution(failure, iterations))
 
 
@@ -74,11 +77,14 @@ def solve_block(block: Any, options: dict[str, Any]) -> None:
     """Solve a user's own Pyomo model in place, or leave it as it was and raise."""
     _check_block(block)
     before = [(variable, variable.value) for variable in block.component_data_objects(pyo.Var)]
+    duals = dual_suffix(block)
     # There is no max_iterations= here, so the limit goes among the options, where a failure then says to raise it.
     failure, _ = _Route({"max_iter": common.MAX_ITERATIONS, **options}).solve(block)
     if failure:
         for variable, value in before:
             variable.set_value(value, skip_validation=True)
+        if duals is not None:
+            duals.clear()
         raise AmleError(INFEASIBLE if failure.code == Status.INFEASIBLE else failure.text)
 
 

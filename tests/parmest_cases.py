@@ -54,7 +54,7 @@ def semibatch(count=10):
     """Each run has its own start, and its own feed and coolant for each half. They are sampled every 18 minutes."""
     random = np.random.default_rng(0)
     times = np.arange(21) * 1080.0
-    switch = times[9] + 0.787659 * 1080  # the Radau point before half time, as the discretised model has it
+    switch = times[10] - 1080 / 16  # the Radau point at half time has the new settings, and that weight
     experiments = []
     for run in range(1, count + 1):
         start = random.uniform([1, 0.5, 0.5], [4, 1.5, 1.5])

@@ -83,6 +83,7 @@ class Experiment:
     """
 
     name: str | None
+    _is_plan = False  # whether the outputs' cells only mark where samples are to be taken
     _sources: list[Source]
     _conditions: dict[str, float]
 

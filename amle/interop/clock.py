@@ -116,6 +116,7 @@ class DaeModel:
         self.state_of: dict[Series, Series] = {}  # the state that each derivative is of
         self.pinned: dict[int, float] = {}  # by their ids, the values of variables that are as good as fixed
         self.general_forms: dict[Series, Any] = {}
+        self._names: dict[int, str] = {}
         self._positions: dict[int, int | None] = {}
 
     @cached_property
@@ -240,6 +241,9 @@ class DaeModel:
         if component.is_reference():
             found = [self.series_of(component[index]) for index in indices]
         else:
+            if (position := self.position(component)) is not None:  # one member of each series is enough
+                tuples = (index if isinstance(index, tuple) else (index,) for index in indices)
+                indices = {index[:position] + index[position + 1 :]: index for index in tuples}.values()
             found = [self.split(component, index)[0] for index in indices]
         return list(dict.fromkeys(found))
 
@@ -259,8 +263,10 @@ class DaeModel:
     def base_name(self, series: Series) -> str:
         if series.holder:
             return f"{self.name(series.holder)}.{series.path}"
-        name = series.component.name
-        return name if self.block.parent_block() is None else name.removeprefix(f"{self.block.name}.")
+        if series.identity not in self._names:  # Pyomo works a name out anew each time
+            prefix = "" if self.block.parent_block() is None else f"{self.block.name}."
+            self._names[series.identity] = series.component.name.removeprefix(prefix)
+        return self._names[series.identity]
 
 
 def has_rule(component: Any) -> bool:

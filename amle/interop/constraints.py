@@ -113,7 +113,7 @@ class Constraints:
             # Its first member is an initial condition instead.
             self.skipped_at_start.add(name)
             self._add_single(name, members[time].expr)
-        self._file(name, general, self.read, self.always)
+        self._file(name, general, [self.read(side) for side in _sides(general)], self.always)
 
     def _has_gaps(self, series: Series, members: dict[Any, Any]) -> bool:
         """Whether a constraint is missing or deactivated at some time after the start."""
@@ -140,19 +140,17 @@ class Constraints:
             return self.symbols.at(series, time)
 
         read = Reader(self.dae, meaning, self.symbols.time, self.symbols.literal)
-        for side in _sides(relation):
-            read(side)
+        sides = [read(side) for side in _sides(relation)]
         if later := sorted(times - {None, self.dae.start}):
             raise ModelError(
                 f"It holds at time {later[0]:g} only, so it is neither a model equation nor an initial "
                 "condition. Write it as a rule over time, or deactivate it."
             )
-        self._file(name, relation, read, self.initial if times - {None} else self.static)
+        self._file(name, relation, sides, self.initial if times - {None} else self.static)
 
-    def _file(self, name: str, relation: Any, read: Reader, equations: list[Equation]) -> None:
+    def _file(self, name: str, relation: Any, sides: list[ca.SX], equations: list[Equation]) -> None:
         """Put an equation in `equations`, or an inequality in `bounds`."""
         self.written.append((name, relation))
-        sides = [read(side) for side in _sides(relation)]
         if _is_equality(relation):
             equations.append(Equation(name, sides[0] - sides[1]))
             return

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 
 from amle.data import Experiment
@@ -54,7 +55,8 @@ def from_parmest(
     Model
         Whatever differs between the experiments, and whatever is in `experiment_inputs`, is an input of it.
     list of Experiment
-        The measurements and those inputs. Steady experiments are the rows of a single table.
+        The measurements and those inputs. Steady experiments are the rows of a single table. If no output has a
+        value, they are plans, which can be simulated but not fitted.
 
     Raises
     ------
@@ -75,7 +77,7 @@ def from_parmest(
     >>> data[0].headers
     ['hour', 'y']
     """
-    with rules.pyomo_silenced():
+    with rules.pyomo_silenced(), PauseGC():
         blocks = _labelled_models(experiments)
         labelled = []
         for place, block in enumerate(blocks, 1):
@@ -98,10 +100,7 @@ def from_parmest(
 
     for sentence in [*unenforced_bounds(reduction, SIGN_ONLY), *_own_objective(blocks[0])]:
         warnings.warn(sentence, FitWarning, stacklevel=2)
-    if first.dae.is_steady:
-        return model, [tables.steady_table(samples, inputs, sds)]
-    starts = [float(labels.dae.start) for labels in labelled]
-    return model, [tables.time_course(*own, sds, start) for *own, start in zip(samples, inputs, starts)]
+    return model, tables.of_experiments([labels.dae.start for labels in labelled], samples, inputs, sds)
 
 
 def _labelled_models(experiments: Any) -> list[BlockData]:

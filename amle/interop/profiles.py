@@ -2,13 +2,13 @@
 
 A discretised model gives a profile at its points only. Between them it means what the scheme makes it mean:
 
-    backward differences, Radau    a value holds back to the point before
-    forward differences            a value holds on to the next point
-    central differences            a value holds halfway to each neighbour
-    Legendre                       a value holds for its share of the element, which is its quadrature weight
+    backward differences    a value holds back to the point before
+    forward differences     a value holds on to the next point
+    central differences     a value holds halfway to each neighbour
+    collocation             a value holds for its point's share of the element, which is its quadrature weight
 
-A curve that changes at every Radau point of an element is shared out by the weights too. Held back, it would
-run early by half a step, an error which collocation does not make.
+So a value that is common to an element's Radau points holds back to the end of the element before. One that only
+the last of four has counts for a sixteenth of the element, though the point before is a fifth of it away.
 """
 
 import math
@@ -127,12 +127,7 @@ def _steps(dae: DaeModel, values: dict[float, float]) -> list[tuple[float, float
     else:
         begins = []
         for first, last in pairwise(dae.times.get_finite_elements()):
-            points = [time for time in times if first < time <= last]
-            is_curve = all(values.get(before) != values[time] for before, time in pairwise([first, *points]))
-            if is_curve or "LEGENDRE" in dae.scheme:
-                begins += _shares(first, last, points)
-            else:
-                begins += [first, *points[:-1]]
+            begins += _shares(first, last, [time for time in times if first < time <= last])
     return [(float(begin), values[time]) for begin, time in zip(begins, times, strict=True)]
 
 

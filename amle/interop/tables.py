@@ -18,13 +18,32 @@ def sd_column(column: str) -> str:
     return f"{column}_sd"
 
 
-def time_course(
-    samples: Mapping[str, list[Sample]], inputs: Mapping[str, float | Profile], sds: Mapping[str, float], start: float
-) -> Experiment:
-    """One experiment, with a row for each sample and for each step of an input.
+def of_experiments(
+    starts: list[float | None],
+    samples: list[dict[str, list[Sample]]],
+    inputs: list[dict[str, float | Profile]],
+    sds: Mapping[str, float],
+) -> list[Experiment]:
+    """Each list has an entry for each experiment. A steady one has no start.
 
     `sds` has the outputs whose sd is a column, each with a value for an experiment that does not measure it.
     """
+    is_plan = all(np.isnan(x.values).all() for own in samples for column in own.values() for x in column)
+    if is_plan:  # in a plan, any number marks a sample
+        samples = [{name: [x._replace(values=[0.0]) for x in own[name]] for name in own} for own in samples]
+    if None in starts:
+        experiments = [_steady_table(samples, inputs, sds)]
+    else:
+        experiments = [_time_course(own, held, sds, start or 0.0) for own, held, start in zip(samples, inputs, starts)]
+    for experiment in experiments:
+        experiment._is_plan = is_plan
+    return experiments
+
+
+def _time_course(
+    samples: Mapping[str, list[Sample]], inputs: Mapping[str, float | Profile], sds: Mapping[str, float], start: float
+) -> Experiment:
+    """One experiment, with a row for each sample and for each step of an input."""
     rows = _rows(samples, start)
     end = max((time for time, _ in rows), default=start)
     profiles = {name: profile for name, profile in inputs.items() if isinstance(profile, Profile)}
@@ -38,8 +57,8 @@ def time_course(
     return Experiment({TIME: times, **columns}, TIME, start, conditions=conditions)
 
 
-def steady_table(
-    samples: list[Mapping[str, list[Sample]]], inputs: list[Mapping[str, Any]], sds: Mapping[str, float]
+def _steady_table(
+    samples: list[dict[str, list[Sample]]], inputs: list[dict[str, Any]], sds: Mapping[str, float]
 ) -> Experiment:
     """Steady experiments in one table: a row for each, or for each of its replicates."""
     rows = [{**row, **settings} for own, settings in zip(samples, inputs) for row in _rows(own, 0.0).values()]

@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.units_container import _PyomoUnit
+from pyomo.core.expr import native_numeric_types
 
 from amle.errors import ModelError
 
@@ -57,7 +58,9 @@ class Translator(ABC):
         return ca.if_else(test, first, second)
 
     def __call__(self, node: Any) -> ca.SX:
-        if isinstance(node, float | int):  # equal numbers may share an id, but each stands for itself
+        if (
+            type(node) in native_numeric_types or type(node) is bool
+        ):  # equal numbers may share an id, but each stands for itself
             return self.number(float(node))
         if id(node) not in self._done:
             self._done[id(node)] = node, self._translate(node)

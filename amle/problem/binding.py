@@ -21,6 +21,8 @@ from amle.symbolic.system import System
 def read_tables(system: System, data: object, *, measured: bool = True) -> list[Table]:
     """The user's data as tables that hold every input and, if `measured`, every output somewhere."""
     experiments = experiments_for(system, data)
+    if measured and any(experiment._is_plan for experiment in experiments):
+        raise DataError("These experiments are only planned: experiment_outputs has no values. Simulate them first.")
     names = [*system.input_names, *system.output_names]
     tables = [experiment.table(names, system.parts.time_unit) for experiment in experiments]
     tables = _with_empty_events(system, tables)

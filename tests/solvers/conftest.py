@@ -1,7 +1,7 @@
 import os
+import shutil
 import sys
 from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
 from amle.solvers import MODULES, executable
@@ -13,16 +13,27 @@ def need_cyipopt():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
+def need_executable():
+    if shutil.which("ipopt") is None:
+        reason = "there is no ipopt executable: install conda-forge's, as .ci/run does"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture
+def real_ipopt():
+    need_executable()
+
+
 @pytest.fixture
 def put_on_path(tmp_path, monkeypatch):
-    """Makes a Python script the ipopt executable, and returns the file in which the mock counts its calls."""
+    """Makes a Python script the ipopt executable, and returns a file beside it, in which it may take notes."""
     if sys.platform == "win32":
         pytest.skip("the stand-in for ipopt is a shell script")
 
-    def put(source=None):
+    def put(source):
         folder = tmp_path / "my tools"
         folder.mkdir(exist_ok=True)
-        (folder / "mock.py").write_text(source or Path(__file__).with_name("mock_ipopt.py").read_text())
+        (folder / "mock.py").write_text(source)
         (folder / "ipopt").write_text(f'#!/bin/sh\nexec "{sys.executable}" "{folder / "mock.py"}" "$@"\n')
         (folder / "ipopt").chmod(0o700)
         monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
@@ -44,7 +55,7 @@ def solver(request, monkeypatch):
 def route(request, monkeypatch):
     """As `solver`, and also pyomo with an executable."""
     if request.param == "executable":
-        request.getfixturevalue("put_on_path")()
+        need_executable()
         return "pyomo"
     if request.param == "cyipopt":
         need_cyipopt()
