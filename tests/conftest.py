@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -19,6 +20,12 @@ def shared():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("no reference data in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def real_ipopt():
+    if shutil.which("ipopt") is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no ipopt executable; .ci/run shows how to get one")
 
 
 @pytest.fixture(scope="session")

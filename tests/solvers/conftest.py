@@ -1,5 +1,4 @@
 import os
-import shutil
 import sys
 from importlib.util import find_spec
 
@@ -11,17 +10,6 @@ def need_cyipopt():
     if find_spec("cyipopt") is None:
         reason = "cyipopt is not installed: run 'amle solvers --install cyipopt'"
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
-def need_executable():
-    if shutil.which("ipopt") is None:
-        reason = "there is no ipopt executable: install conda-forge's, as .ci/run does"
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
-@pytest.fixture
-def real_ipopt():
-    need_executable()
 
 
 @pytest.fixture
@@ -55,7 +43,7 @@ def solver(request, monkeypatch):
 def route(request, monkeypatch):
     """As `solver`, and also pyomo with an executable."""
     if request.param == "executable":
-        need_executable()
+        request.getfixturevalue("real_ipopt")
         return "pyomo"
     if request.param == "cyipopt":
         need_cyipopt()
