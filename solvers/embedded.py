@@ -31,18 +31,10 @@ class Embedded:
         self.constants = expressions.constants
         if not self.variables:
             raise ModelError("The model has no free variable. Unfix those that you want solved for.")
-        # IPOPT moves x, for which a variable is origin + unit * x, and sees each constraint times its factor.
-        x = ca.SX.sym("x", len(self.variables))
-        origin = ca.SX.sym("origin", len(self.variables))
-        unit = ca.SX.sym("unit", len(self.variables))
-        factor = ca.SX.sym("factor", len(self.rows))
-        constants = ca.SX.sym("constant", len(self.constants))
-        values = expressions.at(origin + unit * x, constants)
-        p = ca.vertcat(constants, origin, unit, factor)
-        program = {"x": x, "p": p, "f": self.sense * values[0], "g": factor * values[1:, 0]}
+        program, derivatives = _scaled_program(expressions, self.sense, len(self.rows))
         self.brake = Brake()
         self.stop = between_iterations(self.brake)
-        options = {**QUIET, **_derivatives(program), "iteration_callback": self.stop, "ipopt": settings}
+        options = {**QUIET, **derivatives, "iteration_callback": self.stop, "ipopt": settings}
         self.solver = ca.nlpsol("pyomo", "ipopt", program, options)
 
     def solve(self) -> tuple[str, int]:
@@ -72,19 +64,30 @@ class Embedded:
         return np.abs(np.array([factors.get(item) or 1.0 for item in items], dtype=float))
 
 
-def _derivatives(program: dict[str, ca.SX]) -> dict[str, ca.Function]:
-    """Those that nlpsol would make, but one call at a time, since Ctrl-C is heard only between CasADi's calls."""
-    whole = ca.Function("nlp", program, ["x", "p"], ["f", "g"])
-    signatures = {
-        "grad_f": (["x", "p"], ["f", "grad:f:x"]),
-        "jac_g": (["x", "p"], ["g", "jac:g:x"]),
-        "hess_lag": (["x", "p", "lam:f", "lam:g"], ["triu:hess:lagrangian:x:x"]),
+def _scaled_program(expressions: Rows, sense: int, count: int) -> tuple[dict[str, ca.MX], dict[str, ca.Function]]:
+    """The program and its derivatives, as nlpsol takes them. The objective comes before the `count` constraints.
+
+    IPOPT moves x, for which a variable is origin + unit * x, and sees each constraint times its factor.
+    """
+    x, origin, unit = (ca.MX.sym(name, len(expressions.variables)) for name in ("x", "origin", "unit"))
+    constants = ca.MX.sym("constant", len(expressions.constants))
+    factor = ca.MX.sym("factor", count)
+    p = ca.vertcat(constants, origin, unit, factor)
+    objective_weight = ca.MX.sym("objective_weight")
+    multipliers = ca.MX.sym("multipliers", count)
+    factors = ca.vertcat(sense, factor)
+    found = expressions.at(origin + unit * x, constants, factors * ca.vertcat(objective_weight, multipliers))
+    values = factors * found.values
+    jacobian = ca.diag(factors) @ found.jacobian @ ca.diag(unit)
+    hessian = ca.diag(unit) @ found.hessian @ ca.diag(unit)
+    f = values[0]
+    g = values[1:, 0]
+    derivatives = {
+        "grad_f": ca.Function("grad_f", [x, p], [f, ca.densify(jacobian[0, :].T)]),
+        "jac_g": ca.Function("jac_g", [x, p], [g, jacobian[1:, :]]),
+        "hess_lag": ca.Function("hess_lag", [x, p, objective_weight, multipliers], [hessian]),
     }
-    made = {}
-    for name, (arguments, results) in signatures.items():
-        _look_at_the_clock()
-        made[name] = whole.factory(name, arguments, results, {"lagrangian": ["f", "g"]})
-    return made
+    return {"x": x, "p": p, "f": f, "g": g}, derivatives
 
 
 def _while_there_is_time(items: list[Any]) -> Iterator[Any]:

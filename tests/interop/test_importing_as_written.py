@@ -104,7 +104,8 @@ def test_a_free_initial_value_in_an_equation_is_estimated():
 
 
 @pytest.mark.parametrize(
-    ("recycle", "root"), [(lambda a: 0.3 * a, lambda x: x / 0.7), (lambda a: -(a**2), lambda x: (x + 0.25) ** 0.5 - 0.5)]
+    ("recycle", "root"),
+    [(lambda a: 0.3 * a, lambda x: x / 0.7), (lambda a: -(a**2), lambda x: (x + 0.25) ** 0.5 - 0.5)],
 )
 def test_a_loop_is_solved(recycle, root):
     m = decay()
