@@ -27,6 +27,6 @@ def test_values_and_derivatives_are_pyomos():
         return np.array([[pyo.value(cell) for cell in row] for row in table])
 
     total = sum(weight * expression for weight, expression in zip(weights.tolist(), expressions))
-    assert values.T == pytest.approx(numbers([expressions]))
+    assert values.ravel() == pytest.approx(numbers([expressions])[0])
     assert jacobian == pytest.approx(numbers(map(slopes, expressions)))
     assert hessian == pytest.approx(np.triu(numbers(map(slopes, slopes(total)))))
