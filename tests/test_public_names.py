@@ -14,7 +14,7 @@ RELEASED = (
     "AmleError DataError Experiment Fit FitWarning Learned Model ModelError Normal StudentT Study Unknown compare cos "
     "exp fit fmax fmin from_pyomo likelihood_ratio load log montecarlo read simulate sin sqrt sweep tanh to_pyomo where"
 )
-ADDED = ["LogNormal"]
+ADDED = ["LogNormal", "from_parmest"]
 
 # Users are handed these and never build them, so their constructors are not public.
 RESULTS = [amle.Fit, *(get_type_hints(study)["return"] for study in (amle.compare, amle.sweep, amle.montecarlo))]

@@ -101,4 +101,4 @@ class Trial:
 
 def _close(expected: Floats, found: Floats) -> np.ndarray:
     are_undefined = ~np.isfinite(expected) & ~np.isfinite(found)
-    return (np.isclose(expected, found, rtol=ROUNDING, atol=0) | are_undefined).all(axis=1)
+    return np.asarray((np.isclose(expected, found, rtol=ROUNDING, atol=0) | are_undefined).all(axis=1))
