@@ -15,6 +15,7 @@ from amle.errors import DataError
 from amle.findings import Caution, Finding, finding
 from amle.statespace import features
 from amle.statespace.inputs import Series
+from amle.symbolic.events import Events
 from amle.symbolic.system import System
 
 OFF_GRID = 1e-3  # of a step: room for times that were rounded when they were saved
@@ -63,7 +64,7 @@ class Timeline:
 
     def __init__(self, system: System, table: Table, theta: Floats) -> None:
         self._system = system
-        self._events = events = system.events
+        events = system.events
         self._table = table
         self.theta = np.ascontiguousarray(theta[: len(events.timing)])
         self._findings: list[Finding] = []
@@ -86,6 +87,11 @@ class Timeline:
         self.times = self._with_both_sides_of_jumps()
         self.row_node = np.searchsorted(self.times, self._row_times)
         self.first_point = self.points(self.times[:1])
+
+    @property
+    def _events(self) -> Events:
+        """It holds symbols, which only a System can take through a pickle to another process."""
+        return self._system.events
 
     @property
     def findings(self) -> list[Finding]:
@@ -301,6 +307,8 @@ class Timeline:
         slopes = np.vstack([switch_slopes, self._lag_slopes.repeat([len(own) for own in steps], axis=0)])
         counts = slopes.any(axis=1) & (times >= self._instants[0]) & (times < self._instants[-1])
         instants, first = np.unique(np.append(self.stated_times[stated], times[counts]), return_index=True)
+        if not len(instants):
+            return Jumps(instants, self.first_point[:0])
         slopes = np.vstack([self._time_slopes[stated], slopes[counts]])[first]
 
         aside = ASIDE * np.abs(self._instants).max()
