@@ -35,6 +35,7 @@ def fed_tank():
     return m
 
 
+@pytest.mark.filterwarnings("ignore:The fit does not follow:amle.FitWarning")  # only smooth rounding is left
 def test_the_simulators_profile_is_kept():
     m = fed_tank()
     m.var_input = pyo.Suffix(direction=pyo.Suffix.LOCAL)
