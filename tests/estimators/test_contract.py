@@ -106,7 +106,7 @@ def test_a_bound_is_named(method, data):
 def test_an_intensity_at_zero_is_named(method, data):
     fit = amle.fit(batch(variance=4e-4, intensity=None), data, method)
     assert fit.converged and fit.estimates["Q[x]"] == 0 and np.isnan(fit.stderr["Q[x]"])
-    assert any("Q[x] is at zero" in text for text in fit.warnings)
+    assert "at zero" in fit.intervals().loc["Q[x]", "note"] and "Q[x]" not in " ".join(fit.warnings)
     assert 0 < fit.intervals().loc["Q[x]", "upper"] < 1e-3
 
 

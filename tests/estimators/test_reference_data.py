@@ -75,11 +75,11 @@ def test_nile_with_its_start_as_a_parameter(shared):
 def test_refinery(shared, factor):
     fit = amle.fit(cases.refinery(0.003, factor), shared / "refinery.csv", "amle")
     assert list(fit.estimates.values())[:3] == pytest.approx([0.023291, -0.20943, 1.798e-4], rel=0.01)
-    assert [fit.stderr["b"], fit.stderr["a"]] == pytest.approx([0.00113, 0.0073], rel=0.01)
+    assert list(fit.intervals(kind="wald")["stderr"][["b", "a"]]) == pytest.approx([0.00113, 0.0073], rel=0.01)
     fit = amle.fit(cases.refinery(None, factor), shared / "refinery.csv")
     assert list(fit.estimates.values())[:4] == pytest.approx([0.022143, -0.19923, 1.9627e-3, 0], rel=1e-3)
     assert fit.loglik == pytest.approx(329.80, abs=0.01)
-    assert "R[Tray47] is at zero" in fit.warnings[0] and np.isnan(fit.stderr["R[Tray47]"])
+    assert "at zero" in fit.intervals().loc["R[Tray47]", "note"] and np.isnan(fit.stderr["R[Tray47]"])
     assert fit.intervals().loc["R[Tray47]", "lower"] == 0 < fit.intervals().loc["R[Tray47]", "upper"] < 1e-4
 
 
