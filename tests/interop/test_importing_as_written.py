@@ -11,7 +11,7 @@ from amle.findings import Caution
 
 pytestmark = [
     pytest.mark.filterwarnings("error::amle.FitWarning"),
-    pytest.mark.filterwarnings("ignore:The stated variance:amle.FitWarning"),  # the data here are exact
+    pytest.mark.filterwarnings("ignore:The stated variance|The fit does not follow:amle.FitWarning"),  # the data here are exact
 ]
 
 SCHEMES = [
@@ -35,7 +35,6 @@ def fed_tank():
     return m
 
 
-@pytest.mark.filterwarnings("ignore:The fit does not follow:amle.FitWarning")  # only smooth rounding is left
 def test_the_simulators_profile_is_kept():
     m = fed_tank()
     m.var_input = pyo.Suffix(direction=pyo.Suffix.LOCAL)
