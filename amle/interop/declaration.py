@@ -84,14 +84,14 @@ class Declaration:
             )
 
     def _add_free_start(self, state: Series) -> None:
-        unknown = self._unknown_initial(state, *self._bounds(state))
-        guess = _guess(state, self.dae.start, unknown.lower, unknown.upper)
+        lower, upper = self._initial_bounds(state, *self._bounds(state))
+        guess = _guess(state, self.dae.start, lower, upper)
         index = state.index_at(f"{self.dae.start:g}")
         parameter = self.model.parameter(
             f"{self.dae.base_name(state)}[{','.join(map(str, index)) if isinstance(index, tuple) else index}]",
-            min(max(1.0, unknown.lower), unknown.upper) if guess is None else guess,
-            lower=unknown.lower,
-            upper=unknown.upper,
+            min(max(1.0, lower), upper) if guess is None else guess,
+            lower=lower,
+            upper=upper,
             unit=units.label(state),
             per_experiment=state not in self.symbols.estimated_starts,
         )
@@ -103,18 +103,18 @@ class Declaration:
         if state in self.reduction.initials:
             initial = self._in_model_symbols(self.reduction.initials[state])
         else:
-            initial = self._unknown_initial(state, lower, upper)
+            initial = Unknown(None, *self._initial_bounds(state, lower, upper))
             guess = _guess(state, self.dae.start, lower, upper)
         self.declared[state] = self.model.state(
             self.dae.name(state), initial=initial, guess=guess, lower=lower, upper=upper, unit=units.label(state)
         )
 
-    def _unknown_initial(self, state: Series, lower: float, upper: float) -> Unknown:
-        """An initial value within the state's bounds, and within those that its first member has of its own."""
+    def _initial_bounds(self, state: Series, lower: float, upper: float) -> tuple[float, float]:
+        """The state's bounds, narrowed by those that its first member has of its own."""
         first_lower, first_upper = bounds.at(self.symbols, state, self.dae.start)
         if first_lower == first_upper:
             raise ModelError(f"The bounds of {self.dae.name(state)} meet at the first time. Fix it instead.")
-        return Unknown(None, max(lower, first_lower), min(upper, first_upper))
+        return max(lower, first_lower), min(upper, first_upper)
 
     def _bounds(self, series: Series) -> tuple[float, float]:
         """A parameter must suit every experiment, and a variable may go wherever any of them allows."""

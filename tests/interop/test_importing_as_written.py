@@ -11,7 +11,8 @@ from amle.findings import Caution
 
 pytestmark = [
     pytest.mark.filterwarnings("error::amle.FitWarning"),
-    pytest.mark.filterwarnings("ignore:The stated variance|The fit does not follow:amle.FitWarning"),  # the data here are exact
+    # The data here are exact.
+    pytest.mark.filterwarnings("ignore:The stated variance|The fit does not follow:amle.FitWarning"),
 ]
 
 SCHEMES = [
