@@ -64,7 +64,8 @@ def _by_splines(problem: Problem, controls: Controls, options: dict[str, Any]) -
         if obstacle is None:
             first.reason = "the variances are known, the noisy states are measured, and its self-check passed"
             return first
-    solution = laplace.from_point(problem, controls, None if first is None else first.point, **options)
+    near = None if first is None or _ends_on_a_bound(first) else first.point
+    solution = laplace.from_point(problem, controls, near, **options)
     solution.reason = obstacle.text
     if first is not None and first.converged:
         solution.preliminary = Preliminary.of(first)
@@ -122,7 +123,18 @@ def _found_obstacle(solution: Solution) -> Finding | None:
     for found in [*solution.findings, *self_check(point, PUBLISHABLE_BIAS)]:
         if found.code in _FAILED_CHECKS:
             return finding(_FAILED_CHECKS[found.code], found.names, **found.figures)
+    if _ends_on_a_bound(solution):
+        return finding(Obstacle.ENDS_ON_A_BOUND)
     # Without disturbances, amle has begun with the whole search.
     if solution.problem.is_disturbed and is_challenged(Laplace(), point):
         return finding(Obstacle.CHALLENGED)
     return None
+
+
+def _ends_on_a_bound(solution: Solution) -> bool:
+    """With disturbances, amle's bias can carry a rate to zero, where other parameters lose their effect and drift."""
+    problem = solution.problem
+    if solution.point is None or not problem.is_disturbed:
+        return False
+    held = {name for found in solution.findings if found.code == Caution.ON_BOUND for name in found.names}
+    return any(problem.names[i] in held for i in problem.indices("parameter"))

@@ -139,6 +139,7 @@ class Obstacle(Code):
     UNMET_FEATURE = auto()
     CHALLENGED = auto()
     MEETS_A_KINK = auto()
+    ENDS_ON_A_BOUND = auto()
 
 
 class Note(Code):

@@ -357,6 +357,7 @@ _OBSTACLES: dict[Code, Entry] = {
     Obstacle.AMLE_NOT_CONVERGED: "amle did not converge",
     Obstacle.UNMET_FEATURE: "amle cannot honour {feature}",
     Obstacle.CHALLENGED: "amle's answer fits poorly, or less well than the guesses or a variance of zero",
+    Obstacle.ENDS_ON_A_BOUND: "amle ends with a parameter on a bound, where its self-check sees too little",
     Obstacle.MEETS_A_KINK: "a disturbed path meets a kink of the equations, where the spline methods are unreliable",
     Obstacle.FAILED_SELF_CHECK: f"amle failed its self-check: {_DETERMINANT}",
     Obstacle.FAILED_SELF_CHECK_AT_BOUND: f"amle failed its self-check: {_STEEP}",

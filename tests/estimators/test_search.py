@@ -288,3 +288,15 @@ def test_a_root_of_a_difference_that_turns_negative_is_not_silent():
     for tide, is_named in ((0.0, False), (3.0, True)):
         data = amle.simulate(m, {"time": times, "outside": tide * (times > 2)}, seed=0)
         assert ("root_of_negative" in codes(amle.fit(m, data))) == is_named
+
+
+def test_a_rate_that_amle_carries_to_zero_is_not_accepted():
+    """On these data amle ends at k = 0 with a mean of a million, 2.5 below the optimum of the exact filter."""
+    m = amle.Model()
+    x = m.state("x")
+    m.ode(x, m.parameter("k", 0.5, lower=0) * (m.parameter("mean", 2.0) - x))
+    m.measure("y", x, variance=0.01)
+    data = amle.simulate(m, np.arange(30.0), {"Q[x]": 0.1, "x0[x]": 2.3}, seed=21)
+    fit, exact = amle.fit(m, data), amle.fit(m, data, "ekf")
+    assert fit.loglik == pytest.approx(exact.loglik, abs=0.01)
+    assert fit.estimates["k"] == pytest.approx(exact.estimates["k"], rel=0.01)
