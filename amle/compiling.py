@@ -22,7 +22,7 @@ from numba.extending import register_jitable
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning: failures are found by them.
-_ARITHMETIC = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_ARITHMETIC = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
 
 _ROOT = Path(__file__).parents[1]
 # Parsing the files in earnest would slow every start.
@@ -36,6 +36,12 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_ARITHMETIC)(function))
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return cast(Function, numba.njit(**_ARITHMETIC)(function))
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call. It compiles sooner than an `inlined` one, but cannot make arrays."""
+    only_inside = {"no_cpython_wrapper": True, "_nrt": False}  # nor does it count references to its arguments
+    return cast(Function, numba.njit(**only_inside, **_ARITHMETIC)(function))
 
 
 def inlined(function: Function) -> Function:

@@ -22,6 +22,7 @@ from amle.filters.batched import outer
 from amle.findings import Advice, Status, finding
 from amle.problem.factored import Factored
 from amle.problem.problem import Problem
+from amle.splines.gradient import through_steps
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
 
@@ -78,7 +79,7 @@ def _closed_form(problem: Problem) -> Ints:
 
 def _disturbance_moments(linear: Linearised) -> _Moments:
     """Each disturbance is scaled to have covariance Q. Its moment is its mean's square, plus its covariance."""
-    chain = linear.chain
+    chain = linear.kalman
     Q = linear.settings.Q
     n = linear.n
     count = np.count_nonzero(linear.mesh.share)  # a jump has no noise
@@ -90,7 +91,7 @@ def _disturbance_moments(linear: Linearised) -> _Moments:
         cross = outer(chain.lag_one()[:, :n, :n], A).sum(axis=0)
         covariances = P[1:].sum(axis=0) - cross - cross.T + outer(outer(A, P[:-1]), A).sum(axis=0)
     else:  # the disturbances are the defects, d to an interval, and Fisher's identity gives them from the gradient
-        gradient = linear.steps.adjoint(Q, chain.moments.A, chain.moments.W[1:])[1]
+        gradient = through_steps(linear, chain.moments())[1]
         covariances = count * Q + 2 * Q @ gradient @ Q
     return _Moments(of_means + covariances, np.full(Q.shape, count))
 

@@ -25,9 +25,19 @@ def _product(X: Floats, Y: Floats) -> Floats:
 
 def product(X: Floats, Y: Floats) -> Floats:
     """X[k] Y[k] for each k."""
-    if X.shape[2] >= LARGE:
+    if X.shape[1] * X.shape[2] * Y.shape[2] >= LARGE**2 * 2:
         return X @ Y
     return _product(np.ascontiguousarray(X), np.ascontiguousarray(Y))
+
+
+def blas_for(size: int) -> bool | None:
+    """Tells a kernel whether to call BLAS. With None it is compiled without, which is quicker."""
+    return True if size >= LARGE else None
+
+
+def transposed_product(X: Floats, Y: Floats) -> Floats:
+    """X[k]' Y[k] for each k."""
+    return product(X.transpose(0, 2, 1), Y)
 
 
 def outer(X: Floats, Y: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother of a linear Gaussian chain, on which every Gaussian method here rests.
+"""A linear Gaussian chain, on whose filter and smoother every Gaussian method here rests.
 
     x[0] ~ N(m0, P0),    x[k+1] = A[k] x[k] + b[k] + N(0, W[k]),    e[i] + H[i] x[k] ~ N(0, R[i])
 
@@ -13,60 +13,64 @@ shift and N(0, P0) is flat, so a positive P0 there only keeps the filter regular
 Integrating adds `log_volume`, half the log determinant of the shifts' posterior covariance, to the likelihood that the
 data would have if the shifts were known. Variances need that term, as they do in restricted maximum likelihood.
 Parameters must not feel it, or they would move so as to make the initial state uncertain.
+
+`Chain` has all that follows from the innovations. `kalman_chain` and `undisturbed_chain` are two ways to find those.
 """
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
-from amle.compiling import kernel
-from amle.filters import kalman
-from amle.filters.batched import apply, mixed, outer, product
+from amle.filters.batched import mixed
 
 LOG_2PI = float(np.log(2 * np.pi))
 # A shift is undetermined if the data see less than this share of it beyond what earlier shifts explain,
 # or if they leave it this many times less certain than its P0 would.
-RANK_TOLERANCE, VAGUE = 1e-7, 1e9
+RANK_TOLERANCE = 1e-7
+VAGUE = 1e9
 # An exact measurement can pin a shift, whose volume is then zero. This share of its P0 is left to it.
 LEAST_VOLUME = 1e-6
 UNKNOWN = 1e5  # a prediction whose variance the shifts inflate this much is no prediction
 
+_DATA_ALONE = np.ones((1, 1))
 
-@kernel
+
 def _orthonormalise(columns: Floats, floor: Floats) -> tuple[Floats, Mask, float]:
     """T that makes `columns @ T` orthonormal, which columns count, and half the log det of their Gram matrix.
 
     The column of T for one that does not count is a direction that the data cannot see.
     """
-    M, C = columns.shape
-    basis, T, kept, half_log_det = np.empty((C, M)), np.zeros((C, C)), np.zeros(C, dtype=np.bool_), 0.0
-    for c in range(C):
-        T[c, c], whole, left = 1.0, 0.0, 0.0
-        for i in range(M):
-            basis[c, i] = columns[i, c]
-            whole += columns[i, c] ** 2
-        for earlier in range(c):
-            if kept[earlier]:
-                overlap = 0.0
-                for i in range(M):
-                    overlap += basis[earlier, i] * basis[c, i]
-                for i in range(M):
-                    basis[c, i] -= overlap * basis[earlier, i]
-                for a in range(C):
-                    T[a, c] -= overlap * T[a, earlier]
-        for i in range(M):
-            left += basis[c, i] ** 2
-        left = np.sqrt(left)
-        if left > RANK_TOLERANCE * np.sqrt(whole) and left > floor[c]:
+    count = columns.shape[1]
+    # Modified Gram-Schmidt. Each row is a column of the result, followed by the column of T that makes it.
+    rows = np.hstack([columns.T, np.eye(count)])
+    basis = rows[:, : len(columns)]
+    least = np.maximum(RANK_TOLERANCE * np.sqrt(np.einsum("ic,ic->c", columns, columns)), floor)
+    kept = np.zeros(count, dtype=bool)
+    half_log_det = 0.0
+    for c in range(count):
+        left = np.sqrt(basis[c] @ basis[c])
+        if left > least[c]:
             kept[c] = True
             half_log_det += np.log(left)
-            for i in range(M):
-                basis[c, i] /= left
-            for a in range(C):
-                T[a, c] /= left
-    return T, kept, half_log_det
+            rows[c] /= left
+            if c + 1 < count:
+                rows[c + 1 :] -= (basis[c + 1 :] @ basis[c])[:, None] * rows[c]
+    return rows[:, len(columns) :].T, kept, half_log_det
+
+
+class Measured(NamedTuple):
+    """The measurements of a chain, and its initial states that have a flat prior."""
+
+    first: Ints  # (K + 2,)
+    node: Ints  # (M,) the same the other way round: each measurement's node
+    H: Floats
+    e: Floats
+    R: Floats
+    flat: Ints
+    scale: Floats  # (n,) a typical size of each state's uncertainty, against which a flat one is judged undetermined
 
 
 class Smoothed(NamedTuple):
@@ -78,60 +82,112 @@ class Smoothed(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The log-likelihood's gradient in each part of the chain. The data's share of A and H is left out."""
+    """The log-likelihood's gradient in the parts of the chain, less the data's share in P0, H and the steps.
 
-    A: Floats  # (K, n, n)
-    W: Floats  # (K+1, n, n), with P0 first; without the data's share, r r' / 2
-    H: Floats  # (M, n)
-    R: Floats  # (M,)
-
-
-class Chain:
-    """The chain, filtered on construction. `flat` lists the initial states that have a flat prior.
-
-    `scale` is a typical size of their uncertainty, against which they are judged undetermined.
+    That in the steps is either dense, in A and W (K, n, n); or it is `r x'` in A, for r and x (K, n, .).
     """
 
-    def __init__(
-        self,
-        *,
-        A: Floats,
-        b: Floats,
-        W: Floats,
-        m0: Floats,
-        P0: Floats,
-        first: Ints,
-        H: Floats,
-        e: Floats,
-        R: Floats,
-        flat: Ints,
-        scale: Floats,
-    ) -> None:
-        self.A, self.first, self.H, self.R, self.flat = A, first, H, R, flat
-        self.predicted, self.filtered, self.gain, self.F = kalman.factor(A, W, P0, first, H, R)
-        self._nothing = np.empty((len(A) + 1, len(m0), 0))
-        starts = np.zeros((len(m0), 1 + len(flat)))
-        starts[:, 0], starts[flat, np.arange(1, 1 + len(flat))] = m0, 1.0
-        self.means, self.V = self._filter(starts, b[:, :, None], e[:, None], self._nothing)
-        self._whitener = np.where(self.F == 0, np.inf, self.F)[:, None] ** -0.5
+    P0: Floats  # (n, n)
+    H: Floats  # (M, n)
+    R: Floats  # (M,)
+    steps: "DenseGradient | LowRankGradient"
+
+
+class DenseGradient(NamedTuple):
+    A: Floats
+    W: Floats
+
+
+class LowRankGradient(NamedTuple):
+    r: Floats
+    x: Floats
+
+
+class Chain(ABC):
+    """It is filtered on construction. F (M,) has the innovations' variances, and V (M, 1 + flat) the columns'."""
+
+    def __init__(self, measured: Measured, m0: Floats, b: Floats, P0: Floats, F: Floats) -> None:
+        self.first, self.node, self.H, e, self.R, self.flat, scale = measured
+        self.F = F
+        flat = self.flat
+        starts = m0[:, None]
+        if len(flat):
+            starts = np.zeros((len(m0), 1 + len(flat)))
+            starts[:, 0] = m0
+            starts[flat, np.arange(1, 1 + len(flat))] = 1.0
+        self._carried, self.V = self._filter(starts, b[:, :, None], e[:, None])
+        self._is_regular = bool(F.all())
+        self._whitener = 1 / np.sqrt(F if self._is_regular else np.where(F == 0, np.inf, F))[:, None]
         white = self.V * self._whitener
-        T, kept, self._half_log_det = _orthonormalise(white[:, 1:].copy(), 1 / (VAGUE * scale[flat]))
-        self.unseen, self._seen = T[:, ~kept], white[:, 1:] @ T[:, kept]
+        self._white_shifts = white[:, 1:]
         # The columns of `mix` make the best-fitting data column, and independent unit errors of the shifts.
-        self.mix = np.zeros((1 + len(flat), 1 + self._seen.shape[1]))
-        self.mix[0, 0], self.mix[1:, 1:] = 1.0, T[:, kept]
-        self.mix[1:, 0] = -self.mix[1:, 1:] @ (white[:, 0] @ self._seen)
-        self.white = white @ self.mix[:, 0]
-        self._shift_information = white[:, 1:].T @ white[:, 1:]
-        self._flat_sd = np.sqrt((1 - LEAST_VOLUME) * P0.diagonal()[flat])
+        self.mix = _DATA_ALONE
+        self.white = white[:, 0]
+        self.unseen = _DATA_ALONE[:0, :0]
+        self._seen = self._white_shifts
+        self._half_log_det = 0.0
+        self._P0 = P0
+        if len(flat):
+            self._fit_shifts(1 / (VAGUE * scale[flat]))
+
+    def _fit_shifts(self, floor: Floats) -> None:
+        T, kept, self._half_log_det = _orthonormalise(self._white_shifts, floor)
+        seeing = T[:, kept]
+        self.unseen = T[:, ~kept]
+        self._seen = self._white_shifts @ seeing
+        self.mix = np.zeros((1 + len(T), 1 + seeing.shape[1]))
+        self.mix[0, 0] = 1.0
+        self.mix[1:, 1:] = seeing
+        self.mix[1:, 0] = -seeing @ (self.white @ self._seen)
+        self.white = self.white + self._white_shifts @ self.mix[1:, 0]
+
+    # What each way of filtering supplies.
+
+    @abstractmethod
+    def _filter(self, m0: Floats, b: Floats, e: Floats, tilt: Floats | None = None) -> tuple[Floats, Floats]:
+        """What the smoother needs (., ., C), and the innovations (M, C), of C columns that start from m0 (n, C).
+
+        b (K, n, .), e (M, .) and `tilt` (K+1, n, .) apply to the first columns.
+        """
+
+    @abstractmethod
+    def _smoothed_from(self, carried: Floats, weighted: Floats, tilt: Floats | None = None) -> Smoothed:
+        """From the results of `_filter`, with the innovations over their variances."""
+
+    @abstractmethod
+    def _moments(self, responses: Smoothed, sign: float) -> Moments:
+        """With the shifts' `responses` added or, by their `sign`, taken away."""
+
+    @abstractmethod
+    def _own_slack(self) -> Floats:
+        """The variance of each u, if there were no shifts."""
+
+    @abstractmethod
+    def covariance(self, nodes: slice | Ints = slice(None)) -> Floats:
+        """The smoothed covariances at the given nodes."""
+
+    @abstractmethod
+    def variances(self) -> Floats:
+        """Their diagonals, at every node: (K+1, n)."""
+
+    @abstractmethod
+    def predicted_outputs(self) -> Floats:
+        """H P H' (M,), for the covariance P before any measurement at that node."""
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.white.sum() + self._carried[-1].sum()))
+
+    # The likelihood.
 
     @cached_property
     def profile_loglik(self) -> float:
         """The log-likelihood with the shifts at their best values."""
-        informative = self.F != 0
-        if not informative.all() and np.any(self.V[~informative] @ self.mix[:, 0] != 0):
-            return -np.inf  # an exact measurement contradicts a state that is exactly known
-        F = self.F[informative]
+        F = self.F
+        if not self._is_regular:
+            if np.any(self.V[F == 0] @ self.mix[:, 0] != 0):
+                return -np.inf  # an exact measurement contradicts a state that is exactly known
+            F = F[F != 0]
         return -0.5 * float(np.log(F).sum() + len(F) * LOG_2PI + self.white @ self.white)
 
     @property
@@ -140,9 +196,14 @@ class Chain:
         return self.profile_loglik + 0.5 * LOG_2PI * self._seen.shape[1] - self._half_log_det
 
     @cached_property
+    def _flat_sd(self) -> Floats:
+        return np.sqrt((1 - LEAST_VOLUME) * self._P0.diagonal()[self.flat])
+
+    @cached_property
     def _pinning(self) -> tuple[Floats, Floats]:
         """The eigenvalues and axes of 1 - P0 I, for I the shifts' information. It takes P0 out again."""
-        product = self._flat_sd[:, None] * self._shift_information * self._flat_sd
+        scaled = self._white_shifts * self._flat_sd
+        product = scaled.T @ scaled
         if not np.isfinite(product).all():
             return np.full(len(product), np.nan), np.eye(len(product))
         shares, axes = np.linalg.eigh(np.eye(len(product)) - product)
@@ -159,10 +220,7 @@ class Chain:
         shares, axes = self._pinning
         return np.vstack([np.zeros((1, len(shares))), self._flat_sd[:, None] * axes / np.sqrt(shares)])
 
-    @cached_property
-    def pinned(self) -> Smoothed:
-        """The responses to `pinning_mix`."""
-        return self._smooth(self.pinning_mix)
+    # Innovations.
 
     def one_step_errors(self) -> tuple[Floats, Floats]:
         """The errors of predictions from earlier measurements alone, and their variances over F.
@@ -185,94 +243,72 @@ class Chain:
 
     def whitened(self, m0: Floats, b: Floats, e: Floats) -> Floats:
         """Standardised innovations (M, C) of further columns, less what the shifts can explain."""
-        white = self._filter(m0, b, e, self._nothing)[1] * self._whitener
+        white = self._filter(m0, b, e)[1] * self._whitener
+        if not len(self.flat):
+            return white
         left = white - self._seen @ (self._seen.T @ white)
-        if len(self.flat):  # of a column that the shifts explain wholly, only rounding is left
-            left[:, np.linalg.norm(left, axis=0) < RANK_TOLERANCE * np.linalg.norm(white, axis=0)] = 0.0
+        # Of a column that the shifts explain wholly, only rounding is left.
+        left[:, np.einsum("ic,ic->c", left, left) < RANK_TOLERANCE**2 * np.einsum("ic,ic->c", white, white)] = 0.0
         return left
 
-    def _filter(self, *offsets: Floats) -> tuple[Floats, Floats]:
-        return kalman.forward(self.A, self.first, self.H, self.gain, *map(np.ascontiguousarray, offsets))
+    # The smoother.
 
     def _smooth(self, mix: Floats) -> Smoothed:
-        means = mixed(self.means, mix)
-        weighted = self.V @ mix * self._whitener**2
-        return Smoothed(
-            *kalman.backward(self.A, self.first, self.H, self.gain, self.filtered, means, weighted, self._nothing)
-        )
+        return self._smoothed_from(mixed(self._carried, mix), self.V @ mix * self._whitener**2)
 
     @cached_property
     def smoothed(self) -> Smoothed:
         """Given all the data."""
-        return Smoothed(*(part[..., 0] for part in self._smooth(self.mix[:, :1])))
+        if len(self.flat):
+            x, r, u = self._smooth(self.mix[:, :1])
+        else:
+            x, r, u = self._smoothed_from(self._carried, self.V * self._whitener**2)
+        return Smoothed(x[..., 0], r[..., 0], u[..., 0])
 
     @cached_property
     def shifts(self) -> Smoothed:
         """The responses to independent unit errors of the flat initial states."""
+        if not len(self.flat):
+            no_states = np.empty((len(self.first) - 1, self.H.shape[1], 0))
+            return Smoothed(no_states, no_states, self._seen)
         return self._smooth(self.mix[:, 1:])
 
-    def respond(self, m0: Floats, b: Floats, e: Floats, tilt: Floats | None = None) -> Smoothed:
-        """The smoother for other offsets, with the density multiplied by exp(sum(tilt * x)) if it is given."""
-        tilted = self._nothing if tilt is None else tilt.reshape(*tilt.shape, 1)
-        push = tilted if tilt is None else product(self.predicted, tilted)
-        means, V = self._filter(m0[:, None], b[:, :, None], e[:, None], push)
-        x, r, u = kalman.backward(
-            self.A, self.first, self.H, self.gain, self.filtered, means, V * self._whitener**2, tilted
-        )
-        shift = r[0, self.flat, 0] @ self.mix[1:, 1:]
-        return Smoothed(
-            *(own[..., 0] + mixed(unit, shift[:, None])[..., 0] for own, unit in zip((x, r, u), self.shifts))
-        )
-
     @cached_property
-    def _second_order(self) -> tuple[Floats, Floats, Floats]:
-        return kalman.curvatures(self.A, self.first, self.H, self.gain, self.F, self.filtered)
+    def pinned(self) -> Smoothed:
+        """The responses to `pinning_mix`."""
+        return self._smooth(self.pinning_mix)
 
-    @property
-    def N(self) -> Floats:
-        return self._second_order[0]
+    def responses(self, m0: Floats, b: Floats, e: Floats, tilt: Floats | None = None) -> Smoothed:
+        """The smoother for columns of other offsets, with the density times exp(sum(tilt * x)) if that is given."""
+        carried, V = self._filter(m0, b, e, tilt)
+        own = self._smoothed_from(carried, V * self._whitener**2, tilt)
+        if not len(self.flat):
+            return own
+        shift = self.mix[1:, 1:].T @ own.r[0, self.flat]
+        return Smoothed(*(part + mixed(unit, shift) for part, unit in zip(own, self.shifts)))
+
+    def respond(self, m0: Floats, b: Floats, e: Floats, tilt: Floats | None = None) -> Smoothed:
+        """`responses`, for a single column."""
+        x, r, u = self.responses(m0[:, None], b[:, :, None], e[:, None], None if tilt is None else tilt[:, :, None])
+        return Smoothed(x[..., 0], r[..., 0], u[..., 0])
 
     @cached_property
     def slack(self) -> Floats:
         """The variance of each u. The smoothed output has a variance of R - R**2 * slack."""
-        return self._second_order[1] - (self.shifts.u**2).sum(axis=1)
+        return self._own_slack() - (self.shifts.u**2).sum(axis=1)
 
     @cached_property
     def pinned_slack(self) -> Floats:
         """What `slack` would be if the flat initial states were known."""
-        return -2 * self.pinned_moments.R if len(self.flat) else self.slack
+        return self._own_slack() + (self.pinned.u**2).sum(axis=1) if len(self.flat) else self.slack
 
-    @cached_property
     def moments(self) -> Moments:
         """Of `loglik`."""
         return self._moments(self.shifts, 1.0)
 
-    @cached_property
     def pinned_moments(self) -> Moments:
         """Of `loglik` less `log_volume`."""
-        return self._moments(self.pinned, -1.0) if len(self.flat) else self.moments
-
-    def _moments(self, responses: Smoothed, sign: float) -> Moments:
-        x, r, u = responses
-        A = sign * outer(r[1:], x[:-1]) - product(self.N[1:], product(self.A, self.filtered[:-1]))
-        W = 0.5 * (sign * outer(r, r) - self.N)
-        H = sign * apply(x[self.node], u) - self._second_order[2]
-        return Moments(A, W, H, 0.5 * (sign * (u**2).sum(axis=1) - self._second_order[1]))
-
-    @cached_property
-    def node(self) -> Ints:
-        """The node of each measurement."""
-        return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
-
-    def covariance(self, nodes: slice | Ints = slice(None)) -> Floats:
-        """The smoothed covariances at the given nodes."""
-        P, x = self.predicted[nodes], self.shifts.x[nodes]
-        return P - product(P, product(self.N[nodes], P)) + outer(x, x)
-
-    def lag_one(self) -> Floats:
-        """Cov(x[k+1], x[k]) given all the data: (K, n, n)."""
-        AP, x = product(self.A, self.filtered[:-1]), self.shifts.x
-        return AP - product(self.predicted[1:], product(self.N[1:], AP)) + outer(x[1:], x[:-1])
+        return self._moments(self.pinned, -1.0) if len(self.flat) else self.moments()
 
     def undetermined(self, scale: Floats) -> Mask:
         """Which states (K+1, n) move with an initial state that the data cannot see."""

@@ -5,9 +5,11 @@ knots have full multiplicity. At d nodes, with weights w, the residuals are
 
     r[j] = sum_i slope[j, i] c[i] - h f(sum_i value[j, i] c[i])  ~  N(0, Q h / w[j]).
 
-Linearised, r + D0 dx + D1 dc = v, for dx the change in c[0] and dc that in the rest. With `inverse` for
-D1^-1 and `carry` for -D1^-1 D0, dc = carry dx + inverse (v - r). Its last n rows are a step of a Kalman chain,
-and G is those rows of `inverse`. A discrete model is the case d = 1, h = 1, r = c[1] - f(c[0]).
+Linearised, r + D0 dx + D1 dc = v, for dx the change in c[0] and dc that in the rest. So
+dc = D1^-1 (v - r - D0 dx). With G for the last n rows of D1^-1, those rows are a step of a Kalman chain, whose A is
+-G D0. D0 and D1 are as sparse as df/dx, and no inverse is formed.
+
+A discrete model is the case d = 1, h = 1, r = c[1] - f(c[0]).
 
 The last few states may be the integrals of white noises. f is given their slopes, in place of their values.
 
@@ -20,11 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.compiling import inlined, kernel
-from amle.symbolic.tape import Tape, run
-
-NEWTON_TOLERANCE = 1e-9  # relative; the error after this last step is about its square
-NEWTON_STEPS = 25
+from amle.compiling import helper, inlined, kernel
+from amle.filters.elimination import Pattern, eliminate, solve
 
 
 class Scheme(NamedTuple):
@@ -56,7 +55,7 @@ RADAU = _scheme(
 STEP = Scheme(np.zeros(1), np.ones(1), np.array([[1.0, 0.0]]), np.array([[0.0, 1.0]]))
 
 
-@inlined
+@helper
 def read_weight(scheme: Scheme, j: int, i: int, is_noise: bool, h: float) -> float:
     """That of coefficient i in what f is given at stage j."""
     if h < 0:
@@ -66,211 +65,159 @@ def read_weight(scheme: Scheme, j: int, i: int, is_noise: bool, h: float) -> flo
     return scheme.slope[j, i] / h if h > 0 else 0.0
 
 
+class Stages(NamedTuple):
+    """The linearised equations of K intervals."""
+
+    scheme: Scheme
+    pattern: Pattern
+    h: Floats  # (K,)
+    slopes: Floats  # (K d, n + E): f and the entries of df/dx, at the stages
+    LU: Floats  # (K, blocks, d d): the factors of D1
+
+
+def empty_stages(scheme: Scheme, pattern: Pattern, h: Floats, slopes: Floats | None = None) -> Stages:
+    """With room for the factors, and for the `slopes` unless those are given."""
+    d = len(scheme.nodes)
+    if slopes is None:
+        slopes = np.zeros((len(h) * d, len(pattern.order) + len(pattern.entries)))
+    return Stages(scheme, pattern, h, slopes, np.empty((len(h), len(pattern.columns), d * d)))
+
+
 @inlined
-def _invert(D: Floats, k: int, worth: Floats, swaps: Ints) -> None:
-    """Invert D[k] in place. A pivot is judged by its size times its row's `worth`, so units do not matter."""
-    size = np.uint64(D.shape[1])
-    for p in range(size):
-        best, most = p, -1.0
-        for a in range(p, size):
-            if abs(D[k, a, p]) * worth[a] > most:
-                best, most = a, abs(D[k, a, p]) * worth[a]
-        swaps[p] = best
-        if best != p:
-            worth[best] = worth[p]
-            for b in range(size):
-                D[k, p, b], D[k, best, b] = D[k, best, b], D[k, p, b]
-        factor = 1 / D[k, p, p]
-        D[k, p, p] = 1.0
-        for b in range(size):
-            D[k, p, b] *= factor
-        for a in range(size):
-            factor = D[k, a, p]
-            if a != p and factor != 0:
-                D[k, a, p] = 0.0
-                for b in range(size):
-                    D[k, a, b] -= factor * D[k, p, b]
-    for column in range(D.shape[1] - 1, -1, -1):
-        other = swaps[column]
-        if other != column:
-            for a in range(size):
-                D[k, a, column], D[k, a, other] = D[k, a, other], D[k, a, column]
+def one_interval(stages: Stages, k: int) -> Stages:
+    scheme, pattern, h, slopes, LU = stages
+    d = scheme.value.shape[0]
+    return Stages(scheme, pattern, h[k : k + 1], slopes[k * d : (k + 1) * d], LU[k : k + 1])
 
 
 @kernel
-def condense(
-    scheme: Scheme, h: Floats, slopes: Floats, scale: Floats, inverse: Floats, carry: Floats, worth: Floats, swaps: Ints
-) -> None:
-    """Fill `inverse` (K, dn, dn) and `carry` (K, dn, n) from rows of [f, df/dx] (K d, n + n n)."""
-    d, n = scheme.value.shape[0], scale.shape[0]
-    slope = scheme.slope
+def read_stages(scheme: Scheme, h: Floats, path: Floats, given: Floats) -> None:
+    """Fill the first n columns of `given` (K d, .) with the states, and the noises, that f is given along a path."""
+    d, n = scheme.value.shape[0], path.shape[2]
     plain = n - scheme.noises
     for k in range(h.shape[0]):
         for j in range(d):
             for a in range(n):
-                worth[j * n + a] = 1 / scale[a]
-                for i in range(d):
-                    weight = -abs(h[k]) * read_weight(scheme, j, i + 1, False, h[k])
-                    for b in range(plain):
-                        inverse[k, j * n + a, i * n + b] = weight * slopes[k * d + j, n + a * n + b]
-                    for b in range(plain, n):
-                        weight = -h[k] * read_weight(scheme, j, i + 1, True, h[k])
-                        inverse[k, j * n + a, i * n + b] = weight * slopes[k * d + j, n + a * n + b]
-                    inverse[k, j * n + a, i * n + a] += slope[j, i + 1]
-        _invert(inverse, k, worth, swaps)
-        for row in range(d * n):
-            for b in range(n):
-                carry[k, row, b] = 0.0
-            for j in range(d):
-                from_start = abs(h[k]) * read_weight(scheme, j, 0, False, h[k])
+                given[k * d + j, a] = 0.0
+            for i in range(d + 1):
+                of_state = read_weight(scheme, j, i, False, h[k])
+                of_noise = read_weight(scheme, j, i, True, h[k])
                 for a in range(n):
-                    entry = inverse[k, row, j * n + a]
-                    carry[k, row, a] -= entry * slope[j, 0]
-                    for b in range(plain, n):
-                        weight = h[k] * read_weight(scheme, j, 0, True, h[k])
-                        carry[k, row, b] += entry * weight * slopes[k * d + j, n + a * n + b]
-                    entry *= from_start
-                    for b in range(plain):
-                        carry[k, row, b] += entry * slopes[k * d + j, n + a * n + b]
+                    given[k * d + j, a] += (of_state if a < plain else of_noise) * path[k, i, a]
 
 
 @kernel
-def gather_noise(scheme: Scheme, h: Floats, inverse: Floats, Q: Floats, W: Floats, work: Floats) -> None:
-    """Fill the first n rows and columns of W (K, ., .) with the covariance of G v."""
-    d, n = scheme.value.shape[0], Q.shape[0]
-    last = (d - 1) * n
+def factorise(stages: Stages, path: Floats, r: Floats, place: Ints) -> None:
+    """From the `slopes` along a path (K, d+1, n), fill its residuals r (K, d, n) and the factors. `place` is (n,)."""
+    scheme, pattern, h, slopes, LU = stages
+    d, n = scheme.value.shape[0], path.shape[2]
+    plain = n - scheme.noises
     for k in range(h.shape[0]):
-        for a in range(n):
-            for j in range(d):
-                for b in range(n):
-                    total = 0.0
-                    for c in range(n):
-                        total += inverse[k, last + a, j * n + c] * Q[b, c]
-                    work[j * n + b] = total * max(h[k], 0.0) / scheme.weights[j]
-            for b in range(a + 1):
-                total = 0.0
-                for c in range(d * n):
-                    total += work[c] * inverse[k, last + b, c]
-                W[k, a, b] = W[k, b, a] = total
-
-
-@kernel
-def spread_adjoint(
-    scheme: Scheme, h: Floats, inverse: Floats, carry: Floats, Q: Floats, A_bar: Floats, W_bar: Floats,
-    F_bar: Floats, Q_bar: Floats, work: Floats,
-) -> None:  # fmt: skip
-    """From gradients in A and W (K, ., .), fill those in df/dx (K d, n n) and add to that in Q (n, n).
-
-    `work` is (3, dn, n).
-    """
-    d, n = scheme.value.shape[0], Q.shape[0]
-    last = (d - 1) * n
-    for k in range(h.shape[0]):
-        for row in range(d * n):  # work[0] = G' W_bar
-            for b in range(n):
-                total = 0.0
-                for a in range(n):
-                    total += inverse[k, last + a, row] * W_bar[k, b, a]
-                work[0, row, b] = total
-        for j in range(d):  # work[1] = 2 Cov(v) G' W_bar
-            weight = max(h[k], 0.0) / scheme.weights[j]
-            for a in range(n):
-                for b in range(n):
-                    total = inward = 0.0
-                    for c in range(n):
-                        total += Q[a, c] * work[0, j * n + c, b]
-                        inward += work[0, j * n + a, c] * inverse[k, last + c, j * n + b]
-                    work[1, j * n + a, b] = 2 * weight * total
-                    Q_bar[a, b] += weight * inward
-        for row in range(d * n):  # work[2]: how the gradient in the end state covaries with each coefficient
-            for b in range(n):
-                total = 0.0
-                for c in range(n):
-                    total += carry[k, row, c] * A_bar[k, b, c]
-                work[2, row, b] = total
-            for c in range(d * n):
-                entry = inverse[k, row, c]
-                for b in range(n):
-                    work[2, row, b] += entry * work[1, c, b]
-        for j in range(d):
-            for b in range(n):
-                is_noise = b >= n - scheme.noises
-                for c in range(n):
-                    total = read_weight(scheme, j, 0, is_noise, h[k]) * A_bar[k, c, b]
-                    for i in range(d):
-                        total += read_weight(scheme, j, i + 1, is_noise, h[k]) * work[2, i * n + b, c]
-                    work[0, 0, c] = total
-                for a in range(n):
-                    total = 0.0
-                    for c in range(n):
-                        total += inverse[k, last + c, j * n + a] * work[0, 0, c]
-                    F_bar[k * d + j, a * n + b] = abs(h[k]) * total
-
-
-class Scratch(NamedTuple):
-    """Working arrays for `advance`."""
-
-    registers: Floats
-    slopes: Floats
-    residual: Floats
-    step: Floats
-    worth: Floats
-    swaps: Ints
-
-
-def scratch(scheme: Scheme, tape: Tape, n: int) -> Scratch:
-    d = len(scheme.nodes)
-    registers, slopes = np.empty((tape.registers, d)), np.zeros((d, tape.width))
-    return Scratch(
-        registers, slopes, np.empty(d * n), np.empty(d * n), np.empty(d * n), np.empty(d * n, dtype=np.int64)
-    )
-
-
-@kernel
-def advance(
-    scheme: Scheme, tape: Tape, theta: Floats, h: Floats, points: Floats, v: Floats, scale: Floats,
-    c: Floats, inverse: Floats, carry: Floats, s: Scratch,
-) -> bool:  # fmt: skip
-    """Solve r = v (dn,) for c[1:] by Newton's method, from the values in c (d+1, n). True if it converged.
-
-    `points` (d, .) holds inputs and time, and gets the states. h, `inverse` and `carry` are for one interval.
-    """
-    d, n = scheme.value.shape[0], scale.shape[0]
-    for iteration in range(NEWTON_STEPS):
+        for e in range(LU.shape[1]):
+            for i in range(d * d):
+                LU[k, e, i] = 0.0
         for j in range(d):
             for a in range(n):
-                state, change = 0.0, -v[j * n + a]
+                total = -abs(h[k]) * slopes[k * d + j, a]
                 for i in range(d + 1):
-                    state += scheme.value[j, i] * c[i, a]
-                    change += scheme.slope[j, i] * c[i, a]
-                points[j, a], s.residual[j * n + a] = c[0, a] if h[0] < 0 else state, change
-            for a in range(n - scheme.noises, n):
-                points[j, a] = (s.residual[j * n + a] + v[j * n + a]) / h[0] if h[0] > 0 else 0.0
-        run(tape, points, theta, s.slopes, s.registers)
-        defined = True
-        for j in range(d):
-            for a in range(n):
-                s.residual[j * n + a] -= abs(h[0]) * s.slopes[j, a]
-                defined &= np.isfinite(s.slopes[j, a])
-        if not defined and iteration > 0:  # take back half of the last step
-            for j in range(d):
+                    total += scheme.slope[j, i] * path[k, i, a]
+                r[k, j, a] = total
+            for i in range(d):
                 for a in range(n):
-                    s.step[j * n + a] /= 2
-                    c[j + 1, a] -= s.step[j * n + a]
-            continue
-        condense(scheme, h, s.slopes, scale, inverse, carry, s.worth, s.swaps)
-        settled = True
+                    LU[k, pattern.rows[a, 1], j * d + i] = scheme.slope[j, i + 1]
+                of_state = abs(h[k]) * read_weight(scheme, j, i + 1, False, h[k])
+                of_noise = abs(h[k]) * read_weight(scheme, j, i + 1, True, h[k])
+                for e in range(pattern.entries.shape[0]):
+                    weight = of_state if pattern.entries[e, 1] < plain else of_noise
+                    LU[k, pattern.entries[e, 2], j * d + i] -= weight * slopes[k * d + j, n + e]
+    eliminate(pattern, LU, place)
+
+
+@kernel
+def couple(stages: Stages, start: Floats, x: Floats, transposed: bool) -> None:
+    """Subtract D0 `start` (K, n, C) from x (K, d, n, C); or, if `transposed`, subtract D0' x from `start`."""
+    scheme, pattern, h, slopes, _ = stages
+    K, d, n, C = x.shape
+    plain = n - scheme.noises
+    for k in range(K):
         for j in range(d):
-            for a in range(n):
-                step = 0.0
-                for b in range(d * n):
-                    step -= inverse[0, j * n + a, b] * s.residual[b]
-                if not np.isfinite(step):
-                    return False
-                c[j + 1, a] += step
-                s.step[j * n + a] = step
-                settled &= abs(step) <= NEWTON_TOLERANCE * (scale[a] + abs(c[j + 1, a]))
-        # A discrete step is explicit. But the first pass only finds the noises, which multiply the states.
-        if (settled or d == 1) and (iteration > 0 or not scheme.noises):
-            return True
-    return False
+            of_state = abs(h[k]) * read_weight(scheme, j, 0, False, h[k])
+            of_noise = abs(h[k]) * read_weight(scheme, j, 0, True, h[k])
+            for e in range(n + pattern.entries.shape[0]):  # as in a row of `slopes`: the diagonal, and the entries
+                a = b = np.uint32(e)
+                weight = -scheme.slope[j, 0]
+                if e >= n:
+                    a, b = pattern.entries[e - n, 0], pattern.entries[e - n, 1]
+                    weight = (of_state if b < plain else of_noise) * slopes[k * d + j, e]
+                if transposed:
+                    for c in range(C):
+                        start[k, b, c] += weight * x[k, j, a, c]
+                else:
+                    for c in range(C):
+                        x[k, j, a, c] += weight * start[k, b, c]
+
+
+@kernel
+def slope_gradient(stages: Stages, multipliers: Floats, start: Floats, later: Floats, F_bar: Floats) -> None:
+    """Add to F_bar (K d, E) the gradient of -sum(multipliers' (D0 start + D1 later)) in the entries of df/dx.
+
+    `start` is (K, n, C), the other two are (K, d, n, C), and the sum is over the C columns.
+    """
+    scheme, pattern, h, _, _ = stages
+    K, d, n, C = later.shape
+    for k in range(K):
+        for j in range(d):
+            for e in range(pattern.entries.shape[0]):
+                a, b = pattern.entries[e, 0], pattern.entries[e, 1]
+                is_noise = b >= n - scheme.noises
+                weight = read_weight(scheme, j, 0, is_noise, h[k])
+                w0 = read_weight(scheme, j, 1, is_noise, h[k])
+                w1 = read_weight(scheme, j, 2, is_noise, h[k]) if d > 1 else 0.0
+                w2 = read_weight(scheme, j, 3, is_noise, h[k]) if d > 1 else 0.0
+                total = 0.0
+                for c in range(C):
+                    given = weight * start[k, b, c] + w0 * later[k, 0, b, c]
+                    given += w1 * later[k, d // 2, b, c] + w2 * later[k, d - 1, b, c]
+                    total += multipliers[k, j, a, c] * given
+                F_bar[k * d + j, e] += abs(h[k]) * total
+
+
+@kernel
+def sweep_forward(stages: Stages, x: Floats, later: Floats) -> None:
+    """Add A[k] x[k] to x[k+1], for each k in turn. x is (K+1, n, C), and `later` (1, d, n, C) is for working."""
+    _, d, n, C = later.shape
+    for k in range(stages.h.shape[0]):
+        one = one_interval(stages, k)
+        clear(later)
+        couple(one, x[k : k + 1], later, False)
+        solve(one.pattern.sweep, one.LU, later, False)
+        for a in range(n):
+            for c in range(C):
+                x[k + 1, a, c] = flushed(x[k + 1, a, c] + later[0, d - 1, a, c])
+
+
+@kernel
+def sweep_backward(stages: Stages, r: Floats, later: Floats) -> None:
+    """Add A[k]' r[k+1] to r[k], from the last k to the first. The shapes are those of `sweep_forward`."""
+    _, d, n, C = later.shape
+    for k in range(stages.h.shape[0] - 1, -1, -1):
+        one = one_interval(stages, k)
+        clear(later)
+        for a in range(n):
+            for c in range(C):
+                later[0, d - 1, a, c] = flushed(r[k + 1, a, c])
+        solve(one.pattern.sweep, one.LU, later, True)
+        couple(one, r[k : k + 1], later, True)
+
+
+@helper
+def clear(x: Floats) -> None:
+    flat = x.flat
+    for i in range(x.size):
+        flat[i] = 0.0
+
+
+@helper
+def flushed(x: float) -> float:
+    """Decayed responses would otherwise end as subnormal numbers, which are very slow."""
+    return x if not abs(x) < 1e-140 else 0.0

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
-from amle.compiling import inlined, kernel
-from amle.filters.collocation import Scheme, Scratch, advance, gather_noise
+from amle.compiling import helper, kernel
+from amle.filters.advancing import Interval, Spread, advance_like, enter, find_step
 from amle.filters.kalman import absorb, fetch, propagate, store
 from amle.symbolic.tape import Tape, run
 
@@ -23,11 +23,10 @@ REWEIGHTINGS = 20  # of a fixed-point iteration that gains about a digit in thre
 class Dynamics(NamedTuple):
     """The equations over K intervals of d stages."""
 
-    scheme: Scheme
-    tape: Tape
-    theta: Floats
+    interval: Interval
+    spread: Spread
     h: Floats  # (K,)
-    stages: Floats  # (K d, .) the points at the stages
+    points: Floats  # (K d, .) at the stages
     Q: Floats
 
 
@@ -35,6 +34,7 @@ class Readings(NamedTuple):
     """The M measurements. Those at knot k are first[k] <= i < first[k + 1]."""
 
     tape: Tape
+    entries: Ints  # (E, 2): the output and the state of each slope that the tape has
     points: Floats  # (M, .)
     first: Ints  # (K + 2,)
     output: Ints  # (M,)
@@ -69,7 +69,7 @@ def _weight(weighing: Weighing, i: int, output: int, innovation: float, spread: 
     return found[0, output]
 
 
-@inlined
+@helper
 def _output_variance(P: Floats, H: Floats, n: int) -> float:
     """H P H' over the first n states."""
     total = 0.0
@@ -82,17 +82,17 @@ def _output_variance(P: Floats, H: Floats, n: int) -> float:
 @kernel
 def extended_kalman_filter(
     dynamics: Dynamics, readings: Readings, weighing: Weighing, x0: Floats, P0: Floats, scale: Floats,
-    earlier: Floats, s: Scratch,
+    earlier: Floats,
 ) -> tuple[Floats, Mask]:  # fmt: skip
     """The filter's path (K, d+1, n), and the intervals (K,) that it could not cross.
 
     `earlier` is a path whose shape starts Newton's method, and which stands in on an interval that fails, so that
     one pass finds all of those.
     """
-    scheme, tape, theta, h, stages, Q = dynamics
-    outputs, measured, first, output, y = readings
-    K, d, n, size = h.shape[0], scheme.value.shape[0], x0.shape[0], P0.shape[0]
-    m = outputs.width // (n + 1)
+    s, spread, h, stages, Q = dynamics
+    outputs, entries, measured, first, output, y = readings
+    K, d, n, size = h.shape[0], s.points.shape[0], x0.shape[0], P0.shape[0]
+    m = outputs.width - len(entries)
     path = np.empty((K, d + 1, n))
     failed = np.zeros(K, dtype=np.bool_)
     # The filtered mean is x + shift. All measurements of one knot are linearised about the predicted mean, x.
@@ -109,12 +109,8 @@ def extended_kalman_filter(
     # For the time update. Correlated errors are new at each knot, so their part of W stays that of P0.
     A = np.zeros((1, size, size))
     W = P0.copy().reshape(1, size, size)
-    c = np.empty((d + 1, n))
-    inverse = np.empty((1, d * n, d * n))
-    carry = np.empty((1, d * n, n))
-    no_noise = np.zeros(d * n)
-    points = np.empty((d, stages.shape[1]))
-    length = np.empty(1)
+    c = s.c[0]
+    no_noise = np.zeros((d, n))
     for k in range(K + 1):
         for a in range(size):
             shift[a] = 0.0
@@ -122,10 +118,14 @@ def extended_kalman_filter(
             j = output[i]
             for a in range(point.shape[1]):
                 point[0, a] = x[a] if a < n else measured[i, a]
-            run(outputs, point, theta, found, registers)
+            run(outputs, point, s.theta, found, registers)
             innovation = y[i] - found[0, j]
             for a in range(size):
-                H[0, a] = found[0, m + j * n + a] if a < n else 1.0 * (a == n + j)
+                H[0, a] = 1.0 * (a == n + j)
+            for e in range(len(entries)):
+                if entries[e, 0] == j:
+                    H[0, entries[e, 1]] = found[0, m + e]
+            for a in range(size):
                 innovation -= H[0, a] * shift[a]
             if weighing.open[i]:
                 weighing.weights[i] = _weight(weighing, i, j, innovation, _output_variance(P, H, n))
@@ -134,23 +134,11 @@ def extended_kalman_filter(
                     shift[a] += gain[0, a] * innovation
         if k == K:
             break
-        length[0] = h[k]
-        for j in range(d):
-            for a in range(points.shape[1]):
-                points[j, a] = stages[k * d + j, a]
-        crossed = False
-        for shaped in (1.0, 0.0):  # Newton's method starts from the earlier shape or, failing that, from a level path
-            for i in range(d + 1):
-                for a in range(n):
-                    c[i, a] = x[a] + shift[a] + shaped * (earlier[k, i, a] - earlier[k, 0, a])
-            crossed = advance(scheme, tape, theta, length, points, no_noise, scale, c, inverse, carry, s)
-            if crossed:
-                break
-        if crossed:
-            gather_noise(scheme, length, inverse, Q, W, s.residual)
-            for a in range(n):
-                for b in range(n):
-                    A[0, a, b] = carry[0, (d - 1) * n + a, b]
+        for a in range(n):
+            x[a] += shift[a]
+        enter(s, h, stages, k)
+        if advance_like(s, x, earlier[k], no_noise, scale):
+            find_step(s.stages, Q, spread, A, W)
             propagate(P, A, W, 0, work)
         else:
             failed[k] = True
@@ -162,29 +150,22 @@ def extended_kalman_filter(
 
 
 @kernel
-def predict(
-    dynamics: Dynamics, scale: Floats, path: Floats, x: Floats, P: Floats, begin: Ints, end: Ints, s: Scratch
-) -> None:
+def predict(dynamics: Dynamics, scale: Floats, path: Floats, x: Floats, P: Floats, begin: Ints, end: Ints) -> None:
     """Carry each x[i] and P[i], in place and without measurements, from knot begin[i] to knot end[i].
 
     The shape of `path` starts Newton's method. A mean that cannot be carried on becomes NaN.
     """
-    scheme, tape, theta, h, stages, Q = dynamics
-    d, n = scheme.value.shape[0], x.shape[1]
-    c = np.empty((d + 1, n))
-    inverse = np.empty((1, d * n, d * n))
-    carry = np.empty((1, d * n, n))
-    no_noise = np.zeros(d * n)
+    s, spread, h, stages, Q = dynamics
+    d, n = s.points.shape[0], x.shape[1]
+    no_noise = np.zeros((d, n))
+    A = np.empty((1, n, n))
     W = np.empty((1, n, n))
     work = np.empty((n, n))
     for i in range(x.shape[0]):
         for k in range(begin[i], end[i]):
-            for j in range(d + 1):
-                for a in range(n):
-                    c[j, a] = x[i, a] + path[k, j, a] - path[k, 0, a]
-            points = stages[k * d : (k + 1) * d].copy()
-            crossed = advance(scheme, tape, theta, h[k : k + 1], points, no_noise, scale, c, inverse, carry, s)
-            gather_noise(scheme, h[k : k + 1], inverse, Q, W, s.residual)
-            propagate(P[i], carry[:, (d - 1) * n :], W, 0, work)
+            enter(s, h, stages, k)
+            crossed = advance_like(s, x[i], path[k], no_noise, scale)
+            find_step(s.stages, Q, spread, A, W)
+            propagate(P[i], A, W, 0, work)
             for a in range(n):
-                x[i, a] = c[d, a] if crossed else np.nan
+                x[i, a] = s.c[0, d, a] if crossed else np.nan

@@ -11,17 +11,21 @@ import numpy as np
 
 from amle.arrays import Floats
 from amle.compiling import kernel
-from amle.filters.collocation import read_weight, spread_adjoint
-from amle.filters.extended import Dynamics, Readings
+from amle.filters.advancing import Spread, undo_step
+from amle.filters.collocation import Stages, couple, one_interval, read_weight
+from amle.filters.elimination import solve
+from amle.filters.extended import Readings
 from amle.filters.kalman import congruence, fetch, store
-from amle.symbolic.tape import run
+from amle.symbolic.tape import Tape, run
 
 
 class Filtered(NamedTuple):
     """What the forward pass left, in the notation of `collocation` and `chain`."""
 
-    inverse: Floats
-    carry: Floats
+    stages: Stages
+    points: Floats  # (K d, .) at the stages
+    theta: Floats
+    Q: Floats
     A: Floats
     H: Floats
     gain: Floats
@@ -33,18 +37,19 @@ class Filtered(NamedTuple):
 
 @kernel
 def filter_adjoint(
-    dynamics: Dynamics, readings: Readings, m: int, filtered: Filtered, omega: Floats
+    rates: Tape, readings: Readings, m: int, filtered: Filtered, omega: Floats, spread: Spread
 ) -> tuple[Floats, ...]:
     """The gradient of  -sum(log F + V omega V' / F) / 2.  Both tapes are the fields' adjoint tapes.
 
     There are m outputs. Returns it in theta, in Q, in each measurement's variance, in the covariance of correlated
     errors, and in the initial mean and covariance.
     """
-    scheme, rates, theta, h, stages, Q = dynamics
-    outputs, measured, first, output, _ = readings
-    inverse, carry, A, H, gain, F, V, means, covariances = filtered
+    outputs, entries, measured, first, output, _ = readings
+    stages, points, theta, Q, A, H, gain, F, V, means, covariances = filtered
+    scheme, pattern, h, _, _ = stages
+    E = len(pattern.entries)
     K, d, n, size, C = h.shape[0], scheme.value.shape[0], Q.shape[0], A.shape[1], means.shape[2]
-    width, p = stages.shape[1], theta.shape[0]
+    width, p = points.shape[1], theta.shape[0]
     # The results.
     theta_bar = np.zeros(p)
     Q_bar = np.zeros((n, n))
@@ -58,18 +63,20 @@ def filter_adjoint(
     work = np.empty((size, size))
     column = np.empty(size)
     # For the time update. A seed is a point, followed by gradients in the values and in the slopes there.
-    A_bar = np.empty((1, n, n))
+    A_bar = np.empty((n, n))
     W_bar = np.empty((1, size, size))
-    F_bar = np.empty((d, n * n))
-    c_bar = np.empty((d + 1) * n)
-    spare = np.empty((3, d * n, n))
-    seeds = np.zeros((d, width + n + n * n))
+    F_bar = np.empty((d, E))
+    c_bar = np.empty((1, d + 1, n, 1))
+    start_bar = c_bar[0, :1]
+    later_bar = c_bar[0, 1:].reshape(1, d, n, 1)
+    seeds = np.zeros((d, width + n + E))
     through_rates = np.zeros((d, n + p))
     registers = np.empty((rates.registers, d))
     # For the measurement update.
     v_bar = np.empty(C)
     x_bar = np.empty(n)
-    seed = np.zeros((1, width + m + m * n))
+    slope_bar = np.empty(size)
+    seed = np.zeros((1, width + m + len(entries)))
     through_output = np.zeros((1, n + p))
     register = np.empty((outputs.registers, 1))
     for k in range(K, -1, -1):
@@ -89,38 +96,34 @@ def filter_adjoint(
                         total += 2 * work[a, e] * P[e, b]
                     for c in range(1, C):
                         total += M_bar[a, c] * M[b, c]
-                    A_bar[0, a, b] = total
+                    A_bar[a, b] = total
             # A and W come from df/dx at the stages, which depends on the path's coefficients c.
-            spread_adjoint(
-                scheme, h[k : k + 1], inverse[k : k + 1], carry[k : k + 1], Q, A_bar, W_bar, F_bar, Q_bar, spare
-            )
+            interval = one_interval(stages, k)
+            undo_step(interval, Q, spread, A_bar, W_bar[0], F_bar, Q_bar)
             for j in range(d):
                 for a in range(width + n):
-                    seeds[j, a] = stages[k * d + j, a] if a < width else 0.0
-                for a in range(n * n):
+                    seeds[j, a] = points[k * d + j, a] if a < width else 0.0
+                for a in range(E):
                     seeds[j, width + n + a] = F_bar[j, a]
             run(rates, seeds, theta, through_rates, registers)
             for i in range(d + 1):
                 for a in range(n):
-                    c_bar[i * n + a] = M_bar[a, 0] if i == d else 0.0
+                    c_bar[0, i, a, 0] = M_bar[a, 0] if i == d else 0.0
                     for j in range(d):
                         weight = read_weight(scheme, j, i, a >= n - scheme.noises, h[k])
-                        c_bar[i * n + a] += weight * through_rates[j, a]
+                        c_bar[0, i, a, 0] += weight * through_rates[j, a]
             # The coefficients solve the collocation equations, and so depend on f and on the state before.
+            solve(pattern.sweep, interval.LU, later_bar, True)
+            couple(interval, start_bar, later_bar, True)
             for j in range(d):
                 for a in range(n):
-                    total = 0.0
-                    for row in range(d * n):
-                        total += inverse[k, row, j * n + a] * c_bar[n + row]
-                    seeds[j, width + a] = abs(h[k]) * total
+                    seeds[j, width + a] = abs(h[k]) * later_bar[0, j, a, 0]
             run(rates, seeds, theta, through_rates, registers)
             for j in range(d):
                 for a in range(p):
                     theta_bar[a] += through_rates[j, n + a]
             for a in range(n):
-                M_bar[a, 0] = c_bar[a]
-                for row in range(d * n):
-                    M_bar[a, 0] += carry[k, row, a] * c_bar[n + row]
+                M_bar[a, 0] = start_bar[0, a, 0]
             for c in range(1, C):
                 for a in range(n):
                     column[a] = 0.0
@@ -172,8 +175,10 @@ def filter_adjoint(
                 for c in range(C):
                     H_bar -= v_bar[c] * M[a, c]
                     M_bar[a, c] -= v_bar[c] * H[i, a]
-                if a < n:
-                    seed[0, width + m + j * n + a] = H_bar
+                slope_bar[a] = H_bar
+            for e in range(len(entries)):
+                if entries[e, 0] == j:
+                    seed[0, width + m + e] = slope_bar[entries[e, 1]]
             run(outputs, seed, theta, through_output, register)
             for a in range(n):
                 x_bar[a] += through_output[0, a] + v_bar[0] * H[i, a]

@@ -8,7 +8,7 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.data import Table
 from amle.filters import kalman
-from amle.filters.batched import mixed, product
+from amle.filters.batched import blas_for, mixed, product
 from amle.planning.noise import stand_in_variances
 from amle.problem.placement import Layout, Placement
 from amle.problem.problem import Problem
@@ -16,7 +16,8 @@ from amle.splines.integration import free_path
 from amle.splines.iterate import scale_of
 from amle.splines.linearised import Linearised
 from amle.splines.mesh import Mesh, knot_states
-from amle.splines.refinement import ROUNDS, SEEN, estimate_errors
+from amle.splines.mesh_errors import estimate_errors
+from amle.splines.refinement import ROUNDS, SEEN
 from amle.statespace.run import Run
 from amle.statespace.settings import Settings
 
@@ -113,18 +114,11 @@ class Course:
     def path_slopes(self, slopes: Settings) -> Floats:
         """How the path (K, d+1, n, q) moves along q directions in the settings."""
         steps = self.linear.steps
-        K, _, n = self.path.shape
-        count = slopes.theta.shape[1]
         defects = mixed(self.linear.sensitivities[0], slopes.theta)
         start = np.where(np.isnan(self.trial.given_start)[:, None], slopes.mean, 0.0)
-        # A Kalman filter that has no measurements carries its mean forward, and nothing else.
-        no_rows = np.zeros((0, n))
-        first = np.zeros(K + 2, dtype=np.int64)
-        drive = -product(steps.G, defects)
-        offsets = np.ascontiguousarray(start), drive, np.zeros((0, count)), np.zeros((K + 1, n, 0))
-        at_knots = kalman.forward(steps.A, first, no_rows, no_rows, *offsets)[0][:-1]
-        later = product(steps.carry, at_knots) - product(steps.inverse, defects)
-        return np.concatenate([at_knots[:, None], later.reshape(K, -1, n, count)], axis=1)
+        at_knots = steps.forward(np.concatenate([start[None], -steps.at_ends(defects)]))[:-1]
+        later = steps.inside(-defects, at_knots)
+        return np.concatenate([at_knots[:, None], later], axis=1)
 
     def scatter(self) -> dict[str, Floats]:
         """To first order, the sd (K+1,) at each knot of the true states, algebraic variables and outputs."""
@@ -132,7 +126,8 @@ class Course:
         n = len(self.scale)
         first = np.zeros(self.mesh.K + 2, dtype=np.int64)
         P0 = self.start_covariance(self.trial.settings)
-        P = kalman.factor(self.linear.steps.A, self.linear.W, P0, first, np.zeros((0, n)), np.zeros(0))[0]
+        chain = self.linear.kalman
+        P = kalman.factor(chain.A, chain.W, P0, first, np.zeros((0, n)), np.zeros(0), blas_for(n))[0]
         points = self.mesh.run.timeline.points(self.mesh.knots)
         points[:, :n] = knot_states(self.path)
         variances: dict[str, Floats] = {}

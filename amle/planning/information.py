@@ -16,7 +16,7 @@ from amle.planning.criteria import HOPELESS
 from amle.planning.noise import stand_in_variances, worths
 from amle.splines.mesh import knot_states
 from amle.statespace.settings import Settings
-from amle.statespace.transition import LinearSteps
+from amle.statespace.steps import LinearSteps
 
 # Of each unknown's size. The search differences the result again, so rounding matters more than truncation.
 STEP = 1e-5
@@ -103,7 +103,7 @@ def _spread_slopes(course: Course, nominal: _Spread, index: int, step: float, pa
     path = course.path + step * path_slope
     steps = course.linear.steps
     if path_slope.any() or not np.array_equal(settings.theta, trial.settings.theta):
-        steps = LinearSteps(course.mesh, settings.theta, path, course.scale)
+        steps = LinearSteps(course.mesh, settings.theta, path)
     slopes = _Spread(*((there - here) / step for there, here in zip(_spread(course, settings, path, steps), nominal)))
     observation = trial.run.observation
     if observation.heavy_tailed.any():

@@ -57,4 +57,4 @@ def _predictions(linear: Linearised) -> tuple[Cavities, Reference]:
 
 def _filtered(linear: Linearised) -> Floats:
     """The filtered corrections (K+1, n), with the flat initial states at their best."""
-    return linear.chain.means @ linear.chain.mix[:, 0]
+    return linear.kalman.means @ linear.chain.mix[:, 0]

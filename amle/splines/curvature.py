@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats
-from amle.filters.batched import apply, apply_transposed
 from amle.filters.chain import Smoothed
+from amle.filters.kalman import add_at_nodes
 from amle.splines.linearised import Correction, Linearised
 from amle.splines.mesh import knot_states
 
@@ -46,15 +46,16 @@ class Curvature:
         self.linear = linear
         self.f_bar = (linear.mesh.factor[:, None, None] * correction.multipliers).reshape(-1, linear.n)
         self.h_bar = correction.smoothed.u
+        self._f_bar_by_entry = self.f_bar[:, linear.system.dynamics.entries[0]]
 
     def sampled(self, path: Floats) -> Samples:
         mesh = self.linear.mesh
         return Samples(mesh.at_stages(path).reshape(self.f_bar.shape), knot_states(path)[mesh.node])
 
     def slopes(self, change: Samples) -> tuple[Floats, Floats]:
-        """The gradients of -mu' J change in df/dx and in dh/dx."""
-        F_bar = self.f_bar[:, :, None] * change.stages[:, None, :]
-        return F_bar.reshape(len(F_bar), -1), self.h_bar[:, None] * change.measured
+        """The gradients of -mu' J change in the entries of df/dx and in dh/dx."""
+        F_bar = self._f_bar_by_entry * change.stages[:, self.linear.system.dynamics.entries[1]]
+        return F_bar, self.h_bar[:, None] * change.measured
 
     def adjoint(
         self, F_bar: Floats, H_bar: Floats, f_bar: Floats | None = None, h_bar: Floats | None = None
@@ -117,13 +118,13 @@ class Curvature:
         K, d, n = mesh.K, mesh.d, linear.n
         # An interval's later coefficients follow from its first and from its noise, so their gradient passes to those.
         on_coefficients = mesh.on_coefficients(gradient.stages.reshape(K, d, n))
-        on_later = on_coefficients[:, 1:].reshape(K, -1)
-        on_noise = apply_transposed(steps.inverse, on_later)
-        on_knots = np.stack([np.bincount(mesh.node, column, K + 1) for column in gradient.measured.T], axis=1)
-        on_knots[:-1] += on_coefficients[:, 0] + apply_transposed(steps.carry, on_later)
-        b = apply(steps.G, linear.disturbance(on_noise.reshape(K, d, n)).reshape(K, -1))
+        on_noise = steps.on_drive(on_coefficients[:, 1:])
+        on_knots = np.zeros((K + 1, n))
+        on_knots[:-1] = on_coefficients[:, 0] + steps.on_start(on_noise)
+        add_at_nodes(mesh.node, gradient.measured, np.ones((len(mesh.node), 1)), on_knots.reshape(K + 1, n, 1))
+        b = steps.at_ends(linear.disturbance(on_noise).reshape(K, -1))
         smoothed = linear.chain.respond(np.zeros(n), b, np.zeros(len(mesh.node)), on_knots)
-        return linear.expand(smoothed, 0.0, np.zeros(on_later.shape), on_noise)
+        return linear.expand(smoothed, 0.0, np.zeros((K, d * n)), on_noise)
 
 
 def newton_step(linear: Linearised, correction: Correction, relative: float) -> Correction:

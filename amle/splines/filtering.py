@@ -3,7 +3,7 @@
 import numpy as np
 
 from amle.arrays import Floats, Ints, Mask
-from amle.filters.collocation import scratch
+from amle.filters.advancing import spread_for
 from amle.filters.extended import Dynamics, Readings, Weighing, extended_kalman_filter, predict
 from amle.filters.extended_adjoint import Filtered, filter_adjoint
 from amle.splines.gradient import with_volume
@@ -12,6 +12,7 @@ from amle.splines.mesh import Mesh
 from amle.statespace.initial import Start
 from amle.statespace.settings import Settings
 from amle.symbolic.system import System
+from amle.symbolic.tape import Tape
 
 
 def run_filter(
@@ -41,12 +42,11 @@ def run_filter(
     weights, shifts = (np.ones(len(R)), np.zeros(len(R))) if sites is None else sites
     weighing = Weighing(R, weights, to_choose, system.precision_tape, settings.shape)
     values = observation.y + shifts
-    readings = Readings(system.output.slope_tape, observation.points, mesh.first, observation.output, values)
+    readings = _readings(mesh, system.output.slope_tape, observation.points, values)
     dynamics = _dynamics(mesh, settings, earlier)
-    work = scratch(mesh.scheme, dynamics.tape, system.n)
-    path, failed = extended_kalman_filter(dynamics, readings, weighing, start.origin, P0, scale, earlier, work)
+    path, failed = extended_kalman_filter(dynamics, readings, weighing, start.origin, P0, scale, earlier)
     linear = Linearised(mesh, settings, path, scale, start, weights, correlated, shifts)
-    chain = linear.chain
+    chain = linear.kalman
     if not failed.any() and not np.isfinite(chain.means[-1]).all():  # the mean got through, but not its covariance
         broken = ~np.isfinite(chain.means.sum(axis=(1, 2)) + chain.filtered.sum(axis=(1, 2)))
         failed[max(broken.argmax() - 1, 0)] = True
@@ -56,27 +56,27 @@ def run_filter(
 def predict_ahead(linear: Linearised, x: Floats, P: Floats, begin: Ints, end: Ints) -> None:
     """Carry each mean x[i] and covariance P[i], in place, from knot begin[i] to knot end[i]."""
     dynamics = _dynamics(linear.mesh, linear.settings, linear.path)
-    predict(dynamics, linear.scale, linear.path, x, P, begin, end, scratch(dynamics.scheme, dynamics.tape, linear.n))
+    predict(dynamics, linear.scale, linear.path, x, P, begin, end)
 
 
 def filter_gradient(linear: Linearised, integrated: bool) -> Settings:
     """As `laplace_gradient`; or, if the flat initial states are not `integrated`, that of `profile_loglik`."""
     mesh = linear.mesh
-    chain = linear.chain
+    chain = linear.kalman
     system = linear.system
     steps = linear.steps
     observation = linear.observation
     n = linear.n
-    dynamics = _dynamics(mesh, linear.settings, linear.path)
-    dynamics = dynamics._replace(tape=system.dynamics.adjoint_tape, stages=steps.points)
-    readings = Readings(system.output.adjoint_tape, linear.points, mesh.first, observation.output, observation.y)
-    filtered = Filtered(
-        steps.inverse, steps.carry, chain.A, chain.H, chain.gain, chain.F, chain.V, chain.means, chain.filtered
-    )
+    readings = _readings(mesh, system.output.adjoint_tape, linear.points, observation.y)
+    of_steps = steps.stages, steps.points, linear.settings.theta, linear.settings.Q
+    filtered = Filtered(*of_steps, chain.A, chain.H, chain.gain, chain.F, chain.V, chain.means, chain.filtered)
     weights = np.outer(chain.mix[:, 0], chain.mix[:, 0])
     if integrated:
         weights -= chain.pinning_mix @ chain.pinning_mix.T
-    theta, Q, each, errors, mean, P = filter_adjoint(dynamics, readings, system.m, filtered, weights)
+    found = filter_adjoint(
+        system.dynamics.adjoint_tape, readings, system.m, filtered, weights, spread_for(mesh.scheme, n)
+    )
+    theta, Q, each, errors, mean, P = found
     R = (errors + P)[n:, n:] if linear.error_states else np.diag(linear.by_output(each / linear.weights))
     proper = ~linear.start.flat
     theta = _without_corrections(system, theta)
@@ -90,5 +90,10 @@ def _without_corrections(system: System, theta: Floats) -> Floats:
 
 
 def _dynamics(mesh: Mesh, settings: Settings, path: Floats) -> Dynamics:
-    tape = mesh.system.dynamics_from(path[0, 0], settings.theta).slope_tape
-    return Dynamics(mesh.scheme, tape, settings.theta, mesh.spans, mesh.points, settings.Q)
+    interval = mesh.interval_from(path[0, 0], settings.theta)
+    return Dynamics(interval, spread_for(mesh.scheme, mesh.system.n), mesh.spans, mesh.points, settings.Q)
+
+
+def _readings(mesh: Mesh, tape: Tape, points: Floats, values: Floats) -> Readings:
+    entries = np.column_stack(mesh.system.output.entries)
+    return Readings(tape, entries, points, mesh.first, mesh.run.observation.output, values)

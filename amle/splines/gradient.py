@@ -11,7 +11,8 @@ The volume of flat initial states counts in the variances' gradient, but not in 
 
 import numpy as np
 
-from amle.filters.batched import product
+from amle.arrays import Floats
+from amle.filters.chain import LowRankGradient, Moments
 from amle.splines.curvature import Curvature
 from amle.splines.linearised import Linearised
 from amle.statespace.settings import Settings
@@ -23,13 +24,13 @@ def laplace_gradient(linear: Linearised, tolerance: float = TOLERANCE) -> Settin
     """The gradient in one run's settings."""
     mesh = linear.mesh
     n = linear.n
-    moments = linear.chain.pinned_moments
+    moments = linear.chain.pinned_moments()
     mu = linear.correction.multipliers
     _, r, u = linear.correction.smoothed
     curvature = Curvature(linear, linear.correction)
 
     # The gradients in df/dx and dh/dx: from the determinant, and from the step that the inner solve left undone.
-    F_bar, Q_bar = linear.steps.adjoint(linear.settings.Q, moments.A, moments.W[1:])
+    F_bar, Q_bar = through_steps(linear, moments)
     F_undone, H_undone = curvature.slopes(curvature.sampled(linear.correction.path))
     F_bar = F_bar + F_undone
     H_bar = moments.H + H_undone
@@ -49,14 +50,23 @@ def laplace_gradient(linear: Linearised, tolerance: float = TOLERANCE) -> Settin
         H_bar = H_bar + H_moved
 
     theta_bar = curvature.adjoint(F_bar, H_bar, mesh.factor[:, None, None] * (mu + eta), u + u_eta)[1]
-    Q_bar += (mu * mesh.share[:, :, None]).reshape(-1, n).T @ (0.5 * mu + eta).reshape(-1, n)
+    if len(mesh.noisy):
+        Q_bar += (mu * mesh.share[:, :, None]).reshape(-1, n).T @ (0.5 * mu + eta).reshape(-1, n)
     each_variance_bar = u * (0.5 * u + u_eta) + moments.R
     R_bar = np.diag(linear.by_output(each_variance_bar / linear.weights))
     proper = ~linear.start.flat
     mean_bar = proper * (r[0] + r_eta)
-    P0_bar = moments.W[0] + r[0][:, None] * (0.5 * r[0] + r_eta)
+    P0_bar = moments.P0 + r[0][:, None] * (0.5 * r[0] + r_eta)
     gradient = Settings(theta_bar, Q_bar, R_bar, mean_bar, proper * P0_bar.diagonal(), np.zeros(len(R_bar)), P0_bar)
     return with_volume(linear, gradient)
+
+
+def through_steps(linear: Linearised, moments: Moments) -> tuple[Floats, Floats]:
+    """The gradients in the entries of df/dx and in Q that come from the chain's A and W."""
+    n = linear.n
+    if isinstance(moments.steps, LowRankGradient):
+        return linear.steps.slope_gradient(*moments.steps), np.zeros((n, n))
+    return linear.steps.adjoint(linear.settings.Q, *(part[:, :n, :n] for part in moments.steps))
 
 
 def with_volume(linear: Linearised, gradient: Settings) -> Settings:
@@ -69,7 +79,7 @@ def with_volume(linear: Linearised, gradient: Settings) -> Settings:
     # Each response adds half the square of its multipliers, just as the data's own do.
     r = np.concatenate([chain.shifts.r, chain.pinned.r], axis=2)
     u = np.concatenate([chain.shifts.u, chain.pinned.u], axis=1)
-    at_stages = product(linear.steps.G.transpose(0, 2, 1), r[1:, :n]).reshape(mesh.K * mesh.d, n, -1)
+    at_stages = linear.steps.multipliers(r[1:, :n]).reshape(mesh.K * mesh.d, n, -1)
     mu = (at_stages * np.sqrt(mesh.share).reshape(-1, 1, 1)).transpose(1, 0, 2).reshape(n, -1)
     if linear.error_states:
         R_bar = np.einsum("kac,kbc->ab", r[:, n:], r[:, n:])

@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from amle.arrays import Floats
-from amle.filters.batched import apply, apply_transposed, mixed, product
-from amle.filters.chain import Chain, Smoothed
+from amle.arrays import Floats, Ints
+from amle.filters.batched import LARGE, mixed
+from amle.filters.chain import Chain, Measured, Smoothed
+from amle.filters.kalman_chain import KalmanChain
+from amle.filters.undisturbed_chain import UndisturbedChain
 from amle.splines.mesh import Mesh, knot_states
 from amle.statespace.initial import Start
 from amle.statespace.observation import Reference
 from amle.statespace.settings import Settings
-from amle.statespace.transition import LinearSteps
+from amle.statespace.steps import LinearSteps
 
 
 class Correction(NamedTuple):
@@ -57,7 +59,7 @@ class Linearised:
         self.observation = mesh.run.observation
         self.n = self.system.n
         self.error_states = self.system.m if correlated else 0
-        self.steps = LinearSteps(mesh, settings.theta, path, scale)
+        self.steps = LinearSteps(mesh, settings.theta, path)
         self.states = knot_states(path)
         self.states[0] = start.origin
         self.jumps = self.states[:-1] - path[:, 0]  # a filter's path jumps at each measurement
@@ -70,6 +72,7 @@ class Linearised:
         """The same linearisation with other variances, and with `shifts` added to the measured values."""
         other = copy.copy(self)
         other.__dict__.pop("correction", None)
+        other.__dict__.pop("kalman", None)
         if shifts is not None:
             other.shifts = shifts
         other._filter(settings, weights)
@@ -81,23 +84,44 @@ class Linearised:
         self.errors = self.predicted - self.observation.y - self.shifts
         self.memo: dict[Any, Any] = {}  # for what other modules work out from this linearisation
         self.R = self.observation.variances(settings) / weights
-        self.W = self.steps.noise(settings.Q)
         self.m0 = self.start.mean(settings)
-        b = self.steps.b + apply(self.steps.A, self.jumps) if self.jumps.any() else self.steps.b
-        parts = {"A": self.steps.A, "W": self.W, "P0": self.start.covariance(settings), "H": self.H, "R": self.R}
-        if self.error_states:
-            parts = self._with_error_states(**parts)
-        self.chain = Chain(
-            b=self._padded(b, 1),
-            m0=self._padded(self.m0, 0),
-            first=self.mesh.first,
-            e=self.errors,
-            flat=np.flatnonzero(self.start.flat),
-            scale=self.scale,
-            **parts,
+        P0 = self.start.covariance(settings)
+        mesh = self.mesh
+        self._measured = Measured(
+            mesh.first, mesh.node, self.H, self.errors, self.R, self.start.flat_states, self.scale
         )
+        uncertain = self._few_uncertain(P0)
+        if uncertain is None:
+            self.chain: Chain = self.kalman
+        else:
+            self.chain = UndisturbedChain(
+                self._measured, m0=self.m0, P0=P0, steps=self.steps, b=self._b, uncertain=uncertain
+            )
 
-    def _with_error_states(self, A: Floats, W: Floats, P0: Floats, H: Floats, R: Floats) -> dict[str, Floats]:
+    def _few_uncertain(self, P0: Floats) -> Ints | None:
+        """The initial states that all uncertainty comes from, if it pays to follow only those."""
+        run = self.mesh.run
+        if run.transition.is_disturbed or self.error_states or self.settings.Q.diagonal().any():
+            return None
+        uncertain = np.flatnonzero(~run.initial.known | (P0.diagonal() != 0))
+        are_few = self.n >= max(LARGE, 2 * len(uncertain))
+        return uncertain if are_few or not len(uncertain) else None
+
+    @cached_property
+    def _b(self) -> Floats:
+        return self.steps.b + self.steps.carried(self.jumps) if self.jumps.any() else self.steps.b
+
+    @cached_property
+    def kalman(self) -> KalmanChain:
+        """`chain`, with whole covariances even if it needs none."""
+        A = self.steps.A
+        W = self.steps.noise(self.settings.Q)
+        P0 = self.start.covariance(self.settings)
+        if self.error_states:
+            return self._with_error_states(A, W, P0)
+        return KalmanChain(self._measured, m0=self.m0, P0=P0, A=A, b=self._b, W=W)
+
+    def _with_error_states(self, A: Floats, W: Floats, P0: Floats) -> KalmanChain:
         """Each knot forgets the last errors, and draws new ones of covariance R."""
         n = self.n
         m = self.error_states
@@ -105,8 +129,11 @@ class Linearised:
         W = np.pad(W, square)
         P0 = np.pad(P0, (0, m))
         W[:, n:, n:] = P0[n:, n:] = self.settings.R
-        H = np.hstack([H, np.eye(m)[self.observation.output]])
-        return {"A": np.pad(A, square), "W": W, "P0": P0, "H": H, "R": np.zeros(len(R))}
+        H = np.hstack([self.H, np.eye(m)[self.observation.output]])
+        exact = self._measured._replace(H=H, R=np.zeros(len(H)))
+        return KalmanChain(
+            exact, m0=self._padded(self.m0, 0), P0=P0, A=np.pad(A, square), b=self._padded(self._b, 1), W=W
+        )
 
     def _padded(self, array: Floats, axis: int) -> Floats:
         """`array`, with zeros for the error states along `axis`."""
@@ -123,21 +150,21 @@ class Linearised:
         self, smoothed: Smoothed, jumps: Floats | float, defects: Floats, tilt: Floats | float = 0.0
     ) -> Correction:
         """Fill in the inside of each interval, from the smoother's results at the knots."""
-        K, d, n = self.mesh.K, self.mesh.d, self.n
-        steps = self.steps
-        multipliers = (apply_transposed(steps.G, smoothed.r[1:, :n]) + tilt).reshape(K, d, n)
+        n = self.n
+        multipliers = self.steps.multipliers(smoothed.r[1:, :n]) + tilt
         path = np.empty(self.path.shape)
         path[:, 0] = smoothed.x[:-1, :n] + jumps
+        if self.mesh.d > 1:
+            noise = self.disturbance(multipliers).reshape(defects.shape)
+            path[:, 1:] = self.steps.inside(noise - defects, path[:, 0])
         path[:, -1] = smoothed.x[1:, :n]
-        if d > 1:
-            noise = self.disturbance(multipliers).reshape(K, -1)
-            inside = apply(steps.carry, path[:, 0]) + apply(steps.inverse, noise - defects)
-            path[:, 1:-1] = inside[:, :-n].reshape(K, -1, n)
         return Correction(path, multipliers, smoothed)
 
     def disturbance(self, multipliers: Floats) -> Floats:
         """The defects (K, d, n) that these multipliers stand for."""
-        return mixed(multipliers, self.settings.Q) * self.mesh.share[:, :, None]
+        Q = self.settings.Q
+        is_diagonal = np.count_nonzero(Q) == np.count_nonzero(Q.diagonal())
+        return (multipliers * Q.diagonal() if is_diagonal else mixed(multipliers, Q)) * self.mesh.share[:, :, None]
 
     @cached_property
     def sensitivities(self) -> tuple[Floats, Floats]:
@@ -152,7 +179,7 @@ class Linearised:
 
     def cancelling(self, defects: Floats, errors: Floats, m0: Floats) -> Correction:
         """The Gauss-Newton step for these residuals in place of the path's own."""
-        smoothed = self.chain.respond(m0, -apply(self.steps.G, defects), errors)
+        smoothed = self.chain.respond(m0, -self.steps.at_ends(defects), errors)
         return self.expand(smoothed, 0.0, defects)
 
     def columns(self, slopes: Settings, *, variances: bool) -> Floats:
@@ -169,18 +196,18 @@ class Linearised:
     def responses(self, slopes: Settings) -> Floats:
         """How the smoothed states (K+1, n, q) move along q directions in the settings, with variances held."""
         m0, b, e = self._offsets(slopes)
-        m0 = self._padded(m0, 0)
-        b = self._padded(b, 1)
-        moves = np.zeros((self.mesh.K + 1, self.n, m0.shape[1]))
-        for c in range(m0.shape[1]):
-            moves[..., c] = self.chain.respond(m0[:, c], b[..., c], e[:, c]).x[:, : self.n]
-        return moves
+        if not m0.shape[1]:
+            return np.zeros((self.mesh.K + 1, self.n, 0))
+        return self.chain.responses(self._padded(m0, 0), self._padded(b, 1), e).x[:, : self.n]
 
     def _offsets(self, slopes: Settings) -> tuple[Floats, Floats, Floats]:
         """How the chain's m0, b and e move with the parameters and the initial mean."""
-        in_defects, in_errors = self.sensitivities
-        b = mixed(-product(self.steps.G, in_defects), slopes.theta)
-        return slopes.mean, b, in_errors @ slopes.theta
+        return slopes.mean, mixed(self._b_slopes, slopes.theta), self.sensitivities[1] @ slopes.theta
+
+    @cached_property
+    def _b_slopes(self) -> Floats:
+        """In theta: (K, n, p)."""
+        return -self.steps.at_ends(self.sensitivities[0])
 
     def _with_variance_offsets(
         self, slopes: Settings, m0: Floats, b: Floats, e: Floats
@@ -195,10 +222,11 @@ class Linearised:
         if self.system.noises:
             # A parameter that multiplies a noise sizes it as an sd does: twice as fast as a variance, times root half.
             fitted = mesh.at_stages(self.path + self.correction.path).reshape(-1, n)[:, -self.system.noises :]
-            b = mixed(-product(self.steps.G, self.steps.sensitivities(2 * root_half * fitted)), slopes.theta)
+            b = mixed(-self.steps.at_ends(self.steps.sensitivities(2 * root_half * fitted)), slopes.theta)
         noisy = np.flatnonzero(slopes.Q.any(axis=(0, 1)))
-        disturbances = mixed(multipliers * mesh.share[:, :, None], slopes.Q[:, :, noisy].reshape(n, -1))
-        b[:, :, noisy] += root_half * product(self.steps.G, disturbances.reshape(mesh.K, mesh.d * n, len(noisy)))
+        if len(noisy):
+            disturbances = mixed(multipliers * mesh.share[:, :, None], slopes.Q[:, :, noisy].reshape(n, -1))
+            b[:, :, noisy] += root_half * self.steps.at_ends(disturbances.reshape(mesh.K, mesh.d * n, len(noisy)))
         m0 = m0 + root_half * (slopes.variance * r[0, :n, None] + r[0, :n] @ slopes.stationary)
         # Row i of `companions` holds u for each output at measurement i's knot, for errors that are correlated there.
         at_knots = np.zeros((mesh.K + 1, m))

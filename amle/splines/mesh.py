@@ -15,7 +15,8 @@ from amle.statespace.run import Run
 from amle.statespace.transition import Intervals, combine
 
 MAX_KNOTS = 5_000_000
-MAX_BYTES = 4e9  # for the condensed intervals, the largest array of a fit
+MAX_BYTES = 4e9  # for one linearisation
+COVARIANCES = 6  # matrices of n by n that the Kalman chain keeps for each interval
 
 
 class Mesh(Intervals):
@@ -84,8 +85,11 @@ class Mesh(Intervals):
 
 
 def most_knots(run: Run) -> int:
-    size = run.system.n * len(run.transition.scheme.nodes)
-    return min(MAX_KNOTS, int(MAX_BYTES / (8 * size**2)))
+    transition = run.transition
+    numbers = len(transition.pattern.columns) * len(transition.scheme.nodes) ** 2
+    if transition.is_disturbed:
+        numbers += COVARIANCES * run.system.n**2
+    return min(MAX_KNOTS, int(MAX_BYTES / (8 * numbers)))
 
 
 def knot_states(path: Floats) -> Floats:

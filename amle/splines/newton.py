@@ -120,7 +120,7 @@ def _typical(point: Iterate) -> Floats:
 
 def _gauss_newton_step(point: Iterate, free: Ints, radius: float) -> Step | None:
     """None if the linearisation is not finite."""
-    if not all(np.isfinite(linear.chain.white.sum() + linear.chain.means[-1].sum()) for linear in point.linear):
+    if not all(linear.chain.is_finite for linear in point.linear):
         return None
     if len(free):
         step = _joint_step(point, free, radius)

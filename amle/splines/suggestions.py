@@ -1,6 +1,5 @@
 """Scales and starting variances, as the data and a first path suggest them."""
 
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from amle.arrays import Floats, Mask
 from amle.splines.iterate import LEVEL_SHARE, Iterate
 from amle.splines.mesh import knot_states
-from amle.statespace.transition import LinearSteps
+from amle.statespace.steps import LinearSteps
 
 SHARE = 0.1  # of the movement that a state could be asked to explain
 LARGEST_RELATIVE = 0.25
@@ -52,8 +51,9 @@ def _with_effects(point: Iterate, scale: Floats, outputs: _Outputs) -> Floats:
     system = point.problem.system
     mesh = point.meshes[0]
     theta = point.settings[0].theta
-    steps = LinearSteps(mesh, theta, point.paths[0], np.where(scale > 0, scale, 1.0)).A
-    moves = np.array(list(accumulate(steps, lambda move, A: A @ move, initial=np.eye(system.n)[:, system.effects])))
+    moves = np.zeros((mesh.K + 1, system.n, len(system.effects)))
+    moves[0] = np.eye(system.n)[:, system.effects]
+    LinearSteps(mesh, theta, point.paths[0]).forward(moves)
     observation = mesh.run.observation
     H = observation.linearised(mesh.measured_points(knot_states(point.paths[0])), theta)[1]
     shares = np.abs(np.einsum("ia,iae->ie", H, moves[mesh.node])) / outputs.range[observation.output, None]
@@ -120,14 +120,17 @@ def _through_the_equations(point: Iterate, scale: Floats, hidden: Mask) -> tuple
     mesh = point.meshes[0]
     path = point.paths[0]
     duration = max(other.h.sum() for other in point.meshes) or 1.0
-    slopes = system.dynamics.slopes(mesh.stage_points(path), point.settings[0].theta)[1]
-    if system.discrete:  # the change over a step stands for the rate
-        slopes = slopes - np.eye(system.n)
-    F = np.nan_to_num(np.abs(slopes).mean(axis=0), posinf=0.0)
+    slopes = system.dynamics.sparse_slopes(mesh.stage_points(path), point.settings[0].theta)[:, system.n :]
+    rows, columns = system.dynamics.entries
+    unchanged = 1.0 if system.discrete else 0.0  # the change over a step stands for the rate
+    F = unchanged * np.eye(system.n)
+    F[rows, columns] = np.nan_to_num(np.abs(slopes - unchanged * (rows == columns)).mean(axis=0), posinf=0.0)
     time_constants = np.clip(1 / F.diagonal(), duration / mesh.K, duration)
     still = hidden & (point.scale <= 1.001 * LEVEL_SHARE * np.abs(knot_states(path)).max(axis=0))
     for _ in range(system.n):  # each pass reaches one link further up a chain of hidden states
         needed = np.where((F > 0) & (scale > 0)[:, None], (scale / time_constants)[:, None] / F, np.inf).min(axis=0)
         unset = still & np.isfinite(needed) & (scale <= point.scale)
+        if not unset.any():
+            break
         scale = np.where(unset, np.maximum(SHARE * needed, scale), scale)
     return np.where(scale > 0, scale, 1.0), time_constants

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amle.arrays import Floats, Mask
+from amle.arrays import Floats, Ints, Mask
 from amle.statespace.settings import Settings, root_of, triangular_factors
 
 # A Kalman filter needs some variance to start a flat state with. This is its sd, over the state's scale; it
@@ -23,6 +23,10 @@ class Start(NamedTuple):
     flat: Mask
     origin: Floats  # the state about which the first knot is linearised
     spread: Floats  # the variance that stands in for a flat prior
+
+    @property
+    def flat_states(self) -> Ints:
+        return self.flat.nonzero()[0]
 
     def mean(self, settings: Settings) -> Floats:
         return np.where(self.flat, 0.0, settings.mean - self.origin)

@@ -125,8 +125,20 @@ class Observation:
 
     def linearised(self, points: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """At the measurements' `points`: the predictions (M,), and their slopes in the states (M, n)."""
-        outputs, slopes = self._system.output.slopes(points, theta)
-        return outputs[self.own], slopes[self.own]
+        found = self._system.output.sparse_slopes(points, theta).ravel()
+        own_outputs, own_slopes, places = self._picks
+        H = np.zeros((len(self), self._system.n))
+        H.ravel()[places] = found[own_slopes]
+        return found[own_outputs], H
+
+    @cached_property
+    def _picks(self) -> tuple[Ints, Ints, Ints]:
+        """Where each measurement's own output and slopes are among those of all m; and where the slopes go in H."""
+        m = self._system.m
+        rows, columns = self._system.output.entries
+        width = m + len(rows)
+        i, entry = np.nonzero(self.output[:, None] == rows)
+        return np.arange(len(self)) * width + self.output, i * width + m + entry, i * self._system.n + columns[entry]
 
     def sensitivities(self, points: Floats, theta: Floats) -> Floats:
         """The predictions' slopes in the parameters (M, p)."""
@@ -136,8 +148,8 @@ class Observation:
         """Gradients in the states (M, n) and in theta, from those in each prediction (M,) and its slope (M, n)."""
         in_outputs = np.zeros((len(self), self._system.m))
         in_outputs[self.own] = h_bar
-        in_slopes = np.zeros((len(self), self._system.m, self._system.n))
-        in_slopes[self.own] = H_bar
+        rows, columns = self._system.output.entries
+        in_slopes = np.where(self.output[:, None] == rows, H_bar[:, columns], 0.0)
         return self._system.output.adjoint(points, theta, in_outputs, in_slopes)
 
     @cached_property

@@ -10,104 +10,122 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats, Mask
-from amle.compiling import inlined, kernel
-from amle.filters.collocation import Scheme, Scratch, advance, gather_noise
+from amle.compiling import helper, kernel
+from amle.filters.advancing import Interval, Spread, advance, advance_like, enter, find_step, spread_for
+from amle.filters.collocation import Scheme
 from amle.statespace.step_control import Tolerance, next_length, step_error
-from amle.symbolic.tape import Tape
 
 NOISE_TOLERANCE = 1e-3  # of the sd and of the variance that a step adds
 SHORTEST = 1e-14  # of the elapsed time: a step any shorter is lost to rounding
 
 
 class Stepper(NamedTuple):
-    """The model, and the working arrays of one step. `filters.collocation` explains those."""
+    """The model, and the working arrays of one step."""
 
-    scheme: Scheme
-    tape: Tape
-    theta: Floats
+    interval: Interval  # the last row of its coefficients is the state after the step
+    scale: Floats  # (n,)
+    whole: Floats  # (n,) the state after a whole step
+    noise: Floats  # (d, n)
+    no_noise: Floats
+
+
+class Disturbances(NamedTuple):
     root: Floats  # (n, n) a factor of Q
     Q: Floats
-    scale: Floats  # (n,)
-    c: Floats  # (d + 1, n), whose last row is the state after the step
-    points: Floats  # (d, .)
-    h: Floats  # (1,)
-    inverse: Floats  # (1, d n, d n)
-    carry: Floats  # (1, d n, n)
+    spread: Spread
+    A: Floats  # (1, n, n) of the last step
     W: Floats  # (3, n, n) the covariance added by a whole step and by each half
-    whole: Floats  # (n,) the state after a whole step
-    noise: Floats  # (d n,)
-    no_noise: Floats
-    scratch: Scratch
+    added: Floats  # (n,) the variances added by the two halves together
 
 
-@inlined
+def disturbances_for(scheme: Scheme, root: Floats) -> Disturbances:
+    n = len(root)
+    work = spread_for(scheme, n), np.empty((1, n, n)), np.empty((3, n, n)), np.empty(n)
+    return Disturbances(np.ascontiguousarray(root), root @ root.T, *work)
+
+
+@helper
 def _step(s: Stepper, ends: Floats, begin: float, share: float, span: float, x: Floats, noise: Floats) -> bool:
     """Step from `x` over a `share` of the interval between `ends` (2, .), starting at its share `begin`."""
-    s.h[0] = share * span
-    for j in range(s.points.shape[0]):
-        along = begin + share * s.scheme.nodes[j]
-        for a in range(s.points.shape[1]):
-            s.points[j, a] = ends[0, a] + along * (ends[1, a] - ends[0, a])
-    for i in range(s.c.shape[0]):
-        for a in range(s.c.shape[1]):
-            s.c[i, a] = x[a]
-    return advance(s.scheme, s.tape, s.theta, s.h, s.points, noise, s.scale, s.c, s.inverse, s.carry, s.scratch)
+    stages, _, _, points, c, _, _, _, _ = s.interval
+    stages.h[0] = share * span
+    for j in range(points.shape[0]):
+        along = begin + share * stages.scheme.nodes[j]
+        for a in range(points.shape[1]):
+            points[j, a] = ends[0, a] + along * (ends[1, a] - ends[0, a])
+    for i in range(c.shape[1]):
+        for a in range(c.shape[2]):
+            c[0, i, a] = x[a]
+    return advance(s.interval, noise, s.scale)
 
 
-@inlined
+@helper
 def _compare_with_halves(
-    s: Stepper, ends: Floats, begin: float, share: float, span: float, x: Floats, noisy: bool, tolerance: float
-) -> float:
-    """The `step_error` of a step without noise. The state after its two halves is left in `s.c`."""
-    d, n = s.points.shape[0], x.shape[0]
+    s: Stepper, ends: Floats, begin: float, share: float, span: float, x: Floats, tolerance: float,
+    disturbances: Disturbances | None,
+) -> float:  # fmt: skip
+    """The `step_error` of a step without noise. The state after its two halves is left in `s.interval.c`."""
+    after = s.interval.c[0, s.interval.points.shape[0]]
     for part in range(3):  # the whole step, its first half, and its second half
         length = share if part == 0 else share / 2
         start = begin + length if part == 2 else begin
-        if not _step(s, ends, start, length, span, s.c[d] if part == 2 else x, s.no_noise):
+        if not _step(s, ends, start, length, span, after if part == 2 else x, s.no_noise):
             return np.inf
-        if noisy:
-            gather_noise(s.scheme, s.h, s.inverse, s.Q, s.W[part : part + 1], s.scratch.residual)
+        if disturbances is not None:
+            _, Q, spread, A, W, _ = disturbances
+            find_step(s.interval.stages, Q, spread, A, W[part : part + 1])
         if part == 0:
-            for a in range(n):
-                s.whole[a] = s.c[d, a]
+            for a in range(len(x)):
+                s.whole[a] = after[a]
     error = 0.0
-    last = (d - 1) * n
-    for a in range(n):
-        # The second half adds its own variance, and carries on that of the first.
-        added = s.W[2, a, a]
-        if noisy:
-            for b in range(n):
-                for e in range(n):
-                    added += s.carry[0, last + a, b] * s.W[1, b, e] * s.carry[0, last + a, e]
-        size = s.scale[a] + abs(s.c[d, a])
-        sd = np.sqrt(max(added, 0.0))
-        error = max(error, step_error(s.c[d, a] - s.whole[a], size, sd, Tolerance(tolerance, NOISE_TOLERANCE)))
-        if s.Q[a, a] > 0:
-            error = max(error, step_error(added - s.W[0, a, a], added, 0.0, Tolerance(NOISE_TOLERANCE, 0.0)))
-        elif noisy and s.scheme.noises:  # a noise may reach this state, or may have died out with a reactant
-            least = (NOISE_TOLERANCE * size) ** 2
-            error = max(error, step_error(added - s.W[0, a, a], added + least, 0.0, Tolerance(NOISE_TOLERANCE, 0.0)))
+    if disturbances is not None:
+        error = _error_in_variance(s, after, disturbances)
+    for a in range(len(x)):
+        sd = 0.0
+        if disturbances is not None:
+            sd = np.sqrt(max(disturbances.added[a], 0.0))
+        size = s.scale[a] + abs(after[a])
+        error = max(error, step_error(after[a] - s.whole[a], size, sd, Tolerance(tolerance, NOISE_TOLERANCE)))
     return error
 
 
-@inlined
-def _draw_noise(s: Stepper, length: float, rng: np.random.Generator) -> None:
+@helper
+def _error_in_variance(s: Stepper, after: Floats, disturbances: Disturbances) -> float:
+    """Also fills `disturbances.added`."""
+    _, Q, _, A, W, added = disturbances
+    error = 0.0
+    for a in range(len(after)):
+        # The second half adds its own variance, and carries on that of the first.
+        added[a] = W[2, a, a]
+        for b in range(len(after)):
+            for e in range(len(after)):
+                added[a] += A[0, a, b] * W[1, b, e] * A[0, a, e]
+        # A noise may reach an undisturbed state, or may have died out with a reactant.
+        least = 0.0 if Q[a, a] > 0 else (NOISE_TOLERANCE * (s.scale[a] + abs(after[a]))) ** 2
+        if Q[a, a] > 0 or s.interval.stages.scheme.noises:
+            allowed = Tolerance(NOISE_TOLERANCE, 0.0)
+            error = max(error, step_error(added[a] - W[0, a, a], added[a] + least, 0.0, allowed))
+    return error
+
+
+@kernel
+def _draw_noise(s: Stepper, root: Floats, length: float, rng: np.random.Generator) -> None:
     """Fill `s.noise` with the collocation residuals of a step of this length."""
-    n = s.root.shape[0]
-    for j in range(s.points.shape[0]):
-        sd = np.sqrt(length / s.scheme.weights[j])
+    d, n = s.noise.shape
+    for j in range(d):
+        sd = np.sqrt(length / s.interval.stages.scheme.weights[j])
         for a in range(n):
-            s.noise[j * n + a] = 0.0
+            s.noise[j, a] = 0.0
         for b in range(n):
             normal = rng.standard_normal() * sd
             for a in range(n):
-                s.noise[j * n + a] += s.root[a, b] * normal
+                s.noise[j, a] += root[a, b] * normal
 
 
 @kernel
 def draw_path(
-    s: Stepper, ends: Floats, is_jump: Mask, x0: Floats, anchors: Floats, noisy: bool, tolerance: float,
-    longest: float, most_tries: int, rng: np.random.Generator, between: Floats,
+    s: Stepper, ends: Floats, is_jump: Mask, x0: Floats, anchors: Floats, tolerance: float, longest: float,
+    most_tries: int, between: Floats, disturbances: Disturbances | None, rng: np.random.Generator | None,
 ) -> tuple[Floats, int]:  # fmt: skip
     """The states at each of K+1 rows, NaN from where the path fails; and how many rows of `between` were filled.
 
@@ -115,7 +133,8 @@ def draw_path(
     those are not NaN. No step is over `longest` of its interval, and no interval gets over `most_tries`.
     `between` (., 1 + n) gets the time and state after each step that ends between two rows, while it has room.
     """
-    K, d, n = ends.shape[0], s.points.shape[0], x0.shape[0]
+    K, d, n = ends.shape[0], s.noise.shape[0], x0.shape[0]
+    after = s.interval.c[0, d]
     continuous = d > 1
     path = np.full((K + 1, n), np.nan)
     x = x0.copy()
@@ -133,7 +152,7 @@ def draw_path(
             if not _step(s, interval, 0.0, 1.0, -1.0, x, s.no_noise):
                 return path, filled
             for a in range(n):
-                x[a] = s.c[d, a]
+                x[a] = after[a]
             continue
         span = interval[1, -1] - interval[0, -1] if continuous else 1.0
         done = 0.0  # the share of the interval that is crossed
@@ -144,10 +163,12 @@ def draw_path(
             last = share > 0.9 * (1 - done)  # stretch a step rather than leave a sliver
             if last:
                 share = 1 - done
-            error = _compare_with_halves(s, interval, done, share, span, x, noisy, tolerance) if continuous else 0.0
-            if error <= 1 and (noisy or not continuous):
-                if noisy:
-                    _draw_noise(s, share * span, rng)
+            error = 0.0
+            if continuous:
+                error = _compare_with_halves(s, interval, done, share, span, x, tolerance, disturbances)
+            if error <= 1 and (disturbances is not None or not continuous):
+                if disturbances is not None:
+                    _draw_noise(s, disturbances.root, share * span, rng)
                 if not _step(s, interval, done, share, span, x, s.noise):
                     error = np.inf
             accepted = error <= 1
@@ -158,7 +179,7 @@ def draw_path(
             if accepted:
                 done = 1.0 if last else done + share
                 for a in range(n):
-                    x[a] = s.c[d, a]
+                    x[a] = after[a]
                 if not last and filled < between.shape[0]:
                     between[filled, 0] = interval[0, -1] + done * span
                     for a in range(n):
@@ -172,31 +193,18 @@ def draw_path(
 
 
 @kernel
-def march(
-    scheme: Scheme, tape: Tape, theta: Floats, h: Floats, stages: Floats, x0: Floats, shape: Floats, scale: Floats,
-    work: Scratch,
-) -> tuple[Floats, bool]:  # fmt: skip
-    """The undisturbed path (K, d+1, n) from `x0` over given intervals, and whether it crossed them all.
+def march(s: Interval, h: Floats, points: Floats, shape: Floats, scale: Floats, path: Floats) -> bool:
+    """Fill the undisturbed `path` (K, d+1, n) from its first state, and say whether it crossed every interval.
 
-    `stages` (K d, .) holds the points at the stages, and is overwritten.
+    `points` (K d, .) are those at the stages. Newton's method starts from the path `shape`.
     """
-    K, d, n = h.shape[0], scheme.value.shape[0], x0.shape[0]
-    path = np.empty((K, d + 1, n))
-    inverse = np.empty((1, d * n, d * n))
-    carry = np.empty((1, d * n, n))
-    no_noise = np.zeros(d * n)
+    K, size, n = path.shape
+    no_noise = np.zeros((size - 1, n))
     for k in range(K):
-        c = path[k]
-        points = stages[k * d : (k + 1) * d]
-        crossed = False
-        for shaped in (1.0, 0.0):  # Newton's method starts from the given shape or, failing that, from a level path
-            for i in range(d + 1):
-                for a in range(n):
-                    start = x0[a] if k == 0 else path[k - 1, d, a]
-                    c[i, a] = start + shaped * (shape[k, i, a] - shape[k, 0, a])
-            crossed = advance(scheme, tape, theta, h[k : k + 1], points, no_noise, scale, c, inverse, carry, work)
-            if crossed:
-                break
-        if not crossed:
-            return path, False
-    return path, True
+        enter(s, h, points, k)
+        if not advance_like(s, path[k - 1, size - 1] if k else path[0, 0], shape[k], no_noise, scale):
+            return False
+        for i in range(size):
+            for a in range(n):
+                path[k, i, a] = s.c[0, i, a]
+    return True

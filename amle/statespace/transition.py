@@ -10,26 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amle import watch
 from amle.arrays import Floats
-from amle.filters.batched import apply
-from amle.filters.collocation import GAUSS, RADAU, STEP, condense, gather_noise, scratch, spread_adjoint
+from amle.filters.advancing import Interval, interval_for
+from amle.filters.collocation import GAUSS, RADAU, STEP, read_stages
+from amle.filters.elimination import Pattern, pattern_of
 from amle.statespace.settings import Settings, root_of
-from amle.statespace.stepping import Stepper, draw_path, march
+from amle.statespace.stepping import Stepper, disturbances_for, draw_path, march
 from amle.statespace.timeline import Timeline
 from amle.symbolic.runge_kutta import INSIDE
 from amle.symbolic.system import System
-from amle.symbolic.tape import evaluate
 
 NOISY_STEP = 0.25  # with disturbances, no step is longer than this share of the time between rows
 # A simulated step's error, relative to the state or to SMALL of its largest value; and that of a rough pass.
 SIMULATION_TOLERANCE = 1e-9
 ROUGH_TOLERANCE = 1e-3
 SMALL = 1e-3
-# Nominal seconds for one linearisation, with the filtering and the bookkeeping that go with it.
-FIXED_COST = 6e-4
-COST_OF_AN_INTERVAL = 4e-6
-COST_OF_ITS_INVERSE = 2.5e-9
 MOST_STEPS = 200_000  # that are tried between two rows
 
 
@@ -77,16 +72,13 @@ class Transition:
         times = self.timeline.breaks
         ends = self.timeline.ends(times)
         is_jump = self.timeline.jumps_among(times)[0]
-        root = np.zeros((n, n)) if root is None else np.ascontiguousarray(root)
         anchors = np.full((len(times), n), np.nan) if anchors is None else anchors
-        noisy = bool(root.any())
-        longest = NOISY_STEP if noisy and not self.is_discrete else 1.0
+        is_noisy = root is not None and root.any()
+        longest = NOISY_STEP if is_noisy and not self.is_discrete else 1.0
         between = np.empty((keep, 1 + n))
-        stepper = self._stepper(theta, x0, root, scale, ends.shape[2])
-        rng = rng or np.random.default_rng(0)
-        states, filled = draw_path(
-            stepper, ends, is_jump, x0, anchors, noisy, tolerance, longest, most_steps, rng, between
-        )
+        stepper = self._stepper(theta, x0, scale, ends.shape[2])
+        noise = (disturbances_for(self._simulation_scheme, root), rng) if is_noisy else (None, None)
+        states, filled = draw_path(stepper, ends, is_jump, x0, anchors, tolerance, longest, most_steps, between, *noise)
         return Trajectory(times, states, between[:filled])
 
     def draw(self, settings: Settings, x0: Floats, seed: np.random.SeedSequence) -> Floats:
@@ -110,7 +102,7 @@ class Transition:
         times, states, _ = integrated(size, SIMULATION_TOLERANCE)
         return states[np.searchsorted(times, self.timeline.times)]
 
-    def _stepper(self, theta: Floats, x0: Floats, root: Floats, scale: Floats, width: int) -> Stepper:
+    def _stepper(self, theta: Floats, x0: Floats, scale: Floats, width: int) -> Stepper:
         scheme = self._simulation_scheme
         tape = self._system.dynamics_from(x0, theta).slope_tape
         d = len(scheme.nodes)
@@ -120,24 +112,12 @@ class Transition:
             # Stratonovich's half for Gauss's nodes, but more for Radau's, so Ito's correction must be larger too.
             trace = np.trace(scheme.value[:, 1:] @ np.linalg.inv(scheme.slope[:, 1:]))
             theta = np.where(np.arange(len(theta)) < len(self._system.parts.parameters), theta, 2 * trace * theta)
-        return Stepper(
-            scheme=scheme,
-            tape=tape,
-            theta=theta,
-            root=root,
-            Q=root @ root.T,
-            scale=scale,
-            c=np.empty((d + 1, n)),
-            points=np.empty((d, width)),
-            h=np.ones(1),
-            inverse=np.empty((1, d * n, d * n)),
-            carry=np.empty((1, d * n, n)),
-            W=np.zeros((3, n, n)),
-            whole=np.empty(n),
-            noise=np.zeros(d * n),
-            no_noise=np.zeros(d * n),
-            scratch=scratch(scheme, tape, n),
-        )
+        interval = interval_for(scheme, self.pattern, tape, theta, width)
+        return Stepper(interval, scale, whole=np.empty(n), noise=np.zeros((d, n)), no_noise=np.zeros((d, n)))
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return pattern_of(self._system.dynamics.state_pattern)
 
 
 class Intervals:
@@ -152,6 +132,8 @@ class Intervals:
         self.knots = knots
         self.K = len(knots) - 1
         self.scheme = transition.scheme
+        self.pattern = transition.pattern
+        self.noisy = self.system.noisy_states
         self.d = len(self.scheme.nodes)
         self.is_jump, jump_points = transition.timeline.jumps_among(knots)
         self.spans = np.where(self.is_jump, -1.0, 1.0 if transition.is_discrete else np.diff(knots))
@@ -167,10 +149,14 @@ class Intervals:
 
     def stage_points(self, path: Floats) -> Floats:
         """The points (K d, .) at which the equations are evaluated."""
-        n = path.shape[2]
         points = self.points.copy()
-        points[:, :n] = self.at_stages(path).reshape(-1, n)
+        read_stages(self.scheme, self.spans, np.ascontiguousarray(path), points)
         return points
+
+    @cached_property
+    def root_share(self) -> Floats:
+        """(K, d, 1, 1)."""
+        return np.sqrt(self.share)[:, :, None, None]
 
     @property
     def state_weights(self) -> Floats:
@@ -184,12 +170,9 @@ class Intervals:
 
     def at_stages(self, path: Floats) -> Floats:
         """The states, and the noises, that the equations are given (K, d, n)."""
-        found = combine(self.scheme.value, path)
-        if self.system.events.has_jumps:
-            found[self.is_jump] = path[self.is_jump, :1]
-        if noises := self.scheme.noises:
-            found[..., -noises:] = self.noise_weights @ path[..., -noises:]
-        return found
+        found = np.empty((self.K * self.d, path.shape[2]))
+        read_stages(self.scheme, self.spans, np.ascontiguousarray(path), found)
+        return found.reshape(self.K, self.d, -1)
 
     def on_coefficients(self, gradient: Floats) -> Floats:
         """A gradient in the path (K, d+1, n), from one in what `at_stages` gives."""
@@ -203,79 +186,25 @@ class Intervals:
     def defects(self, path: Floats, theta: Floats) -> Floats:
         """(K, d, n)."""
         rates = self.system.dynamics_from(path[0, 0], theta)(self.stage_points(path), theta)
-        return self.defects_from(path, rates).reshape(self.K, self.d, -1)
+        return combine(self.scheme.slope, path) - self.factor[:, None, None] * rates.reshape(self.K, self.d, -1)
 
-    def defects_from(self, path: Floats, rates: Floats) -> Floats:
-        """The defects (K, d n), given the equations' values at the stage points."""
-        change = combine(self.scheme.slope, path).reshape(self.K, -1)
-        return change - self.factor[:, None] * rates.reshape(self.K, -1)
+    def interval_from(self, x0: Floats, theta: Floats) -> Interval:
+        """For a kernel that steps through these intervals from `x0`."""
+        tape = self.system.dynamics_from(x0, theta).slope_tape
+        return interval_for(self.scheme, self.pattern, tape, theta, self.points.shape[1])
 
     def undisturbed_path(self, theta: Floats, x0: Floats, shape: Floats, scale: Floats) -> Floats | None:
         """The path from `x0` that has no defects; None if Newton's method, from the path `shape`, cannot find it."""
-        tape = self.system.dynamics_from(x0, theta).slope_tape
-        work = scratch(self.scheme, tape, len(x0))
-        path, crossed = march(self.scheme, tape, theta, self.spans, self.points.copy(), x0, shape, scale, work)
+        path = np.empty(shape.shape)
+        path[0, 0] = x0
+        crossed = march(
+            self.interval_from(x0, theta), self.spans, self.points, np.ascontiguousarray(shape), scale, path
+        )
         return path if crossed else None
 
     def defect_variances(self, Q: Floats) -> Floats:
         """(K, d, n). A defect of variance zero is a constraint."""
         return self.share[:, :, None] * Q.diagonal()
-
-
-class LinearSteps:
-    """The intervals linearised about a path, as steps of a Kalman chain in the corrections to that path:
-
-        dx[k+1] = A[k] dx[k] + b[k] + G[k] (the disturbances at the stages).
-
-    `filters.collocation` explains `inverse` and `carry`, which give the corrections inside an interval.
-    """
-
-    def __init__(self, intervals: Intervals, theta: Floats, path: Floats, scale: Floats) -> None:
-        self._intervals = intervals
-        self._theta = theta
-        n = path.shape[2]
-        size = intervals.d * n
-        watch.spend(FIXED_COST + intervals.K * (COST_OF_AN_INTERVAL + COST_OF_ITS_INVERSE * size**3))
-        self.points = intervals.stage_points(path)
-        slopes = evaluate(intervals.system.dynamics_from(path[0, 0], theta).slope_tape, self.points, theta)
-        self.defects = intervals.defects_from(path, slopes[:, :n])
-        self.inverse = np.empty((intervals.K, size, size))
-        self.carry = np.empty((intervals.K, size, n))
-        worth = np.empty(size)
-        swaps = np.empty(size, dtype=np.int64)
-        condense(intervals.scheme, intervals.spans, slopes, scale, self.inverse, self.carry, worth, swaps)
-        # (K, n, n): df/dx in the middle of each interval, times its length
-        self.growth = slopes[intervals.d // 2 :: intervals.d, n:].reshape(-1, n, n) * intervals.h[:, None, None]
-        self.G = self.inverse[:, -n:].copy()
-        self.A = self.carry[:, -n:].copy()
-        self.b = -apply(self.G, self.defects)
-
-    def noise(self, Q: Floats) -> Floats:
-        """W (K, n, n): the covariance that each interval adds."""
-        W = np.empty(self.A.shape)
-        gather_noise(self._intervals.scheme, self._intervals.spans, self.inverse, Q, W, np.empty(self.G.shape[2]))
-        return W
-
-    def sensitivities(self, noises: Floats | None = None) -> Floats:
-        """The defects' slopes in the parameters (K, d n, p), at the path's own `noises` (K d, .) or at others."""
-        intervals = self._intervals
-        points = self.points
-        if noises is not None:
-            n = intervals.system.n
-            points = points.copy()
-            points[:, n - noises.shape[1] : n] = noises
-        rates = intervals.system.dynamics.sensitivities(points, self._theta)
-        return rates.reshape(*self.defects.shape, len(self._theta)) * -intervals.factor[:, None, None]
-
-    def adjoint(self, Q: Floats, A_bar: Floats, W_bar: Floats) -> tuple[Floats, Floats]:
-        """Gradients in df/dx (K d, n n) and in Q, from those in A and W."""
-        intervals = self._intervals
-        n = len(Q)
-        F_bar = np.empty((intervals.K * intervals.d, n * n))
-        Q_bar = np.zeros((n, n))
-        work = np.empty((3, intervals.d * n, n))
-        spread_adjoint(intervals.scheme, intervals.spans, self.inverse, self.carry, Q, A_bar, W_bar, F_bar, Q_bar, work)
-        return F_bar, Q_bar
 
 
 def combine(matrix: Floats, path: Floats) -> Floats:

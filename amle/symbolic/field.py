@@ -122,6 +122,15 @@ class Field:
         return _pattern(self._in_states)
 
     @cached_property
+    def entries(self) -> tuple[Ints, Ints]:
+        """The rows and columns of dg/dx that `state_pattern` marks, row by row. Tapes hold only these E entries."""
+        rows, columns = np.nonzero(self.state_pattern)
+        return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
+
+    def _entries_of(self, slopes: ca.SX) -> ca.SX:
+        return column(ca.project(slopes, self._in_states.sparsity()).T.nonzeros())
+
+    @cached_property
     def theta_pattern(self) -> Mask:
         """Which parameters each element depends on."""
         return _pattern(self._in_theta)
@@ -166,11 +175,11 @@ class Field:
 
     @cached_property
     def _slopes(self) -> _Recording:
-        return _Recording(self, ca.vertcat(self._fenced, _rowwise(self._in_states)))
+        return _Recording(self, ca.vertcat(self._fenced, self._entries_of(self._in_states)))
 
     @cached_property
     def slope_tape(self) -> Tape:
-        """Gives g, and then dg/dx row by row."""
+        """Gives g, and then the `entries` of dg/dx."""
         return self._slopes.tape
 
     @cached_property
@@ -179,15 +188,15 @@ class Field:
 
     @cached_property
     def adjoint_tape(self) -> Tape:
-        """Takes [point, a, B row by row] to the gradient of a.g + sum(B * dg/dx) in [x, theta]."""
+        """Takes [point, a, the `entries` of B] to the gradient of a.g + sum(B * dg/dx) in [x, theta]."""
         return self._adjoint.tape
 
     @cached_property
     def _adjoint(self) -> _Recording:
         a = ca.SX.sym("a", self.size)
-        b = ca.SX.sym("b", self.size * self.n)
+        b = ca.SX.sym("b", len(self.entries[0]))
         g, slopes = self._to_second_order
-        total = ca.dot(a, g) + ca.dot(b, ca.densify(_rowwise(slopes)))
+        total = ca.dot(a, g) + ca.dot(b, self._entries_of(slopes))
         gradient = ca.gradient(total, ca.vertcat(self.states, self.theta))
         return _Recording(self, gradient, a, b)
 
@@ -214,17 +223,23 @@ class Field:
 
     def slopes(self, points: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """g and dg/dx: (count, size) and (count, size, n)."""
-        both = self._evaluate(self._slopes, points, theta)
-        return both[:, : self.size], both[:, self.size :].reshape(len(points), self.size, self.n)
+        both = self.sparse_slopes(points, theta)
+        slopes = np.zeros((len(points), self.size, self.n))
+        slopes[:, *self.entries] = both[:, self.size :]
+        return both[:, : self.size], slopes
+
+    def sparse_slopes(self, points: Floats, theta: Floats) -> Floats:
+        """g, and then the `entries` of dg/dx: (count, size + E)."""
+        return self._evaluate(self._slopes, points, theta)
 
     def sensitivities(self, points: Floats, theta: Floats) -> Floats:
         """dg/dtheta: (count, size, p)."""
         return self._evaluate(self._sensitivities, points, theta).reshape(len(points), self.size, self.p)
 
     def adjoint(self, points: Floats, theta: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        """The gradient of a.g + sum(b * dg/dx): in x at each point, and in theta summed over them."""
+        """The gradient of a.g + b.(the `entries` of dg/dx): in x at each point, and in theta summed over them."""
         count = len(points)
-        seeded = np.concatenate([points, a.reshape(count, self.size), b.reshape(count, self.size * self.n)], 1)
+        seeded = np.concatenate([points, a.reshape(count, self.size), b], 1)
         gradient = self._evaluate(self._adjoint, seeded, theta)
         return gradient[:, : self.n], np.ones(count) @ gradient[:, self.n :]
 

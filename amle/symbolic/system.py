@@ -202,6 +202,13 @@ class System:
         return self.dynamics if self.discrete else self.dynamics.reachable_from(x0, theta)
 
     @cached_property
+    def noisy_states(self) -> Ints:
+        """Those whose intensity is not declared to be zero."""
+        stated = self.setup.expressions[self.setup_rows.Q.tolist()]
+        is_unknown = [isinstance(state.noise, Unknown) for state in self.parts.states]
+        return np.flatnonzero([unknown or not stated[i].is_zero() for i, unknown in enumerate(is_unknown)])
+
+    @cached_property
     def kinks(self) -> Field:
         """The functions of the states at whose zeros the equations or the outputs are not smooth."""
         tests = switches(self.roots.with_equations(ca.vertcat(self._disturbances.drift, self.output.expressions)))

@@ -2,7 +2,8 @@ import exact
 import numpy as np
 import pytest
 
-from amle.filters.chain import Chain
+from amle.filters.chain import Measured
+from amle.filters.kalman_chain import KalmanChain
 
 K, N = 9, 3
 
@@ -23,7 +24,7 @@ def problem(seed):
     R = rng.uniform(0.1, 1, len(node)) * (np.arange(len(node)) != 3)
     wide = np.zeros((len(node), K + 1, N))
     wide[np.arange(len(node)), node] = H
-    more = {"first": np.searchsorted(node, np.arange(K + 2)), "H": H, "e": e, "R": R, "scale": np.ones(N)}
+    more = {"first": np.searchsorted(node, np.arange(K + 2)), "node": node, "H": H, "e": e, "R": R, "scale": np.ones(N)}
     return parts, more, wide.reshape(len(node), -1), node
 
 
@@ -35,7 +36,7 @@ def blocks(covariance, lag):
 @pytest.mark.parametrize("seed", range(4))
 def test_filter_smoother_and_lag_one_match_a_dense_gaussian(seed):
     parts, more, H, node = problem(seed)
-    chain, prior = Chain(**parts, **more, flat=np.zeros(0, dtype=int)), exact.joint_prior(**parts)[:2]
+    chain, prior = KalmanChain(Measured(**more, flat=np.zeros(0, dtype=int)), **parts), exact.joint_prior(**parts)[:2]
     mean, covariance, loglik = exact.condition(*prior, H, np.diag(more["R"]), -more["e"])
     assert chain.loglik == pytest.approx(loglik, abs=1e-8)
     np.testing.assert_allclose(chain.smoothed.x.ravel(), mean, atol=1e-8)
@@ -51,7 +52,7 @@ def test_filter_smoother_and_lag_one_match_a_dense_gaussian(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_flat_prior_is_generalised_least_squares(seed):
     parts, more, H, _ = problem(seed)
-    chain = Chain(**parts, **more, flat=np.array([0, 2]))
+    chain = KalmanChain(Measured(**more, flat=np.array([0, 2])), **parts)
     parts["P0"] = parts["P0"] * [0, 1, 0]  # what the chain adds to a flat state must not matter
     mean, prior, response = exact.joint_prior(**parts)
     R, y, response = np.diag(more["R"]), -more["e"], response[:, [0, 2]]

@@ -115,8 +115,8 @@ def variation(linear: Linearised) -> Floats:
 
     def spread(own: Settings) -> Floats:
         noisy = own._replace(R=np.eye(len(own.R)))
-        P = linear.reweighed(noisy, deaf).chain.predicted[linear.mesh.node, : linear.n, : linear.n]
-        return np.einsum("ia,iab,ib->i", linear.H, P, linear.H)
+        own_errors = 1.0 if linear.error_states else 0.0  # correlated errors are states, so they are predicted too
+        return linear.reweighed(noisy, deaf).chain.predicted_outputs() - own_errors
 
     between = spread(quiet._replace(variance=is_effect * settings.variance))
     within = spread(quiet._replace(Q=settings.Q, stationary=settings.stationary))

@@ -225,7 +225,7 @@ def _snapped(knots: Floats, times: Floats) -> Floats:
 
 def _disturbances(linear: Linearised) -> Disturbances:
     mesh = linear.mesh
-    chain = linear.chain
+    chain = linear.kalman
     added = mesh.scheme.weights @ linear.disturbance(linear.correction.multipliers)
     system = linear.system
     if system.noises:  # what a state gains from them is its own disturbance too

@@ -132,8 +132,8 @@ def _state_moments(linear: Linearised, steps: int | None) -> tuple[Floats, Float
     """The means (times, n) and covariances (times, n, n), given the measurements up to `steps` times earlier."""
     rows = linear.mesh.rows
     n = linear.n
-    x = (linear.states + linear.chain.means[:, :n, 0])[rows]
-    P = linear.chain.filtered[rows, :n, :n]
+    x = (linear.states + linear.kalman.means[:, :n, 0])[rows]
+    P = linear.kalman.filtered[rows, :n, :n]
     if not steps:
         return x, P
     origin = np.arange(len(rows)) - steps

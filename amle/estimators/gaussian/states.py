@@ -38,7 +38,7 @@ def smoothed_states(point: Iterate, run: int, root: Floats, blind: Floats) -> tu
     chain = linear.chain
     n = linear.n
     shared, unseen = np.split(responses(point, run, np.hstack([root, blind])), [root.shape[1]], axis=2)
-    own = np.maximum(np.einsum("kaa->ka", chain.covariance())[:, :n], 0)
+    own = np.maximum(chain.variances()[:, :n], 0)
     sd = np.sqrt(own + (shared**2).sum(axis=2))
     sd[np.linalg.norm(unseen, axis=2) > 0.05 * sd + 1e-9 * point.scale] = np.inf
     if chain.unseen.size:
