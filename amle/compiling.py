@@ -5,6 +5,7 @@ constants that were compiled into it. So each kernel's name, under which it is s
 file and of all that the file imports from amle, directly or not.
 """
 
+import gc
 import hashlib
 import re
 import sys
@@ -31,17 +32,33 @@ _IMPORT = re.compile(r"^ *(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTI
 
 def kernel(function: Function) -> Function:
     """Compile on first call. Numba caches beside the source or, failing that, in the user's cache folder."""
-    function.__qualname__ += f"_{_fingerprint(function.__module__)}"
-    try:
-        return cast(Function, numba.njit(cache=True, **_ARITHMETIC)(function))
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, numba.njit(**_ARITHMETIC)(function))
+    return _stored(function, _nrt=True)  # or it would take after an `in_place` caller
+
+
+def in_place(function: Function) -> Function:
+    """A `kernel` that neither makes nor returns an array. So it counts no references, and compiles much sooner."""
+    return _stored(function, _nrt=False)
 
 
 def helper(function: Function) -> Function:
-    """A function that only kernels call. It compiles sooner than an `inlined` one, but cannot make arrays."""
-    only_inside = {"no_cpython_wrapper": True, "_nrt": False}  # nor does it count references to its arguments
-    return cast(Function, numba.njit(**only_inside, **_ARITHMETIC)(function))
+    """As `in_place`, for a function that only kernels call."""
+    return _compiled(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def _stored(function: Function, **options: Any) -> Function:
+    function.__qualname__ += f"_{_fingerprint(function.__module__)}"
+    try:
+        return _compiled(function, cache=True, **options)
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return _compiled(function, **options)
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**options, **_ARITHMETIC)(function)
+    # Numba would compile it again for each constant, such as 0 or True, that another kernel passes to it.
+    for_types = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: for_types(tuple(map(numba.types.unliteral, args)), kws)
+    return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:
@@ -108,13 +125,19 @@ class _Notice(event.Listener):
     """Explains the pause, the first time that a process compiles one of our kernels; and tidies up after each."""
 
     given = False
+    was_collecting: list[bool] = []
 
     def on_start(self, started: Any) -> None:
+        # The compiler makes many small objects, and looking through them for garbage would slow it by a fifth.
+        self.was_collecting.append(gc.isenabled())
+        gc.disable()
         if not self.given and _is_ours(started.data["dispatcher"]):
             self.given = True
             print("amle is compiling its numerical kernels; later runs reuse them.", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
+        if self.was_collecting.pop():
+            gc.enable()
         if _is_ours(ended.data["dispatcher"]):
             _remove_outdated(ended.data["dispatcher"])
 

@@ -29,6 +29,7 @@ class Interval(NamedTuple):
     change: Floats  # (2, d, n, 1): Newton's step, and the one before it
     registers: Floats
     place: Ints
+    no_noise: Floats  # (d, n)
 
 
 def interval_for(scheme: Scheme, pattern: Pattern, tape: Tape, theta: Floats, width: int) -> Interval:
@@ -45,13 +46,14 @@ def interval_for(scheme: Scheme, pattern: Pattern, tape: Tape, theta: Floats, wi
         change=np.empty((2, d, n, 1)),
         registers=np.empty((tape.registers, d)),
         place=np.empty(n, dtype=np.uint32),
+        no_noise=np.zeros((d, n)),
     )
 
 
 @helper
 def advance(s: Interval, v: Floats, scale: Floats) -> bool:
     """Solve r = v (d, n) for the coefficients after the first, from the values in `s.c`. True if it converged."""
-    stages, tape, theta, points, c, r, change, registers, place = s
+    stages, tape, theta, points, c, r, change, registers, place, _ = s
     _, d, n = r.shape
     noises = stages.scheme.noises
     for iteration in range(NEWTON_STEPS):
@@ -85,13 +87,13 @@ def advance(s: Interval, v: Floats, scale: Floats) -> bool:
 
 
 @helper
-def advance_like(s: Interval, x: Floats, shape: Floats, no_noise: Floats, scale: Floats) -> bool:
+def advance_like(s: Interval, x: Floats, shape: Floats, scale: Floats) -> bool:
     """An undisturbed step from x. Newton's method starts from `shape` (d+1, n) or, failing that, from a level path."""
     for shaped in (1.0, 0.0):
         for i in range(shape.shape[0]):
             for a in range(shape.shape[1]):
                 s.c[0, i, a] = x[a] + shaped * (shape[i, a] - shape[0, a])
-        if advance(s, no_noise, scale):
+        if advance(s, s.no_noise, scale):
             return True
     return False
 

@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from amle.arrays import Floats
-from amle.compiling import kernel
+from amle.compiling import in_place
 
 LARGE = 8  # from this size on, BLAS repays the cost of calling it
 
 
-@kernel
-def _product(X: Floats, Y: Floats) -> Floats:
-    out = np.empty((X.shape[0], X.shape[1], Y.shape[2]))
+@in_place
+def _product(X: Floats, Y: Floats, out: Floats) -> None:
     for k in range(X.shape[0]):
         for a in range(X.shape[1]):
             for b in range(Y.shape[2]):
@@ -20,14 +19,15 @@ def _product(X: Floats, Y: Floats) -> Floats:
                 for c in range(X.shape[2]):
                     total += X[k, a, c] * Y[k, c, b]
                 out[k, a, b] = total
-    return out
 
 
 def product(X: Floats, Y: Floats) -> Floats:
     """X[k] Y[k] for each k."""
     if X.shape[1] * X.shape[2] * Y.shape[2] >= LARGE**2 * 2:
         return X @ Y
-    return _product(np.ascontiguousarray(X), np.ascontiguousarray(Y))
+    out = np.empty((len(X), X.shape[1], Y.shape[2]))
+    _product(np.ascontiguousarray(X), np.ascontiguousarray(Y), out)
+    return out
 
 
 def blas_for(size: int) -> bool | None:

@@ -141,13 +141,23 @@ class Chain(ABC):
         self.mix[1:, 0] = -seeing @ (self.white @ self._seen)
         self.white = self.white + self._white_shifts @ self.mix[1:, 0]
 
+    @staticmethod
+    def _offsets(m0: Floats, b: Floats, e: Floats) -> tuple[Floats, Floats]:
+        """The arguments of `_filter`, as what is added at each node and as what each measurement has to explain."""
+        added = np.zeros((len(b) + 1, *m0.shape))
+        added[0] = m0
+        added[1:, :, : b.shape[2]] = b
+        unexplained = np.zeros((len(e), m0.shape[1]))
+        np.negative(e, out=unexplained[:, : e.shape[1]])
+        return added, unexplained
+
     # What each way of filtering supplies.
 
     @abstractmethod
     def _filter(self, m0: Floats, b: Floats, e: Floats, tilt: Floats | None = None) -> tuple[Floats, Floats]:
         """What the smoother needs (., ., C), and the innovations (M, C), of C columns that start from m0 (n, C).
 
-        b (K, n, .), e (M, .) and `tilt` (K+1, n, .) apply to the first columns.
+        b (K, n, .) and e (M, .) apply to the first columns. `tilt` is (K+1, n, C).
         """
 
     @abstractmethod

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.compiling import helper, inlined, kernel
+from amle.compiling import helper, in_place, inlined
 from amle.filters.elimination import Pattern, eliminate, solve
 
 
@@ -90,7 +90,7 @@ def one_interval(stages: Stages, k: int) -> Stages:
     return Stages(scheme, pattern, h[k : k + 1], slopes[k * d : (k + 1) * d], LU[k : k + 1])
 
 
-@kernel
+@in_place
 def read_stages(scheme: Scheme, h: Floats, path: Floats, given: Floats) -> None:
     """Fill the first n columns of `given` (K d, .) with the states, and the noises, that f is given along a path."""
     d, n = scheme.value.shape[0], path.shape[2]
@@ -106,7 +106,7 @@ def read_stages(scheme: Scheme, h: Floats, path: Floats, given: Floats) -> None:
                     given[k * d + j, a] += (of_state if a < plain else of_noise) * path[k, i, a]
 
 
-@kernel
+@in_place
 def factorise(stages: Stages, path: Floats, r: Floats, place: Ints) -> None:
     """From the `slopes` along a path (K, d+1, n), fill its residuals r (K, d, n) and the factors. `place` is (n,)."""
     scheme, pattern, h, slopes, LU = stages
@@ -133,7 +133,7 @@ def factorise(stages: Stages, path: Floats, r: Floats, place: Ints) -> None:
     eliminate(pattern, LU, place)
 
 
-@kernel
+@in_place
 def couple(stages: Stages, start: Floats, x: Floats, transposed: bool) -> None:
     """Subtract D0 `start` (K, n, C) from x (K, d, n, C); or, if `transposed`, subtract D0' x from `start`."""
     scheme, pattern, h, slopes, _ = stages
@@ -157,7 +157,7 @@ def couple(stages: Stages, start: Floats, x: Floats, transposed: bool) -> None:
                         x[k, j, a, c] += weight * start[k, b, c]
 
 
-@kernel
+@in_place
 def slope_gradient(stages: Stages, multipliers: Floats, start: Floats, later: Floats, F_bar: Floats) -> None:
     """Add to F_bar (K d, E) the gradient of -sum(multipliers' (D0 start + D1 later)) in the entries of df/dx.
 
@@ -182,7 +182,7 @@ def slope_gradient(stages: Stages, multipliers: Floats, start: Floats, later: Fl
                 F_bar[k * d + j, e] += abs(h[k]) * total
 
 
-@kernel
+@in_place
 def sweep_forward(stages: Stages, x: Floats, later: Floats) -> None:
     """Add A[k] x[k] to x[k+1], for each k in turn. x is (K+1, n, C), and `later` (1, d, n, C) is for working."""
     _, d, n, C = later.shape
@@ -196,7 +196,7 @@ def sweep_forward(stages: Stages, x: Floats, later: Floats) -> None:
                 x[k + 1, a, c] = flushed(x[k + 1, a, c] + later[0, d - 1, a, c])
 
 
-@kernel
+@in_place
 def sweep_backward(stages: Stages, r: Floats, later: Floats) -> None:
     """Add A[k]' r[k+1] to r[k], from the last k to the first. The shapes are those of `sweep_forward`."""
     _, d, n, C = later.shape

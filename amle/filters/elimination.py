@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from amle.arrays import Floats, Ints, Mask
-from amle.compiling import helper, kernel
+from amle.compiling import helper, in_place
 
 Block = tuple[float, ...]  # 3 by 3, row by row
 
@@ -130,7 +130,7 @@ def eliminate(pattern: Pattern, LU: Floats, place: Ints) -> None:
                 LU[k, own, i] = inverse[i]
 
 
-@kernel
+@in_place
 def solve(sweep: Ints, LU: Floats, x: Floats, transposed: bool) -> None:
     """Multiply the C columns of x (K, d, n, C) by each interval's inverse, or by its transpose, in place."""
     count = sweep.shape[0]

@@ -110,7 +110,6 @@ def extended_kalman_filter(
     A = np.zeros((1, size, size))
     W = P0.copy().reshape(1, size, size)
     c = s.c[0]
-    no_noise = np.zeros((d, n))
     for k in range(K + 1):
         for a in range(size):
             shift[a] = 0.0
@@ -137,9 +136,9 @@ def extended_kalman_filter(
         for a in range(n):
             x[a] += shift[a]
         enter(s, h, stages, k)
-        if advance_like(s, x, earlier[k], no_noise, scale):
+        if advance_like(s, x, earlier[k], scale):
             find_step(s.stages, Q, spread, A, W)
-            propagate(P, A, W, 0, work)
+            propagate(P, A[0], W[0], work, None)
         else:
             failed[k] = True
             fetch(earlier, k, c)
@@ -157,15 +156,14 @@ def predict(dynamics: Dynamics, scale: Floats, path: Floats, x: Floats, P: Float
     """
     s, spread, h, stages, Q = dynamics
     d, n = s.points.shape[0], x.shape[1]
-    no_noise = np.zeros((d, n))
     A = np.empty((1, n, n))
     W = np.empty((1, n, n))
     work = np.empty((n, n))
     for i in range(x.shape[0]):
         for k in range(begin[i], end[i]):
             enter(s, h, stages, k)
-            crossed = advance_like(s, x[i], path[k], no_noise, scale)
+            crossed = advance_like(s, x[i], path[k], scale)
             find_step(s.stages, Q, spread, A, W)
-            propagate(P[i], A, W, 0, work)
+            propagate(P[i], A[0], W[0], work, None)
             for a in range(n):
                 x[i, a] = s.c[0, d, a] if crossed else np.nan

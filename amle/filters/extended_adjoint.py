@@ -88,7 +88,7 @@ def filter_adjoint(
             for a in range(n, size):
                 for b in range(n, size):
                     errors_bar[a, b] += P_bar[a, b]
-            congruence(P_bar, A, k, work)
+            congruence(P_bar, A[k], work, None)
             for a in range(n):
                 for b in range(n):
                     total = 0.0

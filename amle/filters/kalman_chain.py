@@ -6,7 +6,7 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.filters import kalman
-from amle.filters.batched import apply, blas_for, outer, product
+from amle.filters.batched import apply, outer, product
 from amle.filters.chain import Chain, DenseGradient, Measured, Moments, Smoothed
 
 
@@ -14,10 +14,7 @@ class KalmanChain(Chain):
     def __init__(self, measured: Measured, *, m0: Floats, P0: Floats, A: Floats, b: Floats, W: Floats) -> None:
         self.A = A
         self.W = W
-        self._blas = blas_for(len(m0))
-        self._nothing = np.empty((len(A) + 1, len(m0), 0))
-        factored = kalman.factor(A, W, P0, measured.first, measured.H, measured.R, self._blas)
-        self.predicted, self.filtered, self.gain, F = factored
+        self.predicted, self.filtered, self.gain, F = kalman.factor(A, W, P0, measured.first, measured.H, measured.R)
         super().__init__(measured, m0, b, P0, F)
 
     @property
@@ -26,18 +23,18 @@ class KalmanChain(Chain):
         return self._carried
 
     def _filter(self, m0: Floats, b: Floats, e: Floats, tilt: Floats | None = None) -> tuple[Floats, Floats]:
-        push = self._nothing if tilt is None else product(self.predicted, tilt)
-        m0, b, e = np.ascontiguousarray(m0), np.ascontiguousarray(b), np.ascontiguousarray(e)
-        return kalman.forward(self.A, self.first, self.H, self.gain, m0, b, e, push, self._blas)
+        means, V = self._offsets(m0, b, e)
+        if tilt is not None:
+            means += product(self.predicted, tilt)
+        kalman.forward(self.A, self.first, self.H, self.gain, means, V)
+        return means, V
 
     def _smoothed_from(self, carried: Floats, weighted: Floats, tilt: Floats | None = None) -> Smoothed:
-        tilt = self._nothing if tilt is None else np.ascontiguousarray(tilt)
-        parts = self.A, self.first, self.H, self.gain, self.filtered
-        return Smoothed(*kalman.backward(*parts, carried, weighted, tilt, self._blas))
+        return Smoothed(*kalman.backward(self.A, self.first, self.H, self.gain, self.filtered, carried, weighted, tilt))
 
     @cached_property
     def _second_order(self) -> tuple[Floats, Floats, Floats]:
-        return kalman.curvatures(self.A, self.first, self.H, self.gain, self.F, self.filtered, self._blas)
+        return kalman.curvatures(self.A, self.first, self.H, self.gain, self.F, self.filtered)
 
     @property
     def N(self) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 
 from amle.arrays import Floats, Ints
 from amle.filters import kalman
-from amle.filters.batched import apply, apply_transposed, outer, product, transposed_product
+from amle.filters.batched import apply, apply_transposed, mixed, outer, product, transposed_product
 from amle.filters.chain import Chain, LowRankGradient, Measured, Moments, Smoothed
 
 PROBES = 8  # they give the size of an error within about a quarter, which is ample for choosing knots
@@ -44,46 +44,37 @@ class UndisturbedChain(Chain):
             self._H = apply_transposed(self.Phi[measured.node], measured.H)
             self._same = np.tile(np.eye(q), (nodes - 1, 1, 1))
             own_P0 = P0[uncertain[:, None], uncertain]
-            factored = kalman.factor(self._same, 0 * self._same, own_P0, measured.first, self._H, measured.R, None)
+            factored = kalman.factor(self._same, 0 * self._same, own_P0, measured.first, self._H, measured.R)
             self._predicted, self._filtered, self._gain, F = factored
         super().__init__(measured, m0, b, P0, F)
 
     def _filter(self, m0: Floats, b: Floats, e: Floats, tilt: Floats | None = None) -> tuple[Floats, Floats]:
         """It carries c, and below that the filtered means of z."""
-        nodes, n = self._shape
-        c = np.zeros((nodes, n, m0.shape[1]))
-        c[0] = m0
+        c, V = self._offsets(m0, b, e)
         c[0, self._uncertain] = 0.0
-        c[1:, :, : b.shape[2]] = b
         self._steps.forward(c)
-        errors = apply_transposed(c[self.node], self.H)
-        errors[:, : e.shape[1]] += e
+        V -= apply_transposed(c[self.node], self.H)
         if not len(self._uncertain):
-            return c, -errors
-        nothing = np.empty((nodes, len(self._uncertain), 0))
-        push = nothing if tilt is None else product(self._predicted, transposed_product(self.Phi, tilt))
-        parts = self._same, self.first, self._H, self._gain
-        z, V = kalman.forward(*parts, np.ascontiguousarray(m0[self._uncertain]), nothing, errors, push, None)
+            return c, V
+        z = np.zeros((len(c), len(self._uncertain), c.shape[2]))
+        z[0] = m0[self._uncertain]
+        if tilt is not None:
+            z += product(self._predicted, transposed_product(self.Phi, tilt))
+        kalman.forward(self._same, self.first, self._H, self._gain, z, V)
         return np.concatenate([c, z], axis=1), V
 
     def _smoothed_from(self, carried: Floats, weighted: Floats, tilt: Floats | None = None) -> Smoothed:
-        nodes, n = self._shape
-        x = carried[:, :n]
+        x, z = carried[:, : self._shape[1]], carried[:, self._shape[1] :]
         u = weighted
         if len(self._uncertain):
-            own_tilt = (
-                np.empty((nodes, len(self._uncertain), 0)) if tilt is None else transposed_product(self.Phi, tilt)
-            )
-            parts = self._same, self.first, self._H, self._gain, self._filtered
-            u = kalman.backward(*parts, carried[:, n:].copy(), weighted, own_tilt, None)[2]
-            x = x + self.Phi @ carried[-1, n:]  # a constant is smoothed once all the data are filtered
+            own_tilt = None if tilt is None else transposed_product(self.Phi, tilt)
+            u = kalman.backward(self._same, self.first, self._H, self._gain, self._filtered, z, weighted, own_tilt)[2]
+            x = x + mixed(self.Phi, z[-1])  # a constant is smoothed once all the data are filtered
         return Smoothed(x, self._passed_back(u, tilt), u)
 
     def _passed_back(self, u: Floats, tilt: Floats | None = None) -> Floats:
         """The gradient (K+1, n, C) in each node's states of the sum of u H x over that node and the later ones."""
-        r = np.zeros((*self._shape, u.shape[1]))
-        if tilt is not None:
-            r[:, :, : tilt.shape[2]] = tilt
+        r = np.zeros((*self._shape, u.shape[1])) if tilt is None else tilt.copy()
         kalman.add_at_nodes(self.node, self.H, np.ascontiguousarray(u), r)
         return self._steps.backward(r)
 
@@ -92,7 +83,7 @@ class UndisturbedChain(Chain):
         """As `kalman.curvatures` gives them, for z."""
         if not len(self._uncertain):
             return np.empty((1, 0, 0)), self._whitener[:, 0] ** 2, np.empty((len(self.F), 0))
-        return kalman.curvatures(self._same, self.first, self._H, self._gain, self.F, self._filtered, None)
+        return kalman.curvatures(self._same, self.first, self._H, self._gain, self.F, self._filtered)
 
     def _own_slack(self) -> Floats:
         return self._second_order[1]
@@ -119,10 +110,10 @@ class UndisturbedChain(Chain):
     def covariance(self, nodes: slice | Ints = slice(None)) -> Floats:
         Phi = self.Phi[nodes]
         x = self.shifts.x[nodes]
-        return outer(Phi @ self.filtered_z[-1], Phi) + outer(x, x)
+        return outer(mixed(Phi, self.filtered_z[-1]), Phi) + outer(x, x)
 
     def variances(self) -> Floats:
-        return (self.Phi @ self.filtered_z[-1] * self.Phi).sum(axis=2) + (self.shifts.x**2).sum(axis=2)
+        return (mixed(self.Phi, self.filtered_z[-1]) * self.Phi).sum(axis=2) + (self.shifts.x**2).sum(axis=2)
 
     def predicted_outputs(self) -> Floats:
         if not len(self._uncertain):

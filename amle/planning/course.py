@@ -8,7 +8,7 @@ import numpy as np
 from amle.arrays import Floats, Ints
 from amle.data import Table
 from amle.filters import kalman
-from amle.filters.batched import blas_for, mixed, product
+from amle.filters.batched import mixed, product
 from amle.planning.noise import stand_in_variances
 from amle.problem.placement import Layout, Placement
 from amle.problem.problem import Problem
@@ -127,7 +127,7 @@ class Course:
         first = np.zeros(self.mesh.K + 2, dtype=np.int64)
         P0 = self.start_covariance(self.trial.settings)
         chain = self.linear.kalman
-        P = kalman.factor(chain.A, chain.W, P0, first, np.zeros((0, n)), np.zeros(0), blas_for(n))[0]
+        P = kalman.factor(chain.A, chain.W, P0, first, np.zeros((0, n)), np.zeros(0))[0]
         points = self.mesh.run.timeline.points(self.mesh.knots)
         points[:, :n] = knot_states(self.path)
         variances: dict[str, Floats] = {}

@@ -121,7 +121,12 @@ class Curvature:
         on_noise = steps.on_drive(on_coefficients[:, 1:])
         on_knots = np.zeros((K + 1, n))
         on_knots[:-1] = on_coefficients[:, 0] + steps.on_start(on_noise)
-        add_at_nodes(mesh.node, gradient.measured, np.ones((len(mesh.node), 1)), on_knots.reshape(K + 1, n, 1))
+        add_at_nodes(
+            mesh.node,
+            np.ascontiguousarray(gradient.measured),
+            np.ones((len(mesh.node), 1)),
+            on_knots.reshape(K + 1, n, 1),
+        )
         b = steps.at_ends(linear.disturbance(on_noise).reshape(K, -1))
         smoothed = linear.chain.respond(np.zeros(n), b, np.zeros(len(mesh.node)), on_knots)
         return linear.expand(smoothed, 0.0, np.zeros((K, d * n)), on_noise)

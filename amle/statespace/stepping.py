@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from amle.arrays import Floats, Mask
-from amle.compiling import helper, kernel
+from amle.compiling import helper, in_place, kernel
 from amle.filters.advancing import Interval, Spread, advance, advance_like, enter, find_step, spread_for
 from amle.filters.collocation import Scheme
 from amle.statespace.step_control import Tolerance, next_length, step_error
@@ -26,7 +26,6 @@ class Stepper(NamedTuple):
     scale: Floats  # (n,)
     whole: Floats  # (n,) the state after a whole step
     noise: Floats  # (d, n)
-    no_noise: Floats
 
 
 class Disturbances(NamedTuple):
@@ -47,7 +46,7 @@ def disturbances_for(scheme: Scheme, root: Floats) -> Disturbances:
 @helper
 def _step(s: Stepper, ends: Floats, begin: float, share: float, span: float, x: Floats, noise: Floats) -> bool:
     """Step from `x` over a `share` of the interval between `ends` (2, .), starting at its share `begin`."""
-    stages, _, _, points, c, _, _, _, _ = s.interval
+    stages, points, c = s.interval.stages, s.interval.points, s.interval.c
     stages.h[0] = share * span
     for j in range(points.shape[0]):
         along = begin + share * stages.scheme.nodes[j]
@@ -69,7 +68,7 @@ def _compare_with_halves(
     for part in range(3):  # the whole step, its first half, and its second half
         length = share if part == 0 else share / 2
         start = begin + length if part == 2 else begin
-        if not _step(s, ends, start, length, span, after if part == 2 else x, s.no_noise):
+        if not _step(s, ends, start, length, span, after if part == 2 else x, s.interval.no_noise):
             return np.inf
         if disturbances is not None:
             _, Q, spread, A, W, _ = disturbances
@@ -149,7 +148,7 @@ def draw_path(
             break
         interval = ends[k]
         if is_jump[k]:
-            if not _step(s, interval, 0.0, 1.0, -1.0, x, s.no_noise):
+            if not _step(s, interval, 0.0, 1.0, -1.0, x, s.interval.no_noise):
                 return path, filled
             for a in range(n):
                 x[a] = after[a]
@@ -192,17 +191,16 @@ def draw_path(
     return path, filled
 
 
-@kernel
+@in_place
 def march(s: Interval, h: Floats, points: Floats, shape: Floats, scale: Floats, path: Floats) -> bool:
     """Fill the undisturbed `path` (K, d+1, n) from its first state, and say whether it crossed every interval.
 
     `points` (K d, .) are those at the stages. Newton's method starts from the path `shape`.
     """
     K, size, n = path.shape
-    no_noise = np.zeros((size - 1, n))
     for k in range(K):
         enter(s, h, points, k)
-        if not advance_like(s, path[k - 1, size - 1] if k else path[0, 0], shape[k], no_noise, scale):
+        if not advance_like(s, path[k - 1, size - 1] if k else path[0, 0], shape[k], scale):
             return False
         for i in range(size):
             for a in range(n):

@@ -113,7 +113,7 @@ class Transition:
             trace = np.trace(scheme.value[:, 1:] @ np.linalg.inv(scheme.slope[:, 1:]))
             theta = np.where(np.arange(len(theta)) < len(self._system.parts.parameters), theta, 2 * trace * theta)
         interval = interval_for(scheme, self.pattern, tape, theta, width)
-        return Stepper(interval, scale, whole=np.empty(n), noise=np.zeros((d, n)), no_noise=np.zeros((d, n)))
+        return Stepper(interval, scale, whole=np.empty(n), noise=np.zeros((d, n)))
 
     @cached_property
     def pattern(self) -> Pattern:

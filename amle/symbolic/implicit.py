@@ -209,7 +209,7 @@ class _JoinedTape:
     def ending_in(self, outputs: ca.SX, guarded: bool) -> Tape:
         self._append(outputs, None, guarded)
         code = np.array(self._code, dtype=np.int32).reshape(-1, 4)
-        return Tape(code, np.array(self._constants, dtype=float), self._registers, outputs.numel())
+        return Tape(code, np.array(self._constants, dtype=float), self._registers, outputs.numel(), solves=True)
 
     def _keep(self, symbols: ca.SX, first: int) -> None:
         self._kept = ca.vertcat(self._kept, symbols)

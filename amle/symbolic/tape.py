@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from amle.arrays import Floats, Ints
-from amle.compiling import inlined, kernel
+from amle.compiling import helper, in_place
 from amle.errors import ModelError
 from amle.symbolic.newton import newton_step
 
@@ -38,6 +38,7 @@ class Tape(NamedTuple):
     constants: Floats
     registers: int
     width: int  # outputs at each point
+    solves: bool | None = None  # whether it has NEWTON. With None, kernels are compiled without Newton's method.
 
 
 def operation_name(operation: int) -> str:
@@ -94,7 +95,7 @@ def _without_overlap(code: Ints, registers: int) -> Ints:
     return np.array(rows, dtype=np.int32).reshape(-1, 4)
 
 
-@inlined
+@helper
 def _rare(operation: int, a: float, b: float) -> float:
     if operation == LOG:
         return np.log(a)
@@ -171,15 +172,29 @@ def _rare(operation: int, a: float, b: float) -> float:
     return a
 
 
-@kernel
+@helper
+def _is_solved(solves: bool | None, work: Floats, count: int, first: np.int64, limits: Floats) -> bool:
+    if solves is None:
+        return True
+    return newton_step(work, count, first, limits)
+
+
+@in_place
 def run(tape: Tape, points: Floats, theta: Floats, out: Floats, work: Floats) -> None:
-    """Evaluate at `points` (count, inputs) into `out` (count, width); `work` is (registers, >= count).
+    """Evaluate at `points` (count, inputs) into `out` (count, width); `work` is (registers, points a pass).
 
     Outputs that are zero by structure are not written.
     """
-    code, count = tape.code, points.shape[0]
+    code = tape.code
+    first = np.uint64(0)  # of the points in this pass
+    count = min(len(points), work.shape[1])
     k = np.uint64(0)
-    while k < np.uint64(code.shape[0]):
+    while count > 0:
+        if k == np.uint64(len(code)):
+            first += np.uint64(count)
+            count = min(len(points) - np.int64(first), work.shape[1])
+            k = np.uint64(0)
+            continue
         operation = code[k, 0]
         to, a, b = np.uint64(code[k, 1]), np.uint64(code[k, 2]), np.uint64(code[k, 3])
         k += np.uint64(1)
@@ -198,11 +213,11 @@ def run(tape: Tape, points: Floats, theta: Floats, out: Floats, work: Floats) ->
                 work[to, i] = work[a, i] - work[b, i]
         elif operation == POINT:
             for i in range(count):
-                work[to, i] = points[i, a]
+                work[to, i] = points[first + np.uint64(i), a]
         elif operation == OUTPUT:
             for i in range(count):
-                out[i, to] = work[a, i]
-        elif operation in (CONST, PARAMETER):
+                out[first + np.uint64(i), to] = work[a, i]
+        elif operation <= CONST:  # or PARAMETER
             x = tape.constants[a] if operation == CONST else theta[a]
             for i in range(count):
                 work[to, i] = x
@@ -232,7 +247,7 @@ def run(tape: Tape, points: Floats, theta: Floats, out: Floats, work: Floats) ->
             for i in range(count):
                 work[to, i] = work[a, i]
         elif operation == NEWTON:
-            if not newton_step(work, count, np.int64(to), tape.constants[a:]):
+            if not _is_solved(tape.solves, work, count, np.int64(to), tape.constants[a:]):
                 k = b  # back to where the residuals are worked out
         else:
             # Inputs are often held, so powers and logarithms of them repeat from point to point.
@@ -244,11 +259,8 @@ def run(tape: Tape, points: Floats, theta: Floats, out: Floats, work: Floats) ->
                 work[to, i] = result
 
 
-@kernel
 def evaluate(tape: Tape, points: Floats, theta: Floats) -> Floats:
     """The outputs (count, width) at any number of points (count, inputs)."""
     out = np.zeros((points.shape[0], tape.width))
-    work = np.empty((tape.registers, BLOCK))
-    for first in range(0, points.shape[0], BLOCK):
-        run(tape, points[first : first + BLOCK], theta, out[first : first + BLOCK], work)
+    run(tape, np.ascontiguousarray(points), theta, out, np.empty((tape.registers, BLOCK)))
     return out
