@@ -139,22 +139,42 @@ def couple(stages: Stages, start: Floats, x: Floats, transposed: bool) -> None:
     scheme, pattern, h, slopes, _ = stages
     K, d, n, C = x.shape
     plain = n - scheme.noises
+    # The three stages are written out. A discrete model has one, so it gives the other two no weight.
+    second, third = d // 2, d - 1
+    others = 1.0 if d > 1 else 0.0
+    own = -scheme.slope[0, 0], -others * scheme.slope[second, 0], -others * scheme.slope[third, 0]
     for k in range(K):
-        for j in range(d):
-            of_state = abs(h[k]) * read_weight(scheme, j, 0, False, h[k])
-            of_noise = abs(h[k]) * read_weight(scheme, j, 0, True, h[k])
-            for e in range(n + pattern.entries.shape[0]):  # as in a row of `slopes`: the diagonal, and the entries
-                a = b = np.uint32(e)
-                weight = -scheme.slope[j, 0]
-                if e >= n:
-                    a, b = pattern.entries[e - n, 0], pattern.entries[e - n, 1]
-                    weight = (of_state if b < plain else of_noise) * slopes[k * d + j, e]
-                if transposed:
-                    for c in range(C):
-                        start[k, b, c] += weight * x[k, j, a, c]
-                else:
-                    for c in range(C):
-                        x[k, j, a, c] += weight * start[k, b, c]
+        of_state = _start_weights(scheme, False, h[k])
+        of_noise = _start_weights(scheme, True, h[k])
+        for e in range(n + pattern.entries.shape[0]):  # as in a row of `slopes`: the diagonal, and the entries
+            a = b = np.uint32(e)
+            u, v, w = own
+            if e >= n:
+                a, b = pattern.entries[e - n, 0], pattern.entries[e - n, 1]
+                u, v, w = of_state if b < plain else of_noise
+                u *= slopes[k * d, e]
+                v *= others * slopes[k * d + second, e]
+                w *= others * slopes[k * d + third, e]
+            if transposed:
+                for c in range(C):
+                    start[k, b, c] += u * x[k, 0, a, c] + v * x[k, second, a, c] + w * x[k, third, a, c]
+            else:
+                for c in range(C):
+                    change = start[k, b, c]
+                    x[k, 0, a, c] += u * change
+                    x[k, second, a, c] += v * change
+                    x[k, third, a, c] += w * change
+
+
+@helper
+def _start_weights(scheme: Scheme, is_noise: bool, h: float) -> tuple[float, float, float]:
+    """What df/dx is multiplied by in -D0, at the first, the middle and the last stage."""
+    d = scheme.value.shape[0]
+    return (
+        abs(h) * read_weight(scheme, 0, 0, is_noise, h),
+        abs(h) * read_weight(scheme, d // 2, 0, is_noise, h),
+        abs(h) * read_weight(scheme, d - 1, 0, is_noise, h),
+    )
 
 
 @in_place

@@ -67,7 +67,7 @@ def _by_counting(solution: Solution, variances: Ints) -> Calibration:
 
 def _by_averaging(solution: Solution, variances: Variances) -> Calibration:
     conditional = Conditional(solution, variances)
-    fitted = conditional.laws([conditional.fitted])
+    fitted = conditional.laws(conditional.fitted)
     if len(variances.indices):
         nodes, laws = _integrated(conditional, variances)
     else:  # only a parameter on a bound has to be set free
@@ -102,15 +102,13 @@ def _integrated(conditional: Conditional, variances: Variances) -> tuple[Nodes, 
     rounds: list[Laws] = []
 
     def log_density(points: Floats) -> Floats:
-        settings = [variances.settings(variances.values_with(each)) for each in variances.variances_at(points)]
-        are_possible = variances.are_possible(points, settings)
-        # Where the variances cannot be, the fitted regression stands in, with no weight.
-        solved = [
-            conditional.regression.at(own) if ok else conditional.fitted for own, ok in zip(settings, are_possible)
-        ]
-        laws = conditional.laws(solved)
+        values = np.array([variances.values_with(each) for each in variances.variances_at(points)])
+        levels = variances.levels(values)
+        are_possible = variances.are_possible(points, levels)
+        # Where the variances cannot be, the fitted ones stand in, with no weight.
+        laws = conditional.laws(conditional.regression.at(np.where(are_possible[:, None], values, variances.fitted)))
         rounds.append(laws)
-        heights = laws.restricted + variances.log_prior(points, settings, laws.innovation_variances)
+        heights = laws.restricted + variances.log_prior(points, values, levels, laws.innovation_variances)
         return np.where(are_possible & np.isfinite(heights), heights, -np.inf)
 
     for nodes in ever_finer(log_density, variances.centre, variances.first_covariance()):

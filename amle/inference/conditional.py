@@ -6,7 +6,6 @@ disturbances, it has the likelihood's own curvature there, since a regression ca
 size of the fluctuations. Without disturbances it keeps the regression's, as nonlinear least squares does.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,20 +49,21 @@ class Conditional:
 
         self.fitted = self._solved(solution.values)
         self._centre_on_the_estimates()
-        self._turn = np.eye(len(self.names) - self.initials)
-        is_disturbed = len(problem.system.effects) or any(
-            settings.Q.any() for settings in variances.settings(solution.values)
-        )
+        self._turn: Floats | None = None
+        settings = (problem.settings(solution.values, run) for run in range(len(problem.runs)))
+        is_disturbed = len(problem.system.effects) or any(each.Q.any() for each in settings)
         is_least_squares = problem.has_gaussian_noise and not (is_disturbed or in_variances[parameters].any())
         if not (is_least_squares and len(variances.indices)):
             self._take_the_fits_curvature()
 
     def _solved(self, values: Floats) -> Solved:
-        return self.regression.at(self._variances.settings(values))
+        return self.regression.at(values[None])
 
     def _independent_columns(self) -> Ints:
         """All the regression's, less one for each combination that the data cannot see."""
-        columns = self._solved(self._variances.central_values).triangle
+        if not any(name in self._solution.notes for name in self.regression.names):
+            return np.arange(len(self.regression.names))
+        columns = self._solved(self._variances.central_values).triangle[0]
         kept: list[int] = []
         for k, name in enumerate(self.regression.names):
             if name in self._solution.notes:
@@ -73,18 +73,17 @@ class Conditional:
             kept.append(k)
         return np.array(kept, dtype=np.int64)
 
-    def _triangles(self, solved: Sequence[Solved]) -> Floats:
-        triangles = np.array([each.triangle for each in solved])
+    def _triangles(self, solved: Solved) -> Floats:
         if len(self._kept) == len(self.regression.names):
-            return triangles
-        return np.array([triangle_of(each[:, np.append(self._kept, -1)]) for each in triangles])
+            return solved.triangle
+        return triangle_of(solved.triangle[:, :, np.append(self._kept, -1)])
 
     def _centre_on_the_estimates(self) -> None:
         """A regression's optimum is not quite the fit's, which also feels a determinant, and any bounds."""
-        triangle = self._triangles([self.fitted])[0]
+        triangle = self._triangles(self.fitted)[0]
         self._offset = -np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
 
-    def laws(self, solved: Sequence[Solved]) -> Laws:
+    def laws(self, solved: Solved) -> Laws:
         triangles = self._triangles(solved)
         k = self.initials
         R = triangles[:, :-1, :-1]
@@ -93,14 +92,15 @@ class Conditional:
         root = np.linalg.inv(R)
         shift = -(root @ recentred[:, :, None])[:, :, 0]
         # The initial states follow the parameters, so they are turned with them.
-        root[:, :, k:] = root[:, :, k:] @ R[:, k:, k:] @ self._turn @ root[:, k:, k:]
+        if self._turn is not None:
+            root[:, :, k:] = root[:, :, k:] @ R[:, k:, k:] @ self._turn @ root[:, k:, k:]
         # Moving the parameters from their estimates gains what `recentred` says, but no more than there is to gain.
         forgone = np.maximum((explained[:, k:] ** 2 - recentred[:, k:] ** 2).sum(axis=1), 0)
-        best = np.array([each.log_scale for each in solved]) - (triangles[:, -1, -1] ** 2 + forgone) / 2
+        best = solved.log_scale - (triangles[:, -1, -1] ** 2 + forgone) / 2
         log_sizes = np.log(np.abs(np.einsum("nii->ni", R)))
         restricted = best - log_sizes.sum(axis=1)
         peak = best - log_sizes[:, : self._integrated].sum(axis=1)
-        return Laws(shift, root, restricted, peak, np.array([each.innovation_variances for each in solved]))
+        return Laws(shift, root, restricted, peak, solved.innovation_variances)
 
     def _take_the_fits_curvature(self) -> None:
         """Turn and stretch the parameters' laws, so that with many data their average is the Wald law."""
@@ -108,7 +108,7 @@ class Conditional:
         if not len(shown):
             return
         rows = self.initials + shown
-        own = self.laws([self.fitted]).root[0][rows]
+        own = self.laws(self.fitted).root[0][rows]
         frame = triangle_of(own.T).T  # in which the regression's covariance is the identity
         names = [self.names[k] for k in rows]
         places = np.array([self._solution.names.index(name) for name in names])
@@ -127,6 +127,7 @@ class Conditional:
         averaged = framed(self._shifts_along(variance_root)[:, rows].T)
         missed = _matrix_power(inherited @ inherited.T - averaged @ averaged.T, 1.0)
         target = wald - inherited @ inherited.T + missed
+        self._turn = np.eye(len(self.names) - self.initials)
         self._turn[np.ix_(shown, shown)] = np.linalg.solve(frame.T, (frame @ _matrix_power(target, 0.5)).T).T
 
     def _shifts_along(self, directions: Floats) -> Floats:
@@ -137,7 +138,7 @@ class Conditional:
             if direction.any():
                 step = STEP * np.nanmin([1.0, *np.abs(estimates / direction)[estimates * direction != 0]])
                 moved = self._solved(self._variances.values_with(estimates + step * direction))
-                slopes[k] = self.laws([moved]).shift[0] / step
+                slopes[k] = self.laws(moved).shift[0] / step
         return slopes
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from amle.arrays import Floats, Ints, Mask
 from amle.estimators.solution import Solution
 from amle.problem.problem import Problem
-from amle.statespace.settings import Settings, root_of
+from amle.statespace.settings import root_of
 
 FARTHEST = 25.0  # in a coordinate, from the first centre. It ends the integral where the data set no limit.
 WIDEST_START = 1.5  # the sd of a coordinate in the first round
@@ -48,7 +48,7 @@ class Variances:
     def __init__(self, solution: Solution, indices: Ints) -> None:
         problem = solution.problem
         self._problem = problem
-        self._values = solution.values
+        self.fitted = solution.values
         self.indices = indices
         self.names = [problem.names[i] for i in indices]
         self.places = np.array([solution.names.index(name) for name in self.names], dtype=np.int64)
@@ -65,10 +65,9 @@ class Variances:
         self.centre = self._first_centre()
         self.central_values = self.values_with(self.variances_at(self.centre))
         self._are_tied = any(problem.quantities[i].kind == "parameter" for i in indices)
-        typical = self.settings(self.central_values)
-        self._levels = [_Levels(solution, run) for run in range(len(problem.runs))]
-        self._typical_variances = [levels.of(own) for levels, own in zip(self._levels, typical)]
-        self._typical_slopes = [levels.slopes(own)[:, indices] for levels, own in zip(self._levels, typical)]
+        self._levels = [_Levels(solution, run, indices) for run in range(len(problem.runs))]
+        self._typical_variances = self.levels(self.central_values[None])
+        self._typical_slopes = [levels.slopes(self.central_values) for levels in self._levels]
         m, n = problem.system.m, problem.system.n
         of_paths = [*range(m, m + n), *(m + n + problem.system.effects)]
         self._has_intensity = any(slopes[of_paths].any() for slopes in self._typical_slopes)
@@ -104,36 +103,39 @@ class Variances:
 
     def values_with(self, variances: Floats) -> Floats:
         """All the fit's values, with these variances. Estimated covariances keep their correlations."""
-        values = self._values.copy()
+        values = self.fitted.copy()
         values[self.indices] = variances
         if self._problem.has_covariances:
             quantities = self._problem.quantities
-            growth = {(x.kind, x.place): new / old for x, new, old in zip(quantities, values, self._values) if old}
+            growth = {(x.kind, x.place): new / old for x, new, old in zip(quantities, values, self.fitted) if old}
             for i, item in enumerate(quantities):
                 if item.is_covariance:
                     values[i] *= np.sqrt(np.prod([growth.get((item.kind, (k, k)), 1.0) for k in item.place]))
         return values
 
-    def settings(self, values: Floats) -> list[Settings]:
-        return [self._problem.settings(values, run) for run in range(len(self._problem.runs))]
+    def levels(self, values: Floats) -> list[Floats]:
+        """All of each run's variances (N, .), at N sets of `values`."""
+        return [levels.of(values) for levels in self._levels]
 
-    def are_possible(self, points: Floats, settings: list[list[Settings]]) -> Mask:
-        """Which of N `points`, each with its runs' `settings`."""
+    def are_possible(self, points: Floats, levels: list[Floats]) -> Mask:
+        """Which of N `points`, with their `levels`."""
         is_within = (np.abs(points - self.centre) < FARTHEST) & (self.variances_at(points) <= self._upper)
-        is_positive = [all(np.all(x.of(own) >= 0) for x, own in zip(self._levels, runs)) for runs in settings]
-        return is_within.all(axis=1) & is_positive
+        return is_within.all(axis=1) & np.all(np.hstack(levels) >= 0, axis=1)
 
-    def log_prior(self, points: Floats, settings: list[list[Settings]], innovation_variances: Floats) -> Floats:
-        """(N,) the density in the coordinates: the volume that they sweep out among the standard deviations."""
+    def log_prior(self, points: Floats, values: Floats, of_runs: list[Floats], innovation_variances: Floats) -> Floats:
+        """(N,) the density in the coordinates: the volume that they sweep out among the standard deviations.
+
+        `values` are those at the `points`, and `of_runs` their `levels`.
+        """
+        rates = self._rates(points)[:, None, :]
         count, m = innovation_variances.shape
         gram = np.zeros((count, len(self.indices), len(self.indices)))
         is_mirrored = np.zeros(count, dtype=bool)  # as a negative sd mirrors a positive one
-        for run, (levels, own) in enumerate(zip(self._levels, zip(*settings))):
+        for run, (levels, variances) in enumerate(zip(self._levels, of_runs)):
             slopes = self._typical_slopes[run]
             if self._are_tied:
-                slopes = np.array([levels.slopes(each)[:, self.indices] for each in own])
+                slopes = np.array([levels.slopes(each) for each in values])
                 is_mirrored |= np.any(slopes * self._typical_slopes[run] < 0, axis=(1, 2))
-            variances = np.array([levels.of(each) for each in own])
             units = np.tile(self._typical_variances[run], (count, 1))
             if not self._has_intensity:
                 units[:, :m] = innovation_variances
@@ -141,7 +143,7 @@ class Variances:
                     typical = np.exp(np.log(variances[:, rows]).mean(axis=1))
                     units[:, rows] = variances[:, rows] * np.fmax(innovation_variances[:, j] / typical, 1)[:, None]
             size = np.sqrt(variances * units)
-            sweep = slopes * self._rates(points)[:, None, :] / np.where(size > 0, size, np.inf)[:, :, None]
+            sweep = slopes * rates / np.where(size > 0, size, np.inf)[:, :, None]
             gram += sweep.transpose(0, 2, 1) @ sweep
         misses = self.variances_at(points) - self._problem.prior_mean[self.indices]
         stated = -(misses**2) @ self._problem.prior_precision[self.indices] / 2
@@ -154,8 +156,9 @@ class _Levels:
     After them come those of the measurements whose variances move; `moving` has their places, for each output.
     """
 
-    def __init__(self, solution: Solution, run: int) -> None:
+    def __init__(self, solution: Solution, run: int, indices: Ints) -> None:
         self._problem = solution.problem
+        self._indices = indices
         self._run = run
         system = self._problem.system
         self._observation = observation = self._problem.runs[run].observation
@@ -167,15 +170,23 @@ class _Levels:
             j: first + np.flatnonzero(observation.output[moves] == j) for j in set(observation.output[moves])
         }
 
-    def of(self, settings: Settings) -> Floats:
-        moving = self._observation.variances_at(self._points, settings)[self._moves] if self.moving else np.zeros(0)
-        intensities = settings.Q.diagonal() * self._sizes(settings.theta)
-        return np.concatenate([settings.R.diagonal(), intensities, settings.variance, moving])
+    def of(self, values: Floats) -> Floats:
+        """(N, .) at N sets of `values`."""
+        settings = self._problem.many_settings(values, self._run)
+        intensities = np.einsum("kaa->ka", settings.Q)
+        if self._problem.system.noises:
+            intensities = intensities * np.array([self._sizes(theta) for theta in settings.theta])
+        found = [np.einsum("kaa->ka", settings.R), intensities, settings.variance]
+        if self.moving:
+            moving = [self._observation.variances_at(self._points, each)[self._moves] for each in settings.each()]
+            found.append(np.array(moving))
+        return np.hstack(found)
 
-    def slopes(self, settings: Settings) -> Floats:
-        """In the values."""
+    def slopes(self, values: Floats) -> Floats:
+        """In the values at `indices`."""
         system = self._problem.system
-        slopes = self._problem.slopes(settings, self._run)
+        settings = self._problem.settings(values, self._run)
+        slopes = self._problem.slopes(settings, self._run, self._indices)
         intensities = slopes.Q.diagonal().T * self._sizes(settings.theta)[:, None]
         if system.noises:
             factors = system.noise_factors

@@ -43,7 +43,9 @@ class Trial:
     def __init__(self, problem: Problem, index: int, table: Table, scenario: Scenario) -> None:
         usual = problem.runs[index]
         run = Run(problem.system, table, usual.initial, usual.transition.is_disturbed)
-        self.placement = Placement(Layout(problem.system), problem.quantities, run, index)
+        self.placement = Placement(
+            Layout(problem.system), problem.quantities, run, np.flatnonzero(problem.acts_on(index))
+        )
         self.values = scenario.values
         self.settings = self.placement.settings(self.values)
         self.run = run.placed(self.settings.theta)

@@ -14,6 +14,7 @@ from amle.filters.fisher import covariance_information
 from amle.planning.course import Course, NoCourse
 from amle.planning.criteria import HOPELESS
 from amle.planning.noise import stand_in_variances, worths
+from amle.problem.placement import in_columns
 from amle.splines.mesh import knot_states
 from amle.statespace.settings import Settings
 from amle.statespace.steps import LinearSteps
@@ -37,7 +38,7 @@ class _Spread(NamedTuple):
 def information(course: Course, sizes: Floats) -> Floats:
     """(free, free), for unknowns whose typical `sizes` set the steps of the differences."""
     trial = course.trial
-    slopes = Settings(*(part[..., trial.free] for part in trial.placement.slopes(trial.settings)))
+    slopes = in_columns(trial.placement.slopes(trial.settings), trial.placement.acting, trial.free)
     columns = course.linear.columns(slopes, variances=False)
     found = columns.T @ columns
     own = _acting_on_spread(course, slopes)

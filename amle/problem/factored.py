@@ -33,9 +33,12 @@ class Factored(Problem):
     def settings(self, values: Floats, run: int) -> Settings:
         return self._on_matrices(_multiplied, super().settings(values, run))
 
-    def slopes(self, settings: Settings, run: int) -> Settings:
+    def many_settings(self, values: Floats, run: int) -> Settings:
+        return Settings(*map(np.array, zip(*(self.settings(each, run) for each in values))))
+
+    def own_slopes(self, settings: Settings, run: int) -> Settings:
         factors = self._on_matrices(_factored, settings)
-        return self._on_matrices(_product_slopes, factors, super().slopes(settings, run))
+        return self._on_matrices(_product_slopes, factors, super().own_slopes(settings, run))
 
     def to_natural(self, values: Floats) -> Floats:
         return self._values_of(self.settings(values, 0), values)

@@ -6,10 +6,11 @@ model itself states, as numbers or as expressions of the parameters, which is `S
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from amle.arrays import Floats
+from amle.arrays import Floats, Ints
 from amle.problem.quantities import Quantity
 from amle.statespace.run import Run
 from amle.statespace.settings import Settings
@@ -33,6 +34,11 @@ class Layout:
             [np.diag(self.index.Q), np.diag(self.index.R), self.index.mean, self.index.variance]
         )
 
+    def split_each(self, vectors: Floats) -> Settings:
+        """Views of several `vectors` (N, .), with a first axis of N."""
+        pieces = zip(self._ends, self._ends[1:], self._shapes)
+        return Settings(*(vectors[:, first:last].reshape(len(vectors), *shape) for first, last, shape in pieces))
+
     def split(self, vector: Floats) -> Settings:
         """Views of `vector`, which may have further axes."""
         pieces = zip(self._ends, self._ends[1:], self._shapes)
@@ -40,14 +46,14 @@ class Layout:
 
 
 class Placement:
-    """The map for experiment number `index`."""
+    """The map for one experiment. Of the `quantities`, only those at `acting` have a part in it."""
 
-    def __init__(self, layout: Layout, quantities: Sequence[Quantity], run: Run, index: int) -> None:
+    def __init__(self, layout: Layout, quantities: Sequence[Quantity], run: Run, acting: Ints) -> None:
         self._layout = layout
         self._run = run
+        self.acting = acting
         self._is_tied = bool(run.system.setup.theta_pattern.any())
         self._steady = run.system.steady if run.transition.is_disturbed else None
-        self._copies = np.zeros((layout.size, len(quantities)))
         targets = {
             "parameter": layout.index.theta,
             "Q": layout.index.Q,
@@ -56,30 +62,59 @@ class Placement:
             "shape": layout.index.shape,
             "x0": layout.index.mean,
         }
-        for k, item in enumerate(quantities):
-            if item.run in (None, index):
-                target = targets[item.kind]
-                self._copies[target[item.place], k] = 1
-                self._copies[target[item.place[::-1]], k] = 1  # a covariance stands on both sides of the diagonal
-        self._copies[layout.copied_to] = self._copies[layout.copied_from]
+        places = {}
+        for k, i in enumerate(acting.tolist()):
+            item = quantities[i]
+            target = targets[item.kind]
+            places[target[item.place]] = k
+            places[target[item.place[::-1]]] = k  # a covariance stands on both sides of the diagonal
+        self._to = np.array(list(places), dtype=np.int64)
+        self._which = np.array(list(places.values()), dtype=np.int64)  # of those that act
+        self._source = acting[self._which]
         self._constants = np.zeros(layout.size)
         if not self._is_tied:
             self._constants[layout.setup] = self._stated(run.system.guessed_theta)
 
     def settings(self, values: Floats) -> Settings:
-        vector = self._copies @ values + self._constants
+        vector = self._constants.copy()
+        vector[self._to] += values[self._source]
         if self._is_tied:
             vector[self._layout.setup] += self._stated(vector[: self._run.system.p])
-        vector[self._layout.copied_to] = vector[self._layout.copied_from]
+        if len(self._layout.copied_to):
+            vector[self._layout.copied_to] = vector[self._layout.copied_from]
         settings = self._layout.split(vector)
         if self._steady is not None:
             settings.stationary[:] = self._steady.covariance(self._run.timeline.first_point, settings.theta, settings.Q)
         return settings
 
+    def many_settings(self, values: Floats) -> Settings:
+        """Those of N sets of `values` (N, .), along a first axis."""
+        vectors = np.tile(self._constants, (len(values), 1))
+        vectors[:, self._to] += values[:, self._source]
+        thetas = vectors[:, : self._run.system.p]
+        if self._steady is not None or (self._is_tied and np.any(thetas != thetas[0])):
+            return Settings(*map(np.array, zip(*map(self.settings, values))))
+        if self._is_tied:
+            vectors[:, self._layout.setup] += self._stated(thetas[0])
+        vectors[:, self._layout.copied_to] = vectors[:, self._layout.copied_from]
+        return self._layout.split_each(vectors)
+
+    @cached_property
+    def _copies(self) -> Floats:
+        """The slopes of the vector in the values that act, if nothing is tied."""
+        copies = np.zeros((self._layout.size, len(self.acting)))
+        copies[self._to, self._which] = 1.0
+        copies[self._layout.copied_to] = copies[self._layout.copied_from]
+        return copies
+
+    @cached_property
+    def _plain_slopes(self) -> Settings:
+        return self._layout.split(self._copies)
+
     def slopes(self, settings: Settings) -> Settings:
-        """The derivatives of `settings` in the values, along a last axis."""
+        """The derivatives of `settings` in the values that act, along a last axis."""
         if not self._is_tied and self._steady is None:
-            return self._layout.split(self._copies)
+            return self._plain_slopes
         system = self._run.system
         held = self._run.initial.is_held
         stated = system.setup.sensitivities(self._run.timeline.first_point, settings.theta)[0]
@@ -103,3 +138,12 @@ class Placement:
             stated[system.setup_rows.mean[held]] = self._run.initial.held[held]
             stated[system.setup_rows.variance[held]] = 0.0
         return stated
+
+
+def in_columns(slopes: Settings, acting: Ints, wanted: Ints) -> Settings:
+    """The slopes in the values at `wanted`, from those in the values at `acting`. The others' are zero."""
+    places, columns = np.nonzero(acting[:, None] == wanted)
+    found = Settings(*(np.zeros((*part.shape[:-1], len(wanted))) for part in slopes))
+    for part, whole in zip(found, slopes):
+        part[..., columns] = whole[..., places]
+    return found

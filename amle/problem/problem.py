@@ -14,7 +14,7 @@ from amle.arrays import Floats, Ints, Mask
 from amle.data import Table
 from amle.errors import DataError, ModelError
 from amle.findings import Finding
-from amle.problem.placement import Layout, Placement
+from amle.problem.placement import Layout, Placement, in_columns
 from amle.problem.quantities import Kind, Quantity, list_covariances, list_initials, list_quantities, overridden
 from amle.statespace.consistency import path_findings
 from amle.statespace.initial import InitialState
@@ -149,14 +149,34 @@ class Problem:
         """What experiment number `run` needs of the values."""
         return self._placements[run].settings(values)
 
-    def slopes(self, settings: Settings, run: int) -> Settings:
-        """The derivatives of `settings` in the values, along a last axis."""
+    def many_settings(self, values: Floats, run: int) -> Settings:
+        """Those of N sets of `values` (N, .), along a first axis."""
+        return self._placements[run].many_settings(values)
+
+    def acting(self, run: int) -> Ints:
+        """Where the values are that act on this run: the shared ones, and its own."""
+        return self._placements[run].acting
+
+    def acts_on(self, run: int) -> Mask:
+        """Whether each value does."""
+        return (self.owners == run) | (self.owners < 0)
+
+    def own_slopes(self, settings: Settings, run: int) -> Settings:
+        """The derivatives of `settings` in the values that are `acting`, along a last axis."""
         return self._placements[run].slopes(settings)
+
+    def slopes(self, settings: Settings, run: int, wanted: Ints | None = None) -> Settings:
+        """The derivatives in the values at `wanted`, or in all."""
+        wanted = np.arange(len(self.names)) if wanted is None else wanted
+        return in_columns(self.own_slopes(settings, run), self.acting(run), wanted)
 
     def gradient(self, settings: Settings, run: int, adjoint: Settings) -> Floats:
         """A gradient in the values, from one in this run's settings."""
-        pairs = zip(adjoint, self.slopes(settings, run))
-        return np.sum([part.ravel() @ slope.reshape(part.size, len(self.names)) for part, slope in pairs], axis=0)
+        acting = self.acting(run)
+        total = np.zeros(len(self.names))
+        pairs = zip(adjoint, self.own_slopes(settings, run))
+        total[acting] = sum(part.ravel() @ slope.reshape(part.size, len(acting)) for part, slope in pairs)
+        return total
 
     def log_prior(self, values: Floats) -> tuple[float, Floats]:
         """The priors' log density, less its constant, and its gradient."""
@@ -168,7 +188,7 @@ class Problem:
 
     def indices(self, kind: Kind) -> Ints:
         """Where the free quantities of one kind are in the values."""
-        return np.array([i for i in self.free if self.quantities[i].kind == kind], dtype=np.int64)
+        return self.free[self._kinds[self.free] == kind]
 
     def noise_parameters(self) -> Ints:
         """Where the free parameters are that only set the size of some noise."""
@@ -214,9 +234,9 @@ class Problem:
     @property
     def is_disturbed(self) -> bool:
         """Whether any intensity is, or may become, other than zero."""
-        stated = self.system.setup.expressions[self.system.setup_rows.Q.tolist()]
         unknown = [item for item in self.quantities if item.kind == "Q"]
-        return not stated.is_zero() or any(not item.fixed or item.guess != 0 for item in unknown)
+        is_stated = len(self.system.noisy_states) > sum(item.is_variance for item in unknown)
+        return is_stated or any(not item.fixed or item.guess != 0 for item in unknown)
 
     @property
     def stationary_states(self) -> Ints:
@@ -253,6 +273,8 @@ class Problem:
         """Set out the quantities as arrays."""
         quantities = self.quantities
         self.names = [item.name for item in quantities]
+        self._kinds = np.array([item.kind for item in quantities], dtype=str)
+        self.owners = np.array([-1 if item.run is None else item.run for item in quantities], dtype=np.int64)  # runs
         self.guess = np.array([item.guess for item in quantities], dtype=float)
         self.lower = np.array([item.lower for item in quantities], dtype=float)
         self.upper = np.array([item.upper for item in quantities], dtype=float)
@@ -266,7 +288,9 @@ class Problem:
         limits += [(item.lower, item.upper) for item in self.initials]
         self.has_state_bounds = bool(np.isfinite(limits).any())
         layout = Layout(self.system)
-        self._placements = [Placement(layout, quantities, run, k) for k, run in enumerate(self.runs)]
+        self._placements = [
+            Placement(layout, quantities, run, np.flatnonzero(self.acts_on(k))) for k, run in enumerate(self.runs)
+        ]
         self.runs = self._runs_placed(self.guess)
 
 

@@ -35,8 +35,10 @@ def laplace_gradient(linear: Linearised, tolerance: float = TOLERANCE) -> Settin
     F_bar = F_bar + F_undone
     H_bar = moments.H + H_undone
 
-    # The path's movement. A linear model's slopes do not depend on the path.
-    movement = None if linear.system.is_linear else curvature.solve(curvature.adjoint(F_bar, H_bar)[0], tolerance)
+    # The path's movement. A linear model's slopes do not depend on the path, and a certain path has no determinant.
+    is_certain = isinstance(moments.steps, LowRankGradient) and not moments.steps.x.size
+    is_idle = linear.system.is_linear or is_certain
+    movement = None if is_idle else curvature.solve(curvature.adjoint(F_bar, H_bar)[0], tolerance)
     if movement is None:
         eta = np.zeros(mu.shape)
         r_eta = np.zeros(n)

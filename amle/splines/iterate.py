@@ -126,11 +126,16 @@ class Iterate:
 
     def columns(self, free: Ints, *, variances: bool) -> list[tuple[Ints, Floats]]:
         """For each run, which of `free` act on it, and `Linearised.columns` for those."""
+        places = np.full(len(self.values), -1)
+        places[free] = np.arange(len(free))
         found = []
         for run, linear in enumerate(self.linear):
-            own = np.flatnonzero([self.problem.quantities[i].run in (None, run) for i in free])
-            slopes = Settings(*(part[..., free[own]] for part in self.problem.slopes(linear.settings, run)))
-            found.append((own, linear.columns(slopes, variances=variances)))
+            own = places[self.problem.acting(run)]
+            is_free = own >= 0
+            slopes = self.problem.own_slopes(linear.settings, run)
+            if not is_free.all():
+                slopes = Settings(*(part[..., is_free] for part in slopes))
+            found.append((own[is_free], linear.columns(slopes, variances=variances)))
         return found
 
     def information(self, free: Ints, *, variances: bool) -> tuple[Floats, Floats]:

@@ -95,7 +95,7 @@ class Linearised:
             self.chain: Chain = self.kalman
         else:
             self.chain = UndisturbedChain(
-                self._measured, m0=self.m0, P0=P0, steps=self.steps, b=self._b, uncertain=uncertain
+                self._measured, m0=self.m0, P0=P0, steps=self.steps, b=self.b, uncertain=uncertain
             )
 
     def _few_uncertain(self, P0: Floats) -> Ints | None:
@@ -108,7 +108,8 @@ class Linearised:
         return uncertain if are_few or not len(uncertain) else None
 
     @cached_property
-    def _b(self) -> Floats:
+    def b(self) -> Floats:
+        """That of the chain."""
         return self.steps.b + self.steps.carried(self.jumps) if self.jumps.any() else self.steps.b
 
     @cached_property
@@ -119,7 +120,7 @@ class Linearised:
         P0 = self.start.covariance(self.settings)
         if self.error_states:
             return self._with_error_states(A, W, P0)
-        return KalmanChain(self._measured, m0=self.m0, P0=P0, A=A, b=self._b, W=W)
+        return KalmanChain(self._measured, m0=self.m0, P0=P0, A=A, b=self.b, W=W)
 
     def _with_error_states(self, A: Floats, W: Floats, P0: Floats) -> KalmanChain:
         """Each knot forgets the last errors, and draws new ones of covariance R."""
@@ -132,7 +133,7 @@ class Linearised:
         H = np.hstack([self.H, np.eye(m)[self.observation.output]])
         exact = self._measured._replace(H=H, R=np.zeros(len(H)))
         return KalmanChain(
-            exact, m0=self._padded(self.m0, 0), P0=P0, A=np.pad(A, square), b=self._padded(self._b, 1), W=W
+            exact, m0=self._padded(self.m0, 0), P0=P0, A=np.pad(A, square), b=self._padded(self.b, 1), W=W
         )
 
     def _padded(self, array: Floats, axis: int) -> Floats:
@@ -188,19 +189,19 @@ class Linearised:
         Their Gram matrix is the Gauss-Newton Hessian. With `variances`, a change of variance counts as the
         shift that it makes in the fitted errors, which gives the "average information" of REML.
         """
-        m0, b, e = self._offsets(slopes)
+        m0, b, e = self.offsets(slopes)
         if variances:
             m0, b, e = self._with_variance_offsets(slopes, m0, b, e)
         return self.chain.whitened(self._padded(m0, 0), self._padded(b, 1), e)
 
     def responses(self, slopes: Settings) -> Floats:
         """How the smoothed states (K+1, n, q) move along q directions in the settings, with variances held."""
-        m0, b, e = self._offsets(slopes)
+        m0, b, e = self.offsets(slopes)
         if not m0.shape[1]:
             return np.zeros((self.mesh.K + 1, self.n, 0))
         return self.chain.responses(self._padded(m0, 0), self._padded(b, 1), e).x[:, : self.n]
 
-    def _offsets(self, slopes: Settings) -> tuple[Floats, Floats, Floats]:
+    def offsets(self, slopes: Settings) -> tuple[Floats, Floats, Floats]:
         """How the chain's m0, b and e move with the parameters and the initial mean."""
         return slopes.mean, mixed(self._b_slopes, slopes.theta), self.sensitivities[1] @ slopes.theta
 

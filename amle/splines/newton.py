@@ -149,8 +149,9 @@ def _joint_step(point: Iterate, free: Ints, radius: float) -> Step | None:
     change[free] = box_step(information, gradient, -room(problem.lower), room(problem.upper))
     corrections = []
     for run, linear in enumerate(point.linear):
-        slopes = problem.slopes(point.settings[run], run)
-        corrections.append(linear.moved(slopes.theta @ change, slopes.mean @ change))
+        slopes = problem.own_slopes(point.settings[run], run)
+        own = change[problem.acting(run)]
+        corrections.append(linear.moved(slopes.theta @ own, slopes.mean @ own))
     size = float(np.sqrt(abs(change[free] @ information @ change[free])))
     return Step((point.values + change).clip(problem.lower, problem.upper), corrections, size)
 

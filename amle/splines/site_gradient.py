@@ -71,12 +71,13 @@ def information(point: Iterate, free: Ints) -> Floats:
     point = point.with_plain_weights()
     total = point.information(free, variances=True)[0]
     for run, linear in enumerate(point.linear):
-        slopes = Settings(*(part[..., free] for part in problem.slopes(linear.settings, run)))
+        own = np.flatnonzero(problem.acts_on(run)[free])
+        slopes = problem.slopes(linear.settings, run, free[own])
         if slopes.shape.any():
-            total += slopes.shape.T * shape_information(linear) @ slopes.shape
+            total[own[:, None], own] += slopes.shape.T * shape_information(linear) @ slopes.shape
         if problem.system.moving_variances.any():
             columns = _log_variance_columns(linear, slopes)
-            total += columns.T @ columns / 2
+            total[own[:, None], own] += columns.T @ columns / 2
     return total
 
 

@@ -175,8 +175,8 @@ class Observation:
 
     def variances(self, settings: Settings) -> Floats:
         """For each measurement (M,), on its law's own scale. One that moves is R alone; see `variances_at`."""
-        variances = settings.R.diagonal()[self.output] * self._stated_factors
-        if self.is_general.any():
+        variances = settings.R[..., self.output, self.output] * self._stated_factors
+        if self.has_any_site and self.is_general.any():
             return np.maximum(variances, np.where(self.is_general, self._least_variances[self.output], -np.inf))
         return variances
 

@@ -1,5 +1,6 @@
 """The numbers that turn a model's structure into one experiment's state-space model."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,10 @@ class Settings(NamedTuple):
     variance: Floats  # (n,) likewise
     shape: Floats  # (m,) of each output's law, such as Student's degrees of freedom; zero if it has none
     stationary: Floats  # (n, n) the covariance of the states that start steady, whose `variance` is zero
+
+    def each(self) -> Iterator["Settings"]:
+        """The single ones, where every part has a first axis of several."""
+        return map(Settings._make, zip(*self))
 
     @property
     def has_negative_variance(self) -> bool:

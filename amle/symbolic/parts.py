@@ -159,8 +159,10 @@ class Declaration:
 
     def varies(self, quantity: object) -> bool:
         """Whether a variance or an intensity changes within an experiment."""
+        if not isinstance(quantity, ca.SX) or quantity.is_constant():
+            return False
         symbols = [self.time, *(part.symbol for part in (*self.inputs, *self.delays, *self.states, *self.algebraics))]
-        return isinstance(quantity, ca.SX) and any(mentions(quantity, symbol) for symbol in symbols)
+        return any(mentions(quantity, symbol) for symbol in symbols)
 
     @property
     def unknown_paths(self) -> tuple[State | Algebraic, ...]:

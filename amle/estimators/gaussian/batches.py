@@ -81,8 +81,7 @@ def _imitators(point: Iterate, run: int, effect: int, own: Ints) -> list[str]:
     linear = point.linear[run]
     acting = own[[problem.quantities[i].run == run for i in own]]
     flat = np.flatnonzero(linear.start.flat)
-    slopes = problem.slopes(linear.settings, run)
-    of_parameters = Settings(*(part[..., acting] for part in slopes))
+    of_parameters = problem.slopes(linear.settings, run, acting)
     columns = np.hstack([_influence(linear, of_parameters), _influence(linear, _of_starts(linear, [*flat, effect]))])
     sizes = np.linalg.norm(columns, axis=0)
     columns = columns / np.where(sizes > 0, sizes, np.inf)

@@ -139,7 +139,8 @@ class InnerProblem:
         )
         terms = []
         for run, linear in enumerate(linears):
-            slopes = problem.slopes(linear.settings, run)
-            u = linear.moved(slopes.theta @ change, slopes.mean @ change).smoothed.u
+            slopes = problem.own_slopes(linear.settings, run)
+            own = change[problem.acting(run)]
+            u = linear.moved(slopes.theta @ own, slopes.mean @ own).smoothed.u
             terms.append((linear.R * u**2, linear.freedom, np.ones(len(u))))
         return _summed(point, terms)

@@ -25,7 +25,7 @@ from amle.problem.problem import Problem
 from amle.problem.scatter import scattered
 from amle.splines.iterate import Iterate
 from amle.splines.shooting import is_undisturbed
-from amle.splines.start import begin
+from amle.splines.start import Beginning, begin
 
 # In log-likelihood.
 ROUGHLY = 2e-3  # the promise at which a rough climb ends
@@ -139,7 +139,7 @@ class _Search:
             watch.doing(f"climbing from scattered start {k + 1}")
             with suppress(ModelError):  # the model need not be finite at such guesses
                 beginning = begin(self.problem, guess)
-                start = starts.as_guessed if k % 2 else starts.by_smoothing
+                start = starts.as_guessed if k % 2 or self._spares_smoothing(beginning) else starts.by_smoothing
                 self._count(self._challenge(start(self.likelihood, beginning)))
 
     def edges(self) -> Iterator[tuple[Iterate, History]]:
@@ -169,6 +169,11 @@ class _Search:
             if has_parameters and self._may_go_on():
                 yield starts.by_least_squares(likelihood, beginning)
             return
+        if starts.is_dear_to_smooth(beginning):
+            yield starts.as_guessed(likelihood, beginning)
+            if not self._spares_smoothing(beginning):
+                yield starts.by_smoothing(likelihood, beginning, self.limit)
+            return
         smoothed = starts.by_smoothing(likelihood, beginning, self.limit)
         noisy = point.settings[0].Q.diagonal() > 0
         # Smoothing can rescale a noisy state that is not measured at will. Nor need it beat an ODE's guesses.
@@ -177,6 +182,10 @@ class _Search:
         else:
             yield smoothed
             yield starts.as_guessed(likelihood, beginning)
+
+    def _spares_smoothing(self, beginning: Beginning) -> bool:
+        """Where it costs many climbs, it is kept for a fit that seems to have gone wrong."""
+        return starts.is_dear_to_smooth(beginning) and not (self.best.failure or self.best.is_suspect)
 
     def _roughly(self, point: Iterate, free: Ints, rows: History) -> Ascent:
         def give_up(here: Iterate, promise: float) -> bool:

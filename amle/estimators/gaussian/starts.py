@@ -15,6 +15,7 @@ ROUGH = 1e-3  # of log-likelihood
 SLIGHT = 0.01
 SCANNED = (np.arange(12) + 0.5) / 12  # shares of the run
 PEAKS = 2
+MANY_STATES = 25  # from here a pass with covariances takes several times as long as one without
 
 
 def by_smoothing(likelihood: Likelihood, beginning: Beginning, limit: int | None = None) -> Iterate:
@@ -23,6 +24,12 @@ def by_smoothing(likelihood: Likelihood, beginning: Beginning, limit: int | None
     if not shooting.is_undisturbed(beginning.point):
         return likelihood.solve(settle(beginning, parameters, limit).changed(), ROUGH)
     return _undisturbed(likelihood, eased(beginning, parameters, limit))
+
+
+def is_dear_to_smooth(beginning: Beginning) -> bool:
+    """Smoothing lends an ODE some disturbances, so it needs the covariances that the ODE itself does without."""
+    point = beginning.point
+    return point.problem.system.n >= MANY_STATES and not point.problem.is_disturbed
 
 
 def by_least_squares(likelihood: Likelihood, beginning: Beginning) -> Iterate:

@@ -11,7 +11,8 @@ from amle.statespace.settings import Settings
 
 def responses(point: Iterate, run: int, directions: Floats) -> Floats:
     """How the smoothed states (K+1, n, r) follow the parameters along each of `directions` (values, r)."""
-    slopes = point.problem.slopes(point.settings[run], run)
+    slopes = point.problem.own_slopes(point.settings[run], run)
+    directions = directions[point.problem.acting(run)]
     acting = np.flatnonzero((slopes.theta.any(axis=0) | slopes.mean.any(axis=0)) & directions.any(axis=1))
     linear = _about_the_smoothed_path(point, run)
     return linear.responses(Settings(*(part[..., acting] for part in slopes))) @ directions[acting]
