@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 
 from amle.arrays import Floats, Ints, Mask
 from amle.findings import Caution, Finding, Note, finding
@@ -98,6 +99,9 @@ def assess(
     directions = np.zeros((len(values), len(interior)))
     lengths = np.sqrt(np.where(seen, spectrum.curvatures, 1.0))
     directions[free[interior]] = spectrum.axes / spectrum.size[:, None] / lengths
+    owners = np.full(np.sum(seen), -1)
+    if seen.all() and len(set(problem.owners[free[interior]])) > 3:
+        directions[free[interior]], owners = _by_experiment(problem.owners[free[interior]], information, interior)
     result = Uncertainty(directions[:, seen], directions[:, ~seen])
 
     for i in free[idle]:
@@ -112,10 +116,24 @@ def assess(
     if information_at is not None and not seen.all():
         involved[free[interior]] |= _involved_elsewhere(problem, values, free, interior, information_at, np.sum(~seen))
     if gradient_at is not None and seen.any():
-        involved |= _observe(problem, values, free, gradient, gradient_at, result)
+        involved |= _observe(problem, values, free, gradient, gradient_at, owners, result)
     if involved.any():
         _report_singular(problem, free[interior], np.flatnonzero(involved), result)
     return result
+
+
+def _by_experiment(owners: Ints, information: Floats, part: Ints) -> tuple[Floats, Ints]:
+    """Directions that whiten `part` of the information, and the experiment that each is confined to, or -1.
+
+    Two experiments' own values meet only through the shared ones. So with those last, Cholesky's factor keeps
+    them apart.
+    """
+    order = np.argsort(owners < 0, kind="stable")
+    size = np.sqrt(information.diagonal()[part[order]])
+    factor = cholesky(information[np.ix_(part[order], part[order])] / size / size[:, None])
+    directions = np.empty(factor.shape)
+    directions[order] = solve_triangular(factor, np.eye(len(order))) / size[:, None]
+    return directions, owners[order]
 
 
 def nearest_bounds(problem: Problem, values: Floats) -> Floats:
@@ -165,11 +183,20 @@ def _involved_elsewhere(
 
 
 def _observe(
-    problem: Problem, values: Floats, free: Ints, gradient: Floats, gradient_at: AtValues, result: Uncertainty
+    problem: Problem,
+    values: Floats,
+    free: Ints,
+    gradient: Floats,
+    gradient_at: AtValues,
+    owners: Ints,
+    result: Uncertainty,
 ) -> Mask:
-    """Correct `result` by the observed curvature. Returns which values lie along its flat directions."""
+    """Correct `result` by the observed curvature. Returns which values lie along its flat directions.
+
+    `owners` has the experiment that each column of its root is confined to, or -1.
+    """
     root = result.root
-    hessian, is_smooth = _differenced_hessian(problem, values, root, gradient @ root[free], gradient_at)
+    hessian, is_smooth = _differenced_hessian(problem, values, root, gradient @ root[free], gradient_at, owners)
     if not is_smooth:
         result.findings.append(finding(Caution.NOT_SMOOTH))
     if hessian is None:
@@ -184,7 +211,7 @@ def _observe(
 
 
 def _differenced_hessian(
-    problem: Problem, values: Floats, root: Floats, slope_here: Floats, gradient_at: AtValues
+    problem: Problem, values: Floats, root: Floats, slope_here: Floats, gradient_at: AtValues, owners: Ints
 ) -> tuple[Floats | None, bool]:
     """Minus the Hessian along the columns of `root`, or None if it is not finite; and whether it can be trusted."""
     # A step stays within the bounds, and within each value's own size: further along a direction that is hardly
@@ -193,19 +220,31 @@ def _differenced_hessian(
     room = np.minimum.reduce([values - problem.lower, problem.upper - values, size])
     longest = np.min(np.where(root != 0, room[:, None] / np.abs(root), np.inf), axis=0)
 
-    def slope(k: int, step: float) -> Floats:
-        return gradient_at(values + step * root[:, k]) @ root
+    is_own = owners >= 0
+    # Experiments do not feel each other's own values, so one evaluation serves a direction in each of them.
+    turn = np.tril(owners == owners[:, None], -1).sum(axis=1)
+    turn[~is_own] += turn[is_own].max(initial=-1) + 1
+
+    def slopes(steps: Floats) -> Floats:
+        """Row k has the slopes after a step along column k."""
+        moves = (root @ np.where(turn == each, steps, 0.0) for each in range(turn.max() + 1))
+        return np.array([gradient_at(values + move) @ root for move in moves])[turn]
+
+    def without_crosstalk(hessian: Floats) -> Floats:
+        hessian[is_own[:, None] & (owners != owners[:, None])] = 0.0
+        hessian[np.ix_(is_own, ~is_own)] = hessian[np.ix_(~is_own, is_own)].T
+        return hessian
 
     # With sites, or along a state's bound, the gradient is only nearly that of the likelihood.
     is_exact = problem.has_gaussian_noise and not problem.has_state_bounds
     lopsided = LOPSIDED if is_exact else 10 * LOPSIDED
     steps = np.minimum(FINE_STEP, 0.01 * longest)
-    hessian = np.array([(slope_here - slope(k, step)) / step for k, step in enumerate(steps)])
+    hessian = without_crosstalk((slope_here - slopes(steps)) / steps[:, None])
     # A narrow valley that bends needs central differences. A rough likelihood needs long steps as well.
     for central_steps in (steps, np.minimum(COARSE_STEP, 0.5 * longest)):
         if _is_plausible(hessian, lopsided):
             break
-        hessian = np.array([(slope(k, -step) - slope(k, step)) / (2 * step) for k, step in enumerate(central_steps)])
+        hessian = without_crosstalk((slopes(-central_steps) - slopes(central_steps)) / (2 * central_steps[:, None]))
     symmetric = (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
     return symmetric, _is_plausible(hessian, lopsided)
 

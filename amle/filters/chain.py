@@ -232,6 +232,10 @@ class Chain(ABC):
 
     # Innovations.
 
+    def standardised(self, errors: Floats) -> Floats:
+        """`errors` (M,), over the innovations' sds; zero where a measurement was known already."""
+        return errors * self._whitener[:, 0]
+
     def one_step_errors(self) -> tuple[Floats, Floats]:
         """The errors of predictions from earlier measurements alone, and their variances over F.
 

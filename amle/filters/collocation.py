@@ -56,6 +56,12 @@ STEP = Scheme(np.zeros(1), np.ones(1), np.array([[1.0, 0.0]]), np.array([[0.0, 1
 
 
 @helper
+def stage_count(scheme: Scheme) -> int:
+    """d, in a form that lets the compiler write out the loops over it."""
+    return 3 if scheme.value.shape[0] == 3 else 1
+
+
+@helper
 def read_weight(scheme: Scheme, j: int, i: int, is_noise: bool, h: float) -> float:
     """That of coefficient i in what f is given at stage j."""
     if h < 0:
@@ -63,6 +69,16 @@ def read_weight(scheme: Scheme, j: int, i: int, is_noise: bool, h: float) -> flo
     if not is_noise:
         return scheme.value[j, i]
     return scheme.slope[j, i] / h if h > 0 else 0.0
+
+
+@helper
+def _read_weights(scheme: Scheme, j: int, is_noise: bool, h: float) -> tuple[float, float, float, float]:
+    """Those of all four coefficients. A discrete model has only two."""
+    first = read_weight(scheme, j, 0, is_noise, h)
+    second = read_weight(scheme, j, 1, is_noise, h)
+    if stage_count(scheme) == 1:
+        return first, second, 0.0, 0.0
+    return first, second, read_weight(scheme, j, 2, is_noise, h), read_weight(scheme, j, 3, is_noise, h)
 
 
 class Stages(NamedTuple):
@@ -93,43 +109,46 @@ def one_interval(stages: Stages, k: int) -> Stages:
 @in_place
 def read_stages(scheme: Scheme, h: Floats, path: Floats, given: Floats) -> None:
     """Fill the first n columns of `given` (K d, .) with the states, and the noises, that f is given along a path."""
-    d, n = scheme.value.shape[0], path.shape[2]
+    d, n = stage_count(scheme), path.shape[2]
     plain = n - scheme.noises
     for k in range(h.shape[0]):
         for j in range(d):
+            of_state = _read_weights(scheme, j, False, h[k])
+            of_noise = _read_weights(scheme, j, True, h[k]) if plain < n else of_state
             for a in range(n):
-                given[k * d + j, a] = 0.0
-            for i in range(d + 1):
-                of_state = read_weight(scheme, j, i, False, h[k])
-                of_noise = read_weight(scheme, j, i, True, h[k])
-                for a in range(n):
-                    given[k * d + j, a] += (of_state if a < plain else of_noise) * path[k, i, a]
+                t, u, v, w = of_state if a < plain else of_noise
+                given[k * d + j, a] = t * path[k, 0, a] + u * path[k, 1, a] + v * path[k, d - 1, a] + w * path[k, d, a]
+
+
+@helper
+def _add_row(block: Floats, j: int, factor: float, u: float, v: float, w: float) -> None:
+    block[3 * j] += factor * u
+    if len(block) > 1:
+        block[3 * j + 1] += factor * v
+        block[3 * j + 2] += factor * w
 
 
 @in_place
 def factorise(stages: Stages, path: Floats, r: Floats, place: Ints) -> None:
     """From the `slopes` along a path (K, d+1, n), fill its residuals r (K, d, n) and the factors. `place` is (n,)."""
     scheme, pattern, h, slopes, LU = stages
-    d, n = scheme.value.shape[0], path.shape[2]
+    d, n = stage_count(scheme), path.shape[2]
     plain = n - scheme.noises
+    clear(LU)
     for k in range(h.shape[0]):
-        for e in range(LU.shape[1]):
-            for i in range(d * d):
-                LU[k, e, i] = 0.0
         for j in range(d):
+            row = slopes[k * d + j]
+            t, u = scheme.slope[j, 0], scheme.slope[j, 1]
+            v, w = (scheme.slope[j, 2], scheme.slope[j, 3]) if d > 1 else (0.0, 0.0)
             for a in range(n):
-                total = -abs(h[k]) * slopes[k * d + j, a]
-                for i in range(d + 1):
-                    total += scheme.slope[j, i] * path[k, i, a]
-                r[k, j, a] = total
-            for i in range(d):
-                for a in range(n):
-                    LU[k, pattern.rows[a, 1], j * d + i] = scheme.slope[j, i + 1]
-                of_state = abs(h[k]) * read_weight(scheme, j, i + 1, False, h[k])
-                of_noise = abs(h[k]) * read_weight(scheme, j, i + 1, True, h[k])
-                for e in range(pattern.entries.shape[0]):
-                    weight = of_state if pattern.entries[e, 1] < plain else of_noise
-                    LU[k, pattern.entries[e, 2], j * d + i] -= weight * slopes[k * d + j, n + e]
+                change = t * path[k, 0, a] + u * path[k, 1, a] + v * path[k, d - 1, a] + w * path[k, d, a]
+                r[k, j, a] = change - abs(h[k]) * row[a]
+                _add_row(LU[k, pattern.rows[a, 1]], j, 1.0, u, v, w)
+            of_state = _read_weights(scheme, j, False, h[k])
+            of_noise = _read_weights(scheme, j, True, h[k]) if plain < n else of_state
+            for e in range(len(pattern.entries)):
+                _, u, v, w = of_state if pattern.entries[e, 1] < plain else of_noise
+                _add_row(LU[k, pattern.entries[e, 2]], j, -abs(h[k]) * row[n + e], u, v, w)
     eliminate(pattern, LU, place)
 
 
@@ -145,7 +164,7 @@ def couple(stages: Stages, start: Floats, x: Floats, transposed: bool) -> None:
     own = -scheme.slope[0, 0], -others * scheme.slope[second, 0], -others * scheme.slope[third, 0]
     for k in range(K):
         of_state = _start_weights(scheme, False, h[k])
-        of_noise = _start_weights(scheme, True, h[k])
+        of_noise = _start_weights(scheme, True, h[k]) if plain < n else of_state
         for e in range(n + pattern.entries.shape[0]):  # as in a row of `slopes`: the diagonal, and the entries
             a = b = np.uint32(e)
             u, v, w = own
@@ -187,17 +206,15 @@ def slope_gradient(stages: Stages, multipliers: Floats, start: Floats, later: Fl
     K, d, n, C = later.shape
     for k in range(K):
         for j in range(d):
-            for e in range(pattern.entries.shape[0]):
+            of_state = _read_weights(scheme, j, False, h[k])
+            of_noise = _read_weights(scheme, j, True, h[k])
+            for e in range(len(pattern.entries)):
                 a, b = pattern.entries[e, 0], pattern.entries[e, 1]
-                is_noise = b >= n - scheme.noises
-                weight = read_weight(scheme, j, 0, is_noise, h[k])
-                w0 = read_weight(scheme, j, 1, is_noise, h[k])
-                w1 = read_weight(scheme, j, 2, is_noise, h[k]) if d > 1 else 0.0
-                w2 = read_weight(scheme, j, 3, is_noise, h[k]) if d > 1 else 0.0
+                t, u, v, w = of_state if b < n - scheme.noises else of_noise
                 total = 0.0
                 for c in range(C):
-                    given = weight * start[k, b, c] + w0 * later[k, 0, b, c]
-                    given += w1 * later[k, d // 2, b, c] + w2 * later[k, d - 1, b, c]
+                    given = t * start[k, b, c] + u * later[k, 0, b, c]
+                    given += v * later[k, d // 2, b, c] + w * later[k, d - 1, b, c]
                     total += multipliers[k, j, a, c] * given
                 F_bar[k * d + j, e] += abs(h[k]) * total
 

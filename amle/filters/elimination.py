@@ -83,6 +83,20 @@ def _load(LU: Floats, k: int, e: int) -> Block:
 
 
 @helper
+def _store(x: Block, LU: Floats, k: int, e: int) -> None:
+    m = LU[k, e]
+    m[0] = x[0]
+    if len(m) > 1:
+        m[1], m[2], m[3], m[4], m[5], m[6], m[7], m[8] = x[1:]
+
+
+@helper
+def _less(x: Block, y: Block) -> Block:
+    a, b, c, d, e, f, g, h, i = x
+    return a - y[0], b - y[1], c - y[2], d - y[3], e - y[4], f - y[5], g - y[6], h - y[7], i - y[8]
+
+
+@helper
 def _times(x: Block, y: Block) -> Block:
     a, b, c, d, e, f, g, h, i = x
     r, s, t, u, v, w, x0, y0, z0 = y
@@ -110,7 +124,6 @@ def _inverse(x: Block) -> Block:
 def eliminate(pattern: Pattern, LU: Floats, place: Ints) -> None:
     """Turn the matrices into their factors L and U, in place. U's own blocks are left inverted. `place` is (n,)."""
     _, rows, order, columns, _ = pattern
-    size = LU.shape[2]
     for k in range(LU.shape[0]):
         for state in order:
             first, own, end = rows[state, 0], rows[state, 1], rows[state, 2]
@@ -119,15 +132,11 @@ def eliminate(pattern: Pattern, LU: Floats, place: Ints) -> None:
             for e in range(first, own):
                 pivot = rows[columns[e], 1]
                 multiplier = _times(_load(LU, k, e), _load(LU, k, pivot))
-                for i in range(size):
-                    LU[k, e, i] = multiplier[i]
+                _store(multiplier, LU, k, e)
                 for upper in range(pivot + 1, rows[columns[e], 2]):
-                    change = _times(multiplier, _load(LU, k, upper))
-                    for i in range(size):
-                        LU[k, place[columns[upper]], i] -= change[i]
-            inverse = _inverse(_load(LU, k, own))
-            for i in range(size):
-                LU[k, own, i] = inverse[i]
+                    target = place[columns[upper]]
+                    _store(_less(_load(LU, k, target), _times(multiplier, _load(LU, k, upper))), LU, k, target)
+            _store(_inverse(_load(LU, k, own)), LU, k, own)
 
 
 @in_place

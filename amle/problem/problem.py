@@ -61,6 +61,15 @@ class Problem:
         other.runs = other._runs_for(tables)
         return other.placed(self.guess)
 
+    def of_runs(self, chosen: Ints) -> "Problem":
+        """The same values, all of which must be shared, for some of the experiments."""
+        other = copy.copy(self)
+        other.runs = [self.runs[k] for k in chosen]
+        other.run_names = [self.run_names[k] for k in chosen]
+        other.initials = [replace(item, run=new) for new, k in enumerate(chosen) for item in self.initials_of(k)]
+        other._arrange()
+        return other
+
     def placed(self, values: Floats) -> "Problem":
         """The same, with the times that depend on parameters where these `values` put them."""
         runs = self._runs_placed(values)

@@ -1,6 +1,7 @@
 """The small bounded quadratic problem inside each Newton step."""
 
 import numpy as np
+from scipy.linalg.lapack import dpocon, dposv
 
 from amle.arrays import Floats
 
@@ -8,27 +9,45 @@ from amle.arrays import Floats
 # rounding would send the step far along it.
 UNSEEN = 1e-12
 STILL = 1e-3
+MANY = 4
+WELL_POSED = 1e-10  # one over a condition number that rules out such a direction, so that Cholesky's method will do
 
 
 def box_step(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats, damping: float = 0.0) -> Floats:
     """The step within the bounds that minimises the quadratic model; none along a row of zeros."""
-    step = np.zeros(len(gradient))
-    live = np.flatnonzero((hessian.diagonal() > 0) & (upper > lower))
-    if not len(live):
+    diagonal = hessian.diagonal()
+    is_live = (diagonal > 0) & (upper > lower)
+    if not is_live.all() or not len(gradient):
+        step = np.zeros(len(gradient))
+        if is_live.any():
+            live = np.flatnonzero(is_live)
+            step[live] = box_step(hessian[live[:, None], live], gradient[live], lower[live], upper[live], damping)
         return step
     # Scaled to a unit diagonal, the problem does not depend on units.
-    size = np.sqrt(hessian.diagonal()[live])
-    low = lower[live] * size
-    high = upper[live] * size
-    curvatures, axes = np.linalg.eigh(hessian[live[:, None], live] / size / size[:, None])
-    curvatures = np.where(np.abs(curvatures) < UNSEEN, STILL, np.abs(curvatures)) + damping
-    descent = -(gradient[live] / size) @ axes
-    scaled = axes @ (descent / curvatures)
-    if np.any(scaled < low) or np.any(scaled > high):
-        scaled = _active_set(axes * curvatures @ axes.T, gradient[live] / size, low, high)
+    size = np.sqrt(diagonal)
+    low = lower * size
+    high = upper * size
+    slope = gradient / size
+    curvature, scaled = _newton(hessian / size / size[:, None], slope, damping)
+    if ((scaled > low) & (scaled < high)).all():
+        return scaled / size
+    if ((scaled < low) | (scaled > high)).any():
+        scaled = _active_set(curvature, slope, low, high)
     # A step that reaches a bound lands exactly on it, which scaling back would spoil.
-    step[live] = np.select([scaled <= low, scaled >= high], [lower[live], upper[live]], scaled / size)
-    return step
+    return np.where(scaled <= low, lower, np.where(scaled >= high, upper, scaled / size))
+
+
+def _newton(hessian: Floats, gradient: Floats, damping: float) -> tuple[Floats, Floats]:
+    """`hessian`, damped and made positive definite; and the unbounded step with that."""
+    factor, step, failed = dposv(hessian, -gradient)
+    if failed or not dpocon(factor, len(hessian))[0] > WELL_POSED:
+        curvatures, axes = np.linalg.eigh(hessian)
+        curvatures = np.where(np.abs(curvatures) < UNSEEN, STILL, np.abs(curvatures)) + damping
+        return axes * curvatures @ axes.T, axes @ (-gradient @ axes / curvatures)
+    if damping:
+        hessian = hessian + damping * np.eye(len(hessian))
+        step = dposv(hessian, -gradient)[1]
+    return hessian, step
 
 
 def _active_set(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -45,6 +64,13 @@ def _active_set(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats)
         bound = np.where(move < 0, lower[moving], upper[moving])
         room = np.divide(bound - x[moving], move, out=np.full(len(move), np.inf), where=move != 0)
         if room.min(initial=np.inf) < 1:
+            # Where many bounds are in the way, the step that is cut off at all of them often gains as much.
+            cut_off = x.copy()
+            cut_off[moving] = np.where(room < 1, bound, x[moving] + move)
+            if np.sum(room < 1) > MANY and (gradient + hessian @ (cut_off + x) / 2) @ (cut_off - x) < 0:
+                x = cut_off
+                held[moving[room < 1]] = True
+                continue
             first = room.argmin()
             x[moving] += max(room[first], 0.0) * move
             x[moving[first]] = bound[first]

@@ -140,6 +140,17 @@ class Iterate:
 
     def information(self, free: Ints, *, variances: bool) -> tuple[Floats, Floats]:
         """The Gram matrix of the columns, with the priors; and the inner objective's gradient."""
+        key = (free.tobytes(), variances)
+        if key not in self._informations:
+            self._informations[key] = self._information(free, variances)
+        information, gradient = self._informations[key]
+        return information.copy(), gradient.copy()
+
+    @cached_property
+    def _informations(self) -> dict[tuple[bytes, bool], tuple[Floats, Floats]]:
+        return {}
+
+    def _information(self, free: Ints, variances: bool) -> tuple[Floats, Floats]:
         information = np.diag(self.problem.prior_precision[free])
         gradient = -self.problem.log_prior(self.values)[1][free]
         for linear, (own, columns) in zip(self.linear, self.columns(free, variances=variances)):

@@ -152,7 +152,8 @@ class Linearised:
     ) -> Correction:
         """Fill in the inside of each interval, from the smoother's results at the knots."""
         n = self.n
-        multipliers = self.steps.multipliers(smoothed.r[1:, :n]) + tilt
+        multipliers = self.steps.multipliers(smoothed.r[1:, :n])
+        multipliers += tilt
         path = np.empty(self.path.shape)
         path[:, 0] = smoothed.x[:-1, :n] + jumps
         if self.mesh.d > 1:
@@ -164,8 +165,11 @@ class Linearised:
     def disturbance(self, multipliers: Floats) -> Floats:
         """The defects (K, d, n) that these multipliers stand for."""
         Q = self.settings.Q
-        is_diagonal = np.count_nonzero(Q) == np.count_nonzero(Q.diagonal())
-        return (multipliers * Q.diagonal() if is_diagonal else mixed(multipliers, Q)) * self.mesh.share[:, :, None]
+        if np.count_nonzero(Q) > np.count_nonzero(Q.diagonal()):
+            return mixed(multipliers, Q) * self.mesh.share[:, :, None]
+        if "defect variances" not in self.memo:
+            self.memo["defect variances"] = self.mesh.defect_variances(Q)
+        return multipliers * self.memo["defect variances"]
 
     @cached_property
     def sensitivities(self) -> tuple[Floats, Floats]:

@@ -85,6 +85,11 @@ def solve(
     return point.changed(failure=out_of_iterations(limit), iterations=limit)
 
 
+def is_solved(point: Iterate) -> bool:
+    """Whether the paths were linearised where a step would no longer move them."""
+    return all(_path_size(point, run, linear.correction) < TOLERANCE for run, linear in enumerate(point.linear))
+
+
 def _converges_slowly(size: float, last_size: float, iteration: int, paths_only: bool) -> bool:
     if paths_only:
         return 1 > size > 0.4 * last_size
@@ -160,5 +165,7 @@ def _path_size(point: Iterate, run: int, correction: Correction) -> float:
     """The larger of what the measurements would see of a correction, and its share of the states' scales."""
     linear = point.linear[run]
     seen = np.einsum("ia,ia->i", linear.H, correction.smoothed.x[linear.mesh.node])
-    innovation_sd = np.sqrt(np.where(linear.chain.F > 0, linear.chain.F, np.inf))
-    return np.max([np.max(np.abs(seen) / innovation_sd, initial=0.0), np.abs(correction.path / point.scale).max()])
+    by_state = (
+        np.abs(correction.path).reshape(-1, linear.n).T.copy().max(axis=1)
+    )  # NumPy is slow along a short last axis
+    return np.maximum(np.abs(linear.chain.standardised(seen)).max(initial=0.0), (by_state / point.scale).max())

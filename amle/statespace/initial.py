@@ -32,7 +32,9 @@ class Start(NamedTuple):
         return np.where(self.flat, 0.0, settings.mean - self.origin)
 
     def covariance(self, settings: Settings) -> Floats:
-        return np.diag(np.where(self.flat, self.spread, settings.variance)) + settings.stationary
+        covariance = settings.stationary.copy()
+        covariance.flat[:: len(covariance) + 1] += np.where(self.flat, self.spread, settings.variance)
+        return covariance
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ Both are collocation equations to the rest of the package (see `filters.collocat
 d stages of each interval, and so are the disturbances that the path would need.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -204,7 +204,7 @@ class Intervals:
 
     def defect_variances(self, Q: Floats) -> Floats:
         """(K, d, n). A defect of variance zero is a constraint."""
-        return self.share[:, :, None] * Q.diagonal()
+        return (self.share.reshape(-1, 1) @ Q.diagonal()[None]).reshape(self.K, self.d, -1)
 
 
 def combine(matrix: Floats, path: Floats) -> Floats:
@@ -212,5 +212,9 @@ def combine(matrix: Floats, path: Floats) -> Floats:
     K, size, n = path.shape
     if n > 4:
         return matrix @ path
-    wide = (matrix.T[:, None, :, None] * np.eye(n)[:, None, :]).reshape(size * n, -1)
-    return (path.reshape(K, size * n) @ wide).reshape(K, -1, n)
+    return (path.reshape(K, size * n) @ _widened(matrix.tobytes(), size, n)).reshape(K, -1, n)
+
+
+@lru_cache(maxsize=64)
+def _widened(matrix: bytes, size: int, n: int) -> Floats:
+    return np.kron(np.frombuffer(matrix).reshape(-1, size).T, np.eye(n))

@@ -94,5 +94,7 @@ def _polished(likelihood: Likelihood, point: Iterate) -> Iterate:
         # A parameter that the data hardly see is near any bound by that measure, so its own size must agree.
         if problem.quantities[i].is_variance or gap[i] < TOUCHING * abs(problem.guess[i]):
             values[i] = bound[i]
+    if np.array_equal(values, point.values) and likelihood.is_exact(point):
+        return point
     exact = likelihood.at(values, point)
     return point if exact.failure else exact

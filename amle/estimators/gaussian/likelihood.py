@@ -54,6 +54,10 @@ class Likelihood(ABC):
     def at(self, values: Floats, near: Iterate, tolerance: float = 0.0) -> Iterate:
         return self.solve(near.changed(values=values), tolerance)
 
+    def is_exact(self, point: Iterate) -> bool:
+        """Whether solving `point` again, with no tolerance, would change nothing."""
+        return point.problem.has_gaussian_noise
+
     def loglik(self, point: Iterate) -> float:
         total = sum(x.chain.loglik if self.integrated else x.chain.profile_loglik for x in point.linear)
         return total + sum(propagation.loglik_correction(x) for x in point.linear if x.observation.has_any_site)
@@ -84,15 +88,21 @@ class Likelihood(ABC):
         """The slope of `gain` in all the values, without the priors."""
         total = np.zeros(len(point.values))
         for run, linear in enumerate(point.linear):
-            has_sites = linear.observation.has_any_site
-            own = site_gradient.gradient(linear, self.chain_gradient) if has_sites else self.chain_gradient(linear)
-            total += point.problem.gradient(point.settings[run], run, own)
+            total += point.problem.gradient(point.settings[run], run, self._run_gradient(linear))
         system = point.problem.system
         # An instant that moves also shifts noise from one side of a jump to the other, which the chain does not see.
         if (system.parts.jumps or system.noises) and not shooting.is_undisturbed(point):
             for i in point.problem.timing_parameters():
                 total[i] = self._differenced(point, i, total[i])
         return total
+
+    def _run_gradient(self, linear: Linearised) -> Settings:
+        key = ("gradient", self.smooths, self.integrated)
+        if key not in linear.memo:
+            has_sites = linear.observation.has_any_site
+            own = site_gradient.gradient(linear, self.chain_gradient) if has_sites else self.chain_gradient(linear)
+            linear.memo[key] = own
+        return linear.memo[key]
 
     def _differenced(self, point: Iterate, i: int, fallback: float) -> float:
         """The slope in value `i` by differences. A row may lie just to one side, where the likelihood steps."""
@@ -132,6 +142,9 @@ class Laplace(Likelihood):
         # Along a bound, every solve is IPOPT's, so the mesh must stay small.
         most = 100 + 2 * sum(len(run.timeline.times) for run in point.problem.runs) if point.is_held else np.inf
         return refine(self.with_features_found(point), self.solve, looseness=looseness, most=most)
+
+    def is_exact(self, point: Iterate) -> bool:
+        return super().is_exact(point) and self.solver is None and newton.is_solved(point)
 
     def findings(self, point: Iterate) -> list[Finding]:
         found = mesh_findings(point)

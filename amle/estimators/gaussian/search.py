@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from amle import watch
-from amle.arrays import Ints
+from amle.arrays import Floats, Ints
 from amle.errors import ModelError
 from amle.estimators.gaussian import starts
 from amle.estimators.gaussian.ascent import Ascent, Climb, maximise
 from amle.estimators.gaussian.likelihood import Likelihood
+from amle.estimators.gaussian.pilot import pilot_of
 from amle.estimators.gaussian.summit import Summit, is_more_plausible
 from amle.estimators.solution import History
 from amle.findings import Caution, Finding, Status, finding
@@ -33,6 +34,7 @@ HIGHER = 1e-3
 SAME = 0.1  # climbs that end this close agree
 RIVAL = 2.0  # an optimum this close lies inside the best one's 95% interval
 CONVERGENCE = 1.0  # what it is worth to have converged
+CONTENDING = 10.0  # an optimum this close in a sample of the experiments is tried with them all
 FAR_BELOW = 5.0  # an edge this far down is not climbed on from
 # In nominal seconds, beyond the first climb.
 IN_PASSING = 1.5  # when nothing seems amiss
@@ -54,11 +56,9 @@ def find_optimum(
 ) -> Found:
     """The best climb, whose rows are left in `history`. The first one sets out from `near`, if that is given."""
     search = _Search(likelihood, problem, history, climb)
-    search.open(near)
-    search.try_other_times()
-    search.try_restoring_the_lost()
-    search.try_edges()
-    search.try_scattered()
+    pilot = pilot_of(problem) if near is None and search.limit is None else None
+    if pilot is None or not search.follow(_Search(likelihood, pilot, History(pilot, history.controls), climb)):
+        search.go_through_the_stages(near)
     return Found(search.best.ascent, search.findings())
 
 
@@ -84,8 +84,46 @@ class _Search:
         self.ends: list[Summit] = []  # where the climbs from independent starts converged
         self.climbs = 0
         self._effort = 0.0
+        self._reached: list[Iterate] = []  # where any climb converged
+        self._doubts: list[Finding] = []  # that a pilot left
+
+    def follow(self, pilot: "_Search") -> bool:
+        """Climb from each good optimum that a sample of the experiments has. False if that leaves any doubt."""
+        pilot.go_through_the_stages()
+        if pilot.best.failure or len(pilot.best.lost):
+            return False
+        watch.doing("climbing with all the experiments")
+        try:
+            first, *others = (starts.as_guessed(self.likelihood, begin(self.problem, x)) for x in pilot.contenders())
+        except ModelError:  # the model need not be finite there in the other experiments
+            return False
+        self.adopt(self.climb(self.likelihood, first, self.problem.free, self.history))
+        self._count(self.best.ascent)
+        for point in others:
+            self.budget_from_here()
+            self._count(self._challenge(point))
+        if self._is_cut_short() or not (self.best.failure or self.best.is_suspect and not pilot.best.is_suspect):
+            self._doubts = pilot.unsettled()
+            return True
+        self.history.clear()
+        return False
+
+    def contenders(self) -> list[Floats]:
+        """The values at the best optimum, and at each other that more data might prefer."""
+        points = [self.best.point]
+        for point in sorted(self._reached, key=self.rise, reverse=True):
+            if -CONTENDING < self.rise(point) < self.rise(points[-1]) - SAME:
+                points.append(point)
+        return [point.values for point in points]
 
     # The stages.
+
+    def go_through_the_stages(self, near: Iterate | None = None) -> None:
+        self.open(near)
+        self.try_other_times()
+        self.try_restoring_the_lost()
+        self.try_edges()
+        self.try_scattered()
 
     def open(self, near: Iterate | None) -> None:
         """Climb from the more promising of the two standard starts, and from the other unless all is well."""
@@ -206,6 +244,8 @@ class _Search:
         """Climb roughly from `point`, and on to the top if that may beat the best."""
         rows = rows or History(self.problem, self.history.controls)
         ascent = self._roughly(point, self.problem.free, rows)
+        if not ascent.failure:
+            self._reached.append(ascent.point)
         # Some output's variances can always collapse on a few points. That is no optimum, if there is another.
         if ascent.status is Status.EXACT_FIT and not self.best.failure:
             return ascent
@@ -247,6 +287,7 @@ class _Search:
     def _count(self, ascent: Ascent) -> None:
         self.climbs += 1
         if not ascent.failure:
+            self._reached.append(ascent.point)
             self.ends.append(Summit(self.likelihood, ascent))
 
     # When to stop.
@@ -282,18 +323,19 @@ class _Search:
     # What to tell.
 
     def findings(self) -> list[Finding]:
-        if self.best.failure or len(self.ends) < 2:
-            return []
+        return [] if self.best.failure else [*self._rival(), *self.unsettled(), *self._doubts]
+
+    def unsettled(self) -> list[Finding]:
         if self._lower_optima(RIVAL) > 1 and self._agreeing() < 2:
-            return [*self._rival(), finding(Caution.SEARCH_UNSETTLED, climbs=self.climbs)]
-        return self._rival()
+            return [finding(Caution.SEARCH_UNSETTLED, climbs=self.climbs)]
+        return []
 
     def _rival(self) -> list[Finding]:
         """Another optimum that fits about as well, with some parameter far outside the best one's interval."""
         best = self.best.point
         parameters = self.problem.indices("parameter")
         rivals = [end.point for end in self.ends if end.point is not best and self.rise(end.point) > -RIVAL]
-        if not rivals or not len(parameters):
+        if len(self.ends) < 2 or not rivals or not len(parameters):
             return []
         errors = self.best.standard_errors[parameters]
         for point in sorted(rivals, key=self.rise, reverse=True):
