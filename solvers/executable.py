@@ -12,7 +12,6 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common import Executable
 from pyomo.common.errors import InfeasibleConstraintException, InvalidValueError
-from pyomo.repn.plugins.nl_writer import NLWriter
 
 from amle import watch
 from amle.errors import ModelError
@@ -20,6 +19,7 @@ from amle.findings import Status
 
 from . import common
 from .duals import store_duals
+from .nl_file import Template, write_once
 
 SUMMARY_LEVEL = 3  # the lowest print_level at which IPOPT tells its iterations and why it stopped
 LOOK_EVERY = 0.1  # seconds, between looks at the clock while the program runs
@@ -71,13 +71,13 @@ def accepts(path: str, options: dict[str, Any]) -> bool:
     return common.status_of(return_code) is not Status.IPOPT_FAILED
 
 
-def solve(path: str, block: Any, settings: dict[str, Any]) -> tuple[str, int]:
+def solve(path: str, block: Any, settings: dict[str, Any], template: Template | None = None) -> tuple[str, int]:
     """Leave the solution, if there is one, in the variables. Returns IPOPT's return code and its iterations."""
     with tempfile.TemporaryDirectory() as folder:
         problem = Path(folder, "inner.nl")
         try:
             with problem.open("w", newline="") as stream:
-                written = NLWriter().write(block, stream, scale_model=True, linear_presolve=False)
+                written = template.write(stream) if template else write_once(block, stream)
         except InfeasibleConstraintException:
             return "Infeasible_Problem_Detected", 0
         except (InvalidValueError, ArithmeticError):
@@ -94,12 +94,9 @@ def solve(path: str, block: Any, settings: dict[str, Any]) -> tuple[str, int]:
     return_code = _return_code(log)
     if return_code is None or (common.status_of(return_code) is Status.SOLVED and not values):
         raise _broken(path, " ".join(log.strip().splitlines()[-LAST_LINES:]) or "it printed nothing")
-    factors = written.scaling.variables if written.scaling else [1.0] * len(values)
-    for variable, value, factor in zip(written.variables, values, factors):
+    for variable, value, factor in zip(written.variables, values, written.variable_factors):
         variable.set_value(value / factor, skip_validation=True)
-    if written.scaling:
-        duals = [dual * x / written.scaling.objectives[0] for dual, x in zip(duals, written.scaling.constraints)]
-    store_duals(block, written.constraints, duals)
+    store_duals(block, written.constraints, (dual * x for dual, x in zip(duals, written.constraint_factors)))
     count = re.search(r"Number of Iterations\.*: *(\d+)", log)
     return return_code, int(count[1]) if count else 0
 

@@ -19,6 +19,7 @@ from amle.splines.iterate import Iterate
 from . import common, executable, ipopt
 from .duals import dual_suffix
 from .embedded import Embedded
+from .nl_file import Template
 from .options import checked
 
 INFEASIBLE = "The model is infeasible: its constraints and bounds contradict each other. Loosen or remove some."
@@ -37,11 +38,13 @@ class _Route:
         self.options = checked(options, partial(executable.accepts, self.path) if self.path else ipopt.accepts)
         self.embedded: Embedded | None = None
 
-    def solve(self, block: Any, max_iterations: int | None = None) -> tuple[Finding | None, int]:
+    def solve(
+        self, block: Any, max_iterations: int | None = None, template: Template | None = None
+    ) -> tuple[Finding | None, int]:
         """Leave the last iterate in the variables. Returns the failure, if any, and the iterations."""
         settings = common.settings({**common.WITHOUT_MULTIPLIERS, **self.options}, max_iterations)
         if self.path:
-            return_code, iterations = executable.solve(self.path, block, settings)
+            return_code, iterations = executable.solve(self.path, block, settings, template)
         else:
             try:
                 return_code, iterations = self._embedded_for(block, settings).solve()
@@ -60,6 +63,7 @@ class Backend:
     def __init__(self, options: dict[str, Any]) -> None:
         self.route = _Route(options)
         self.program: Program | None = None
+        self.template: Template | None = None
 
     def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         if watch.time_is_up():  # writing the model for Pyomo takes longer than solving it
@@ -67,9 +71,12 @@ class Backend:
         with PauseGC():  # the collector would search the growing expressions again and again
             if self.program is None or not self.program.nlp.fits(point, free):
                 self.program = Program(point, free)
+                self.template = None
             if not self.program.begin(point):
                 return point.changed(failure=finding(Status.NOT_FINITE), iterations=0)
-            failure, iterations = self.route.solve(self.program.model, max_iterations)
+            if self.route.path and self.template is None:  # only now are the fixed parameters marked
+                self.template = Template(self.program.model)
+            failure, iterations = self.route.solve(self.program.model, max_iterations, self.template)
         return common.diagnosed(self.program.solution(failure, iterations))
 
 

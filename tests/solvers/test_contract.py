@@ -157,6 +157,12 @@ def test_agreement_on_each_feature(solver, name):
     assert_agree(feature_fit(name, solver), feature_fit(name, other_than(solver)))
 
 
+@pytest.mark.parametrize("name", ["no free parameter", "bounded parameter", "smooth knots", "experiments", "guards"])
+def test_the_executable_agrees_where_its_file_differs(real_ipopt, name):
+    model, data, options = FEATURES[name]
+    assert_agree(fit_by("pyomo", model, data, **options), feature_fit(name, "gauss-newton"))
+
+
 def first_point(model, data):
     system = system_of(model)
     return begin(Problem(system, read_tables(system, data))).point

@@ -8,7 +8,7 @@ import cases
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from amle.solvers import executable, install, ipopt
+from amle.solvers import common, executable, install, ipopt, nl_file
 
 import amle
 from amle.cli import solvers as command
@@ -53,9 +53,50 @@ def test_an_option_of_the_program_around_ipopt_is_taken(real_ipopt):
     assert amle.fit(cases.decay(intensity=0.01), DATA, "amle", solver="pyomo", solver_options=options).converged
 
 
-def test_a_linear_solver_that_the_executable_lacks_is_named(real_ipopt):
-    with pytest.raises(amle.ModelError, match="does not have that linear solver"):
-        amle.solvers.load("pyomo", {"linear_solver": "wsmp"})
+def test_the_executable_takes_a_warm_start(real_ipopt):
+    model = cases.decay(0.3, intensity=0.01, upper=0.4)
+    options = {"warm_start_init_point": "yes"}
+    fit = amle.fit(model, DATA, "amle", solver="pyomo", solver_options=options)
+    assert fit.converged
+    assert fit.estimates == pytest.approx(amle.fit(model, DATA, "amle").estimates, rel=1e-5)
+
+
+# IPOPT does not know the first at all, and fails to load the library of the second.
+@pytest.mark.parametrize("name", ["wsmp", "ma97"])
+def test_a_linear_solver_that_the_executable_lacks_is_named(real_ipopt, name):
+    with pytest.raises(amle.ModelError, match=f"linear_solver='{name}'.*does not have that linear solver"):
+        amle.fit(cases.decay(intensity=0.01), DATA, solver="pyomo", solver_options={"linear_solver": name})
+
+
+def test_the_kept_file_has_every_operation_and_the_present_numbers(real_ipopt):
+    m = pyo.ConcreteModel()
+    m.x, m.p = pyo.Var(initialize=0.5), pyo.Param(initialize=0.3, mutable=True)
+    terms = [getattr(pyo, name)(m.x + int(name == "acosh")) for name in nl_file.FUNCTIONS if name != "abs"]
+    terms += [abs(m.x - 1), -(m.x**m.p), 2 / m.x, 3 * m.x + m.x**2 + m.p, pyo.sqrt(m.p - 0.3) * m.x]
+    tests = [m.x < 0.5, m.x >= 0.5, m.p == 0.3, m.p < 0.3, m.p <= 0.3]
+    terms += [pyo.Expr_if(test, m.x, 2) for test in tests]
+    terms += [pyo.Expr_if(m.p > 0.5, m.x * pyo.log(m.p - 0.5), 1)]
+    m.y = pyo.Var(range(len(terms)), initialize=0)
+    m.law = pyo.Constraint(range(len(terms)), rule=lambda m, k: m.y[k] - terms[k] == 0)
+    m.objective = pyo.Objective(expr=(m.x - m.p) ** 2)
+    m.scaling_factor = pyo.Suffix()
+    template = nl_file.Template(m)
+    for m.p.value, m.scaling_factor[m.x], m.scaling_factor[m.law[0]] in [(0.3, 1, 1), (0.8, 5, 0.1)]:
+        m.x.value = m.p.value + 0.01
+        assert executable.solve(executable.find(), m, common.settings({}), template)[0] == "Solve_Succeeded"
+        assert m.x.value == pytest.approx(m.p.value)
+        last = 0.8 * np.log(0.3) if m.p.value == 0.8 else 1  # Pyomo would work out both of its branches
+        assert [y.value for y in m.y.values()] == pytest.approx([*map(pyo.value, terms[:-1]), last], abs=1e-6)
+
+
+def test_the_executable_fills_the_duals_of_an_exported_model(real_ipopt):
+    m = amle.to_pyomo(cases.decay(intensity=0.01), DATA)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    amle.solvers.solve_pyomo(m)
+    assert len(m.dual) == m.nconstraints()
+    # Raising a measurement by d raises the objective by -d * error / sd.
+    slopes = [-m.error[reading].value / m.variance["y"].value ** 0.5 for reading in m.readings]
+    assert [m.dual[m.measurement[reading]] for reading in m.readings] == pytest.approx(slopes, rel=1e-4)
 
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
