@@ -1,25 +1,104 @@
-"""Whether the members that a model holds are what their rule gives at a general time.
+"""Whether the members that a model holds are what their general form gives.
 
-This catches what a rule does with `t` that a Clock cannot see, and changes made to single members. Both are
-worked out at arbitrary values of the quantities.
+This catches what a rule does with `t` that a Clock cannot see, and changes made to the members afterwards.
+
+Where the general form has the same numbers at two times, the two members must be written alike, term for term. One
+of them is then worked out beside the general form, at arbitrary values of the quantities. Such values alone would
+prove too little: at T = 1, `exp(-E / T)` is zero and hides its factor, and `sqrt(T - 273)` hides a whole equation.
 """
 
 import math
 import random
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
-import casadi as ca
-import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import Expr_ifExpression, native_numeric_types, native_types
+from pyomo.core import expr as nodes
+from pyomo.core.expr import native_numeric_types, native_types
 
-from amle.arrays import Floats
-from amle.interop.clock import DaeModel, Series
+from amle.errors import ModelError
+from amle.interop import rules
+from amle.interop.clock import MENTIONS, DaeModel, Series
 from amle.interop.profiles import param_value
-from amle.interop.symbols import Reader
+from amle.interop.translation import is_unit
 
-NOW = object()  # for the clock, which cannot be a key
 ROUNDING = 1e-9  # relative, between two ways of working out one expression
+
+
+class _Contents:
+    """What a general form is made of."""
+
+    def __init__(self, dae: DaeModel, general: list[Any]) -> None:
+        self.dae = dae
+        self.series_of: dict[int, Series] = {}  # of each mention at the clock, by its id
+        self.has_clock = False  # as a number
+        self.members: set[int] = set()  # the ids of those that it holds whatever the time, as C[0]
+        for side in general:
+            self._add(side)
+        mentioned = [x for x in dict.fromkeys(self.series_of.values()) if x.component.ctype is not pyo.Expression]
+        self._tables = [series for series in mentioned if _is_immutable(series)]
+        self._columns = [dae.members(series) for series in mentioned if not _is_immutable(series)]
+
+    def groups(self, times: Iterable[float]) -> list[list[float]]:
+        """The times at which it has the same numbers. Where `C[0]` is also `C[t]`, the time stands alone."""
+        apart = {time for column in self._columns for time, member in column.items() if id(member) in self.members}
+        groups = defaultdict(list)
+        for time in times:
+            is_apart = self.has_clock or time in apart
+            groups[time if is_apart else tuple([param_value(series, time) for series in self._tables])].append(time)
+        return list(groups.values())
+
+    def are_alike(self, stored: dict[float, list[Any]], times: list[float]) -> bool:
+        """Whether the members at these times have the same operations and numbers, on the same quantities."""
+        if len(times) == 1:
+            return True
+        allowed = {tuple(map(id, map(column.get, times))) for column in self._columns}
+        allowed |= {(member,) * len(times) for member in self.members}
+        return _have_like_operands([stored[time] for time in times], allowed)
+
+    def _add(self, node: Any) -> None:
+        if type(node) in native_types:
+            return
+        if node is self.dae.clock:
+            self.has_clock = True
+        elif isinstance(node, MENTIONS):
+            series = self.series_of[id(node)] = self.dae.series_of(node)
+            if series.component.ctype is pyo.Expression:
+                self._add(rules.general(self.dae, series))
+        elif not hasattr(node, "is_expression_type") or (isinstance(node, pyo.Component) and node.is_indexed()):
+            raise ModelError(f"{getattr(node, 'name', repr(node))} is not one number or one Pyomo expression.")
+        elif node.is_expression_type():
+            for operand in node.args:
+                self._add(operand)
+        else:
+            self.members.add(id(node))
+
+
+def _have_like_operands(operands: list[Any], allowed: set[tuple[int, ...]]) -> bool:
+    """`operands` has those of one node at each time. All the times go down the expression together, for speed."""
+    return len(set(map(len, operands))) == 1 and all(_are_alike(parts, allowed) for parts in zip(*operands))
+
+
+def _are_alike(parts: tuple[Any, ...], allowed: set[tuple[int, ...]]) -> bool:
+    """`allowed` has, for each quantity of the general form, the ids of its members at these times."""
+    kinds = set(map(type, parts))
+    if kinds <= native_types:
+        return len(set(parts)) == 1
+    if len(kinds) > 1:
+        return False
+    if parts[0].is_expression_type():
+        if isinstance(parts[0], nodes.UnaryFunctionExpression) and len({part.getname() for part in parts}) > 1:
+            return False
+        return _have_like_operands([part.args for part in parts], allowed)
+    if is_unit(parts[0]) or parts[0].is_constant():
+        return len(set(map(pyo.value, parts))) == 1
+    return tuple(map(id, parts)) in allowed
+
+
+class _Value(NamedTuple):
+    number: float
+    is_written: bool  # whether Pyomo has worked it out already, so that the member holds only the number
 
 
 class Trial:
@@ -29,76 +108,78 @@ class Trial:
         self.dae = dae
         self._random = random.Random(0)
         self._values: dict[int, float] = {}  # by the member's id
-        self._columns: dict[tuple[Series, Any], list[float]] = {}
 
     def disagreeing(self, general: list[Any], stored: dict[float, list[Any]], *, any_order: bool) -> list[float]:
         """The times at which the `stored` expressions are not the `general` ones."""
-        expected = self._over_time(general)
-        row_of = {time: row for row, time in enumerate(self.dae.grid)}
-        times = [time for time, sides in stored.items() if len(sides) == len(general)]
-        expected = expected[[row_of[time] for time in times]]
-        found = np.array([[self._or_nan(side) for side in stored[time]] for time in times]).reshape(expected.shape)
-        agrees = _close(expected, found)
-        if any_order:
-            agrees |= _close(expected, found[:, ::-1])
-        agreeing = {time for time, is_so in zip(times, agrees) if is_so}
-        return [time for time in stored if time not in agreeing]
+        contents = _Contents(self.dae, general)
+        odd = set()
+        for times in contents.groups(stored):
+            last = times[-1]  # the first member is the likeliest to be the odd one
+            if not self._agrees(contents, general, stored[last], last, any_order):
+                odd.update(times)
+            elif not contents.are_alike(stored, times):
+                odd.update(time for time in times if not contents.are_alike(stored, [time, last]))
+        return [time for time in stored if time in odd]
 
-    def _over_time(self, general: list[Any]) -> Floats:
-        """(times, expressions)"""
-        symbols: dict[tuple[Series, Any], ca.SX] = {}
-        now = ca.SX.sym("t")
+    def _agrees(self, contents: _Contents, general: list[Any], sides: list[Any], time: float, any_order: bool) -> bool:
+        if len(sides) != len(general):
+            return False
+        for is_tamed in (False, True):
+            expected = [self._value(side, contents, time, is_tamed).number for side in general]
+            found = [self._value(side, contents, time, is_tamed).number for side in sides]
+            if not (all(map(_close, expected, found)) or (any_order and all(map(_close, expected, found[::-1])))):
+                return False
+        return True
 
-        def meaning(series: Series, time: Any) -> ca.SX:
-            return symbols.setdefault((series, NOW if time is self.dae.clock else time), ca.SX.sym("v"))
-
-        read = Reader(self.dae, meaning, now)
-        expressions = ca.vertcat(*map(read, general))
-        function = ca.Function("general", [ca.vertcat(now, *symbols.values())], [expressions])
-        return function(np.array([self.dae.grid, *(self._column(*key) for key in symbols)], dtype=float)).full().T
-
-    def _column(self, series: Series, when: Any) -> list[float]:
-        if (series, when) not in self._columns:
-            grid = self.dae.grid
-            if when is NOW:
-                self._columns[series, when] = [self._quantity(series, time) for time in grid]
-            else:
-                self._columns[series, when] = [self._quantity(series, when)] * len(grid)
-        return self._columns[series, when]
-
-    def _quantity(self, series: Series, time: Any) -> float:
-        component = series.component
-        if isinstance(component, pyo.Param) and not component.mutable:  # the stored form holds its number
-            value = param_value(series, time)
-            return math.nan if value is None else value
-        member = series.stored(time)
-        return 1.0 if member is None else self._value(member)
-
-    def _or_nan(self, expression: Any) -> float:
-        try:
-            return float(self._value(expression))
-        except (ArithmeticError, TypeError, ValueError):
-            return math.nan
-
-    def _value(self, node: Any) -> Any:
+    def _value(self, node: Any, contents: _Contents, time: float, is_tamed: bool) -> _Value:
         if type(node) in native_types:
-            return node
-        if id(node) in self._values:
-            return self._values[id(node)]
-        if type(node) is Expr_ifExpression:  # the branch that is not taken may be undefined
-            test, first, second = node.args
-            return self._value(first if self._value(test) else second)
+            return _Value(math.nan if node is None else node, is_written=True)
+        if node is self.dae.clock:
+            return _Value(time, is_written=True)
+        if (series := contents.series_of.get(id(node))) is not None:
+            if series.component.ctype is pyo.Expression:
+                return self._value(rules.general(self.dae, series), contents, time, is_tamed)
+            member = param_value(series, time) if _is_immutable(series) else series.stored(time)
+            return self._value(1.0 if member is None else member, contents, time, is_tamed)
         if node.is_expression_type():
-            return node._apply_operation([self._value(part) for part in node.args])
-        if not hasattr(node, "parent_component") or node.is_constant():
-            return pyo.value(node)
-        # Near the model's own value, logarithms and roots are likely to be defined. A zero would hide its factors.
-        own = node(exception=False)
-        typical = own if type(own) in native_numeric_types and own else 1.0
-        self._values[id(node)] = float(typical) * self._random.uniform(0.9, 1.1)
-        return self._values[id(node)]
+            return _applied(node, [self._value(operand, contents, time, is_tamed) for operand in node.args], is_tamed)
+        if node.is_constant() or is_unit(node):
+            return _Value(pyo.value(node), is_written=node.is_constant())
+        if id(node) not in self._values:
+            # Near the model's own value, logarithms and roots are likely to be defined. A zero would hide its factors.
+            own = node(exception=False)
+            typical = own if type(own) in native_numeric_types and own else 1.0
+            self._values[id(node)] = float(typical) * self._random.uniform(0.9, 1.1)
+        return _Value(self._values[id(node)], is_written=False)
 
 
-def _close(expected: Floats, found: Floats) -> np.ndarray:
-    are_undefined = ~np.isfinite(expected) & ~np.isfinite(found)
-    return np.asarray((np.isclose(expected, found, rtol=ROUNDING, atol=0) | are_undefined).all(axis=1))
+def _applied(node: Any, operands: list[_Value], is_tamed: bool) -> _Value:
+    """When tamed, a function of the variables is one that never vanishes or fails, and both branches count."""
+    numbers = [operand.number for operand in operands]
+    is_written = all(operand.is_written for operand in operands)
+    if isinstance(node, nodes.Expr_ifExpression):
+        test, first, second = operands
+        taken = first if test.number else second
+        if test.is_written:
+            return taken
+        return _Value(first.number + second.number / 3 if is_tamed else taken.number, is_written=False)
+    if isinstance(node, nodes.ExternalFunctionExpression):  # it is refused later, and must not be called
+        return _Value(math.nan, is_written=False)
+    if is_tamed and not is_written and isinstance(node, nodes.UnaryFunctionExpression):
+        return _Value(2 + math.tanh(math.asinh(numbers[0]) / 10 + len(node.getname()) / 10), is_written=False)
+    if isinstance(node, nodes.ProductExpression | nodes.DivisionExpression) and _Value(0, True) in operands:
+        return _Value(0, is_written=True)  # Pyomo leaves out the other operand
+    try:
+        number = node._apply_operation(numbers)
+    except (ArithmeticError, TypeError, ValueError):
+        number = math.nan
+    return _Value(abs(number) if isinstance(number, complex) else number, is_written)
+
+
+def _is_immutable(series: Series) -> bool:
+    """A member of a Constraint holds such a Param's number."""
+    return isinstance(series.component, pyo.Param) and not series.component.mutable
+
+
+def _close(expected: float, found: float) -> bool:
+    return math.isclose(expected, found, rel_tol=ROUNDING) or not (math.isfinite(expected) or math.isfinite(found))

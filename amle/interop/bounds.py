@@ -15,7 +15,11 @@ from amle.interop.symbols import Symbols
 def throughout(constraints: Constraints, series: Series) -> tuple[float, float]:
     """The bounds that hold at all times, from the variable, its domain and any constraints."""
     symbols = constraints.symbols
-    pairs = {at(symbols, series, time) for time in (symbols.dae.later_times if series.varies else [None])}
+    times = symbols.dae.later_times if series.varies else [None]
+    if isinstance(series.component, pyo.Var):  # one time is enough of those whose members are declared alike
+        members = symbols.dae.members(series)
+        times = list({_declaration(members.get(time)): time for time in times}.values())
+    pairs = {at(symbols, series, time) for time in times}
     if len(pairs) > 1:
         raise ModelError(f"The bounds of {symbols.dae.name(series)} change with time. Give it one pair.")
     lower, upper = pairs.pop()
@@ -24,6 +28,10 @@ def throughout(constraints: Constraints, series: Series) -> tuple[float, float]:
             lower = max(lower, bound.lower)
             upper = min(upper, bound.upper)
     return lower, upper
+
+
+def _declaration(member: Any) -> tuple[int, ...]:
+    return () if member is None else (id(member._lb), id(member._ub), id(member._domain))
 
 
 def at(symbols: Symbols, series: Series, time: Any) -> tuple[float, float]:

@@ -9,9 +9,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.core.expr import GetAttrExpression, GetItemExpression
 from pyomo.core.expr.template_expr import IndexTemplate
 
@@ -46,6 +47,22 @@ class Clock(IndexTemplate):
 
     def __le__(self, other: Any) -> Any:
         return False if self._is_start(other) else super().__le__(other)
+
+
+class OnlyAnIndex:
+    """Finds the members at `time`, but is no number. A rule that runs on it makes no other use of t."""
+
+    def __init__(self, time: float) -> None:
+        self._time = time
+
+    def __hash__(self) -> int:
+        return hash(self._time)
+
+    def __eq__(self, other: object) -> bool:
+        return self._time == other
+
+    def __float__(self) -> NoReturn:
+        raise TypeError("t is used as a number")
 
 
 @dataclass(frozen=True)
@@ -89,6 +106,11 @@ class Series:
         component = self.component_at(time)
         return None if component is None else component._data.get(self.index_at(time))
 
+    def all_stored(self, times: Iterable[Any]) -> dict[Any, Any]:
+        is_over_time_alone = self.position is not None and not self.index
+        stored = self.component._data.get if is_over_time_alone else self.stored
+        return {time: member for time in times if (member := stored(time)) is not None}
+
 
 class Mention(IndexTemplate):
     """A series at the current time, as a leaf of a Pyomo expression."""
@@ -98,6 +120,9 @@ class Mention(IndexTemplate):
     def __init__(self, series: Series) -> None:
         super().__init__(None)
         self.series = series
+
+
+MENTIONS = (Mention, GetItemExpression, GetAttrExpression)  # the nodes that stand for a series at the clock
 
 
 class DaeModel:
@@ -116,6 +141,7 @@ class DaeModel:
         self.state_of: dict[Series, Series] = {}  # the state that each derivative is of
         self.pinned: dict[int, float] = {}  # by their ids, the values of variables that are as good as fixed
         self.general_forms: dict[Series, Any] = {}
+        self._members: dict[Series, dict[Any, Any]] = {}
         self._names: dict[int, str] = {}
         self._positions: dict[int, int | None] = {}
 
@@ -134,7 +160,7 @@ class DaeModel:
 
     @cached_property
     def suffixes(self) -> list[Any]:
-        return list(self.block.component_objects(pyo.Suffix))
+        return list(self.block.model().component_objects(pyo.Suffix))
 
     def is_fixed(self, member: Any) -> bool:
         return member is not None and (member.fixed or id(member) in self.pinned)
@@ -142,9 +168,14 @@ class DaeModel:
     def value(self, member: Any) -> float | None:
         return self.pinned.get(id(member), member.value)
 
+    def members(self, series: Series) -> dict[Any, Any]:
+        """The stored members by their times, or by None for a quantity that has no time."""
+        if series not in self._members:
+            self._members[series] = series.all_stored(self.times if series.varies else [None])
+        return self._members[series]
+
     def active_members(self, constraint: Series) -> dict[Any, Any]:
-        stored = {time: constraint.stored(time) for time in (self.grid if constraint.varies else [None])}
-        return {time: member for time, member in stored.items() if member is not None and member.active}
+        return {time: member for time, member in self.members(constraint).items() if member.active}
 
     def position(self, component: Any) -> int | None:
         """Where time is among a component's indices."""
@@ -267,6 +298,19 @@ class DaeModel:
             prefix = "" if self.block.parent_block() is None else f"{self.block.name}."
             self._names[series.identity] = series.component.name.removeprefix(prefix)
         return self._names[series.identity]
+
+
+def is_built_alike(blocks: Series, time: float) -> bool:
+    """Whether the rule of a Block indexed by time, if it has one, uses the time only as an index."""
+    if blocks.component._rule is None:
+        return True
+    scratch = BlockData(blocks.component)  # it can reach the model, but the model does not hold it
+    scratch._index = blocks.index_at(time)
+    try:
+        blocks.component._rule(scratch, blocks.index_at(OnlyAnIndex(time)))
+    except Exception:  # the user's own code, which may raise anything
+        return False
+    return True
 
 
 def has_rule(component: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -103,7 +103,8 @@ class Constraints:
             )
         if self.dae.start not in members:
             self.skipped_at_start.add(name)
-        for time in self._disagreeing(general, members):
+        general, disagreeing = self._best_form(series, general, members)
+        for time in disagreeing:
             # With so few members, a first one that differs may as well be the first entry of a table.
             if time != self.dae.start or not (self.dae.scheme or rules.takes_clock(self.dae, series)):
                 raise ModelError(
@@ -114,6 +115,20 @@ class Constraints:
             self.skipped_at_start.add(name)
             self._add_single(name, members[time].expr)
         self._file(name, general, [self.read(side) for side in _sides(general)], self.always)
+
+    def _best_form(self, series: Series, general: Any, members: dict[Any, Any]) -> tuple[Any, list[float]]:
+        """The general form, and the times at which the members disagree with it.
+
+        The members of a discretised model are the model. Its rule may no longer give them, as when it uses a
+        variable that has changed since, or the model from which this one was cloned.
+        """
+        if not self.dae.scheme:
+            return general, self._disagreeing(general, members)
+        with suppress(ModelError):
+            if set(disagreeing := self._disagreeing(general, members)) <= {self.dae.start}:
+                return general, disagreeing
+        as_stored = rules.as_stored(self.dae, series)
+        return as_stored, self._disagreeing(as_stored, members)
 
     def _has_gaps(self, series: Series, members: dict[Any, Any]) -> bool:
         """Whether a constraint is missing or deactivated at some time after the start."""

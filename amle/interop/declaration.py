@@ -1,6 +1,7 @@
 """A reduced Pyomo.DAE model declared as a Model: its guesses, bounds, balances and outputs."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import casadi as ca
@@ -63,6 +64,8 @@ class Declaration:
 
     def add_balances(self, intensity: Any) -> None:
         families = {self.dae.name(state): self.dae.base_name(state) for state in self.reduction.rates}
+        if not families and (isinstance(intensity, Unknown) or (isinstance(intensity, Real) and intensity != 0)):
+            raise ModelError("intensity= disturbs the states, but this model has no derivative. Leave it out.")
         intensities = arguments.by_name(intensity, "intensity", families)
         for residual in self.reduction.residuals:
             self.model.equation(self._in_model_symbols(residual))

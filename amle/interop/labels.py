@@ -81,23 +81,35 @@ class Labels:
                 held = value if member.value is None else member.value
                 if held is None:
                     raise ModelError(f"{member.name} in experiment_inputs has no value. Give it one.")
-                dae.pinned[id(member)] = _numbers(held, f"{member.name} in experiment_inputs")[0]
+                dae.pinned[id(member)] = _numbers(held, member, "experiment_inputs")[0]
 
     def _samples(self) -> Iterator[Sample]:
         errors = {id(member): sd for member, sd in self._entries("measurement_error")}
+        owners: dict[int, Any] = {}  # of each list of replicates, by its id
         for member, measured in self._entries("experiment_outputs", required=True):
             sd = errors.get(id(member))
             if sd is not None:
-                sd, *more = _numbers(sd, f"{member.name} in measurement_error")
+                sd, *more = _numbers(sd, member, "measurement_error")
                 if more or not 0 < sd < math.inf:
                     raise ModelError(f"{member.name} in measurement_error must be one positive number, or None.")
-            yield Sample(*self.dae.locate(member), _numbers(measured, f"{member.name} in experiment_outputs"), sd)
+            values = _numbers(measured, member, "experiment_outputs")
+            # A Suffix gives each member of a component the whole of the component's value.
+            if len(values) > 1 and owners.setdefault(id(measured), member) is not member:
+                raise ModelError(
+                    f"{owners[id(measured)].name} and {member.name} share one list in experiment_outputs, which "
+                    "would make it the replicates of both. Give each member its own measurement."
+                )
+            yield Sample(*self.dae.locate(member), values, sd)
 
 
-def _numbers(given: Any, what: str) -> list[float]:
+def _numbers(given: Any, member: Any, suffix: str) -> list[float]:
+    if type(given) is float:
+        return [given]
     if hasattr(given, "is_expression_type"):
         given = pyo.value(given, exception=False)
     try:
         return np.array(given, dtype=float).ravel().tolist() or [math.nan]
     except (TypeError, ValueError):
-        raise ModelError(f"{what} has the value {given!r}, which is not a number or a list of numbers.") from None
+        raise ModelError(
+            f"{member.name} in {suffix} has the value {given!r}, which is not a number or a list of numbers."
+        ) from None

@@ -28,13 +28,11 @@ class _OverTime(Reader):
         return self.constraints.symbols.current(series)
 
     def named(self, node: Any) -> ca.SX:
-        if isinstance(node.parent_component(), pyo.Expression):  # an Integral is one too
+        if isinstance(node.parent_component(), pyo.Expression):
             series, time = self.dae.locate(node)
             if series.varies:
                 self.times.add(time)
                 return read_series(self.constraints, series)
-            if node.parent_component().ctype is not pyo.Expression:
-                raise ModelError(f"{node.name} is an integral. Write it as a state.")
         return super().named(node)
 
 
@@ -70,7 +68,7 @@ def read_series(constraints: Constraints, series: Series) -> ca.SX:
     general = Mention(series) if series.varies else series.component[series.index_at(None)]
     constraints.written.append((dae.name(series), general))
     if series.varies and series.component.ctype is pyo.Expression:
-        stored = {time: [member] for time in dae.grid if (member := series.stored(time)) is not None}
+        stored = {time: [member] for time, member in dae.members(series).items()}
         if times := constraints.trial.disagreeing([general], stored, any_order=False):
             raise ModelError(
                 f"At time {times[0]:g}, {dae.name(series)} is not what its rule gives at a general time. Write "

@@ -24,6 +24,7 @@ from amle.interop.labels import Labels, Sample
 from amle.interop.profiles import Profile
 from amle.interop.reduction import Reduction
 from amle.symbolic.model import Model
+from amle.symbolic.quantities import Unknown
 
 SHARED_SD = "measurement_sd"
 # A domain such as NonNegativeReals is there to guide parmest's solver, on almost every variable.
@@ -93,7 +94,7 @@ def from_parmest(
 
         inputs = _add_inputs(declaration, family, samples)
         declaration.add_quantities(first.parameters, list(family.inputs))
-        declaration.add_balances(intensity)
+        declaration.add_balances(Unknown() if intensity is None else intensity)
         variances, sds = _variances(model, samples, variance)
         declaration.add_outputs(family.outputs, variances)
         declaration.check_used(first.parameters)

@@ -12,7 +12,9 @@ the last of four has counts for a sixteenth of the element, though the point bef
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -21,7 +23,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from amle.errors import ModelError
-from amle.interop.clock import DaeModel, Series, has_rule
+from amle.interop.clock import DaeModel, Series, has_rule, is_built_alike
 
 # A Param's rule may differ between the times of the set, so it is tried at this many others.
 TRIAL_TIMES = 257
@@ -71,9 +73,8 @@ def known_value(dae: DaeModel, series: Series) -> float | Profile | None:
         values = {time: param_value(series, time) for time in dae.times}
         values = {time: value for time, value in values.items() if value is not None}
     else:
-        members = {time: series.stored(time) for time in dae.times}
-        values = {time: dae.value(member) for time, member in members.items() if dae.is_fixed(member)}
-    is_complete = all(time in values for time in _times_that_count(dae))
+        values = {time: dae.value(member) for time, member in dae.members(series).items() if dae.is_fixed(member)}
+    is_complete = bool(values) and all(time in values for time in _times_that_count(dae))
     simulated = _simulator_profile(dae, series)
     if simulated and not (dae.scheme and is_complete):
         return simulated
@@ -87,7 +88,7 @@ def known_value(dae: DaeModel, series: Series) -> float | Profile | None:
             f"{dae.name(series)} has one profile in the discretised model, and another for the Simulator. "
             "Make them agree, or delete the Simulator's suffix."
         )
-    if len(set(values.values())) == 1 and (dae.scheme or not is_param or not param_varies(dae, series)):
+    if len(set(values.values())) == 1 and (dae.scheme or not _may_vary_between(dae, series, values)):
         return next(iter(values.values()))
     if not dae.scheme:
         raise ModelError(
@@ -95,6 +96,29 @@ def known_value(dae: DaeModel, series: Series) -> float | Profile | None:
             "discretise the model, which settles what it is between the times of the set."
         )
     return Profile(_changes(_steps(dae, values)), values)
+
+
+def _may_vary_between(dae: DaeModel, series: Series, values: dict[float, float]) -> bool:
+    """Whether a discretisation might add other values to these, which are all the same."""
+    if series.holder:
+        return not is_built_alike(series.holder, dae.grid[-1])
+    if isinstance(series.component, pyo.Param):
+        return param_varies(dae, series)
+    initialize = series.component._rule_init
+    if initialize is None or initialize.constant() or initialize.contains_indices():
+        return False
+    block = series.component.parent_block()
+    if any(pyo.value(initialize(block, series.index_at(time))) != value for time, value in values.items()):
+        return False  # it was fixed at other values than the rule's
+    for time in _between(dae):
+        with suppress(LookupError):  # the rule reads a table of other times
+            if pyo.value(initialize(block, series.index_at(time))) != values[dae.start]:
+                return True
+    return False
+
+
+def _between(dae: DaeModel) -> list[float]:
+    return np.linspace(dae.start, dae.grid[-1], TRIAL_TIMES)[1:-1].tolist()
 
 
 def _number(dae: DaeModel, series: Series, value: Any) -> float:
@@ -127,7 +151,10 @@ def _steps(dae: DaeModel, values: dict[float, float]) -> list[tuple[float, float
     else:
         begins = []
         for first, last in pairwise(dae.times.get_finite_elements()):
-            begins += _shares(first, last, [time for time in times if first < time <= last])
+            points = times[bisect_right(times, first) : bisect_right(times, last)]
+            # The shares matter only where the value changes within the element.
+            is_level = len({values[time] for time in points}) == 1
+            begins += [first] * len(points) if is_level else _shares(first, last, points)
     return [(float(begin), values[time]) for begin, time in zip(begins, times, strict=True)]
 
 
@@ -156,6 +183,8 @@ def _simulator_profile(dae: DaeModel, series: Series) -> Profile | None:
 def param_value(series: Series, time: Any) -> Any:
     """What a Param holds or would hold at `time`, or None, found without storing anything in it."""
     value = series.stored(time)
+    if type(value) is float:
+        return value
     if value is None and series.holder is None:
         try:
             value = _by_rule(series.component, series.index_at(time))
@@ -185,5 +214,4 @@ def _by_rule(param: Any, index: Any) -> Any:
 
 def param_varies(dae: DaeModel, series: Series) -> bool:
     """Whether a Param has several values, at the set's times or at those that a discretisation might add."""
-    between = np.linspace(dae.start, dae.grid[-1], TRIAL_TIMES)[1:-1].tolist()
-    return len({param_value(series, time) for time in [*dae.times, *between]} - {None}) > 1
+    return len({param_value(series, time) for time in [*dae.times, *_between(dae)]} - {None}) > 1

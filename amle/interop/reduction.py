@@ -9,6 +9,7 @@ from amle.errors import ModelError
 from amle.interop.clock import Series
 from amle.interop.constraints import Constraints
 from amle.interop.elimination import Equation, Solved
+from amle.interop.profiles import Profile
 from amle.symbolic.graphs import mentions
 
 
@@ -32,6 +33,7 @@ class Reduction:
         self._loops: list[Equation] = []
         self.eliminated = self._eliminate()
         self._check_not_fixed()
+        self._check_real()
         self.initials = self._solve_initial_conditions()
         self.free_starts = self._find_free_starts()
         self.initials |= {state: self.symbols.start_symbol(state) for state in self.free_starts}
@@ -137,9 +139,16 @@ class Reduction:
                     "Unfix it."
                 )
 
+    def _check_real(self) -> None:
+        for series in self.eliminated:
+            if not all(member.is_continuous() for member in self.dae.members(series).values()):
+                raise ModelError(
+                    f"{self.dae.name(series)} takes whole numbers only, which its equation need not give. Make it real."
+                )
+
     def _fixed_later(self, series: Series) -> list[float]:
-        times = list(self.dae.times)[1:] if series.varies else []
-        return [time for time in times if self.dae.is_fixed(series.stored(time))]
+        members = self.dae.members(series).items()
+        return [time for time, member in members if time not in (None, self.dae.start) and self.dae.is_fixed(member)]
 
     def _solve_initial_conditions(self) -> dict[Series, ca.SX]:
         conditions = self._on_states(self.constraints.initial)
@@ -160,6 +169,8 @@ class Reduction:
         computed = [*self.eliminated, *self.implicit]
         at_start = [(symbol, symbols.current(series)) for series, symbol in symbols.at_start.items()]
         at_start.append((symbols.time, constraints.start))
+        profiles = [series for series in symbols.of if isinstance(symbols.known(series), Profile)]
+        at_start += [(symbols.of[series], symbols.at(series, self.dae.start)) for series in profiles]
         holding = [equation for equation in constraints.always if equation.name not in constraints.skipped_at_start]
         solved = Solved()
         unreached = solved.eliminate([*constraints.static, *holding], self._symbols_of(computed))

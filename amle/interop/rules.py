@@ -8,35 +8,20 @@ Either way, `agreement` then holds the result against every member.
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.block import BlockData
+from pyomo.core.expr import identify_variables
 
 from amle.errors import ModelError
-from amle.interop.clock import DaeModel, Mention, Series, has_rule
+from amle.interop.clock import DaeModel, Mention, OnlyAnIndex, Series, has_rule, is_built_alike
 from amle.interop.profiles import param_varies
+from amle.interop.translation import is_integral
 
 REMEDY = (
     "A rule may use t as an index, in arithmetic, in Pyomo's functions and in Expr_if, and may test "
     "for the first time. Put anything else that varies in time in a Param over time."
 )
-
-
-class _OnlyAnIndex:
-    """Finds the members at `time`, but is no number. A rule that runs on it makes no other use of t."""
-
-    def __init__(self, time: float) -> None:
-        self._time = time
-
-    def __hash__(self) -> int:
-        return hash(self._time)
-
-    def __eq__(self, other: object) -> bool:
-        return self._time == other
-
-    def __float__(self) -> NoReturn:
-        raise TypeError("t is used as a number")
 
 
 @contextmanager
@@ -66,6 +51,17 @@ def takes_clock(dae: DaeModel, series: Series) -> bool:
     return True
 
 
+def as_stored(dae: DaeModel, series: Series) -> Any:
+    """The general form that a member gives, with no rule called, not even that of an Expression in it."""
+    time = _standing_for_all(dae, series)
+    return _with_mentions(dae, series.stored(time).expr, time, opens_expressions=True)
+
+
+def _standing_for_all(dae: DaeModel, series: Series) -> Any:
+    """The time of the last member, since a rule that looks one step back would find the start from the first."""
+    return next((time for time in reversed(dae.later_times) if series.stored(time) is not None), None)
+
+
 def _at(series: Series, time: Any) -> Any:
     if series.holder or not has_rule(series.component):
         raise LookupError("it has no rule over time")
@@ -76,7 +72,7 @@ def _general(dae: DaeModel, series: Series) -> Any:
     try:
         return _at(series, dae.clock)
     except Exception as error:
-        time = next((time for time in dae.later_times if series.stored(time) is not None), None)
+        time = _standing_for_all(dae, series)
         # A discretised model has members at all the times that count, so nothing can hide between them.
         if time is not None and (dae.scheme or _is_same_between_times(dae, series, time)):
             return _with_mentions(dae, series.stored(time).expr, time)
@@ -102,25 +98,31 @@ def _is_same_between_times(dae: DaeModel, series: Series, time: float) -> bool:
     for param in dae.block.component_objects(pyo.Param):
         if not param.mutable and any(each.varies and param_varies(dae, each) for each in dae.all_series(param)):
             return False
+    if len(dae.later_times) == 1 and _uses_the_start(dae, series.stored(time).expr):  # or is it the time before?
+        return False
+    if series.holder:
+        return is_built_alike(series.holder, time)
     try:
-        if series.holder is None:
-            _at(series, _OnlyAnIndex(time))
-        elif (blocks := series.holder.component)._rule is not None:
-            scratch = BlockData(blocks)  # it can reach the model, but the model does not hold it
-            scratch._index = series.holder.index_at(time)
-            blocks._rule(scratch, series.holder.index_at(_OnlyAnIndex(time)))
+        _at(series, OnlyAnIndex(time))
     except Exception:
         return False
     return True
 
 
-def _with_mentions(dae: DaeModel, node: Any, time: float) -> Any:
+def _uses_the_start(dae: DaeModel, expression: Any) -> bool:
+    return any(dae.locate(variable)[1] == dae.start for variable in identify_variables(expression))
+
+
+def _with_mentions(dae: DaeModel, node: Any, time: float, *, opens_expressions: bool = False) -> Any:
     """An expression in which each member at `time` has become a mention of its series."""
     if not hasattr(node, "is_expression_type"):
         return node
+    if opens_expressions and node.is_named_expression_type() and not is_integral(node):
+        return _with_mentions(dae, node.expr, time, opens_expressions=True)
     if hasattr(node, "parent_component"):
         series, its_time = dae.locate(node)
         return Mention(series) if its_time == time else node
     if not node.is_expression_type():
         return node
-    return node.create_node_with_local_data(tuple(_with_mentions(dae, part, time) for part in node.args))
+    parts = (_with_mentions(dae, part, time, opens_expressions=opens_expressions) for part in node.args)
+    return node.create_node_with_local_data(tuple(parts))

@@ -14,11 +14,13 @@ from pyomo.repn import generate_standard_repn
 from amle.errors import ModelError
 from amle.interop import rules
 from amle.interop.clock import DaeModel, Series
+from amle.interop.transformation import added_constraints
+from amle.interop.translation import is_unit
 
 
 def continuous_constraints(dae: DaeModel, listed: Collection[Series]) -> list[Series]:
     """The model's other constraints. The variables that a profile's constraints settle are pinned in `dae`."""
-    added = _added_by_transformation(dae) if dae.scheme else set()
+    added = added_constraints(dae) if dae.scheme else set()
     found = {
         series: None
         for component in dae.block.component_objects(pyo.Constraint, active=True)
@@ -39,31 +41,14 @@ def continuous_constraints(dae: DaeModel, listed: Collection[Series]) -> list[Se
     return list(found)
 
 
-def _added_by_transformation(dae: DaeModel) -> set[int]:
-    added = set()
-    for rate in {id(rate.component): rate.component for rate in dae.state_of}.values():
-        state = rate.get_state_var()
-        differences = rate.parent_block().component(f"{rate.local_name}_disc_eq")
-        continuity = state.parent_block().component(f"{state.local_name}_{dae.times.local_name}_cont_eq")
-        for component in (differences, continuity):
-            if component is None:
-                continue
-            active = [member.active for member in component.values()]
-            if any(active) and not all(active):
-                raise ModelError(
-                    f"{component.name} is deactivated at some times, so {state.name} is not continuous. Activate "
-                    "it, and declare the sudden change with jump() on the converted model."
-                )
-            added.add(id(component))
-    return added
-
-
 def _subject(dae: DaeModel, constraint: Series, listed: Collection[Series]) -> Series | None:
     """The one variable over time that a constraint holds beside known numbers, unless that is a state."""
     subjects = set()
     times = set()
     for member in dae.active_members(constraint).values():
         for part in (*identify_variables(member.expr), *identify_mutable_parameters(member.expr)):
+            if is_unit(part):
+                continue
             series, time = dae.locate(part)
             if series in listed or (part.is_variable_type() and (series.varies or not dae.is_fixed(part))):
                 subjects.add(series)

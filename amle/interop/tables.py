@@ -54,7 +54,10 @@ def _time_course(
     columns = _columns([rows[key] for key in sorted(rows)], samples, sds)
     columns |= {name: [profile.held(time) for time in times] for name, profile in profiles.items()}
     conditions = {name: value for name, value in inputs.items() if not isinstance(value, Profile)}
-    return Experiment({TIME: times, **columns}, TIME, start, conditions=conditions)
+    clock = TIME
+    while clock in columns or clock in conditions:  # the model has a quantity of that name
+        clock += "_"
+    return Experiment({clock: times, **columns}, clock, start, conditions=conditions)
 
 
 def _steady_table(

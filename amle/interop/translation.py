@@ -13,6 +13,7 @@ from pyomo.core import expr as nodes
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.expr import native_numeric_types
+from pyomo.dae import Integral
 
 from amle.errors import ModelError
 
@@ -49,6 +50,8 @@ class Translator(ABC):
 
     def named(self, node: Any) -> ca.SX:
         """A member of an Expression component."""
+        if is_integral(node):  # before a discretisation, it is only the trapezoid between the ends
+            raise ModelError(f"{node.name} is an integral. Write it as a state.")
         if node.expr is None:
             raise ModelError(f"The Expression {node.name} is empty. Give it a value.")
         return self(node.expr)
@@ -109,6 +112,10 @@ def _operator_of(kind: type) -> Callable[..., ca.SX] | None:
 def is_unit(node: Any) -> bool:
     """Whether this is one of Pyomo's units, which count as 1 in an expression."""
     return isinstance(node, _PyomoUnit)
+
+
+def is_integral(named: Any) -> bool:
+    return isinstance(named.parent_component(), Integral)
 
 
 def check_kinds(block: Any) -> None:

@@ -16,13 +16,12 @@ from pyomo.core import expr as nodes
 
 from amle.errors import ModelError
 from amle.interop import rules
-from amle.interop.clock import DaeModel, Mention, Series
+from amle.interop.clock import MENTIONS, DaeModel, Series
 from amle.interop.translation import is_unit
 
 # Tried in turn where a DerivativeVar has no units: pint's names, and ours.
 TIME_UNITS = {"second": "s", "minute": "min", "hour": "h", "day": "d", "millisecond": "ms", "week": None, "year": None}
 
-_MENTIONS = (Mention, nodes.GetItemExpression, nodes.GetAttrExpression)
 
 
 class _Unit(NamedTuple):
@@ -163,7 +162,7 @@ class _Walk:
             return _UNKNOWN
         if is_unit(node):
             return _Unit(node._get_pint_unit(), partial=False)
-        if isinstance(node, _MENTIONS) or not node.is_expression_type():
+        if isinstance(node, MENTIONS) or not node.is_expression_type():
             return self._quantity(node)
         if isinstance(node, nodes.ProductExpression):
             first, second = node.args
@@ -195,7 +194,7 @@ class _Walk:
         return _ONE
 
     def _quantity(self, node: Any) -> _Unit:
-        if not isinstance(node, _MENTIONS) and not hasattr(node, "parent_component"):
+        if not isinstance(node, MENTIONS) and not hasattr(node, "parent_component"):
             return _UNKNOWN
         series = self.dae.series_of(node)
         if series.component.ctype is pyo.Expression:
