@@ -42,35 +42,44 @@ def reactor_design():
     return [ReactorDesignExperiment(table, row) for row in table.index]
 
 
-def _semibatch_rates(_, x, feed, coolant):
-    A, B, _, V, T = x
-    first = 15 * np.exp(-30000 / (8.314 * T)) * A
-    second = 85 * np.exp(-40000 / (8.314 * T)) * B
-    heat = feed * 50 * 3.9 / V * (300 - T) + 40000 * first + 50000 * second + 6.1 * (coolant - T)
-    return [feed / V - first, first - second, second, feed * 0.05, heat / 3900]
+SEMIBATCH_TIMES = np.arange(21) * 1080.0
+
+
+def semibatch_path(run, k1=15, k2=85):
+    """Ca, Cb, Cc and Tr at the samples, by SciPy."""
+
+    def rates(_, x, feed, coolant):
+        A, B, _, V, T = x
+        first = k1 * np.exp(-30000 / (8.314 * T)) * A
+        second = k2 * np.exp(-40000 / (8.314 * T)) * B
+        heat = feed * 50 * 3.9 / V * (300 - T) + 40000 * first + 50000 * second + 6.1 * (coolant - T)
+        return [feed / V - first, first - second, second, feed * 0.05, heat / 3900]
+
+    times = SEMIBATCH_TIMES
+    switch = times[10] - 1080 / 16  # the Radau point at half time has the new settings, and that weight
+    x = [run["Ca0"], run["Cb0"], run["Cc0"], 1, 300]
+    path = [x]
+    for half, span in enumerate([(0, switch), (switch, times[-1])], 1):
+        settings = run[f"Fa{half}"], run[f"Tc{half}"]
+        solved = solve_ivp(rates, span, x, args=settings, rtol=1e-8, atol=1e-10, dense_output=True)
+        path += [solved.sol(time) for time in times if span[0] < time <= span[1]]
+        x = solved.y[:, -1]
+    return np.array(path)[:, [0, 1, 2, 4]]
 
 
 def semibatch(count=10):
     """Each run has its own start, and its own feed and coolant for each half. They are sampled every 18 minutes."""
     random = np.random.default_rng(0)
-    times = np.arange(21) * 1080.0
-    switch = times[10] - 1080 / 16  # the Radau point at half time has the new settings, and that weight
     experiments = []
     for run in range(1, count + 1):
         start = random.uniform([1, 0.5, 0.5], [4, 1.5, 1.5])
         feeds = random.uniform(0, 5e-4, 2)
         coolants = random.uniform(295, 330, 2)
-        path = [[*start, 1, 300]]
-        x = path[0]
-        for span, settings in zip([(0, switch), (switch, times[-1])], zip(feeds, coolants)):
-            solved = solve_ivp(_semibatch_rates, span, x, args=settings, rtol=1e-8, atol=1e-10, dense_output=True)
-            path += [solved.sol(time) for time in times if span[0] < time <= span[1]]
-            x = solved.y[:, -1]
-        measured = np.array(path)[:, [0, 1, 2, 4]] + random.normal(0, 0.2, (len(times), 4))
         names = ["Ca0", "Cb0", "Cc0", "Fa1", "Fa2", "Tc1", "Tc2"]
         data = dict(zip(names, np.concatenate([start, feeds, coolants]).tolist()), experiment=run)
+        measured = semibatch_path(data) + random.normal(0, 0.2, (len(SEMIBATCH_TIMES), 4))
         for name, column in zip(["Ca_meas", "Cb_meas", "Cc_meas", "Tr_meas"], measured.T.tolist()):
-            data[name] = dict(zip(map(str, times.tolist()), column))
+            data[name] = dict(zip(map(str, SEMIBATCH_TIMES.tolist()), column))
         experiments.append(SemiBatchExperiment(data))
     return experiments
 

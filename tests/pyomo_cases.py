@@ -7,6 +7,13 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 import amle
 from amle.symbolic.model import system_of
 
+SCHEMES = [
+    ("dae.collocation", {"scheme": "LAGRANGE-RADAU", "ncp": 3}),
+    ("dae.collocation", {"scheme": "LAGRANGE-LEGENDRE", "ncp": 2}),
+    ("dae.finite_difference", {"scheme": "BACKWARD"}),
+    ("dae.finite_difference", {"scheme": "FORWARD"}),
+]
+
 
 def decay(rule=lambda m, t: m.dx[t] == -m.k * m.x[t], times=(0, 10), **options):
     m = pyo.ConcreteModel()
@@ -16,6 +23,11 @@ def decay(rule=lambda m, t: m.dx[t] == -m.k * m.x[t], times=(0, 10), **options):
     m.dx = DerivativeVar(m.x)
     if rule:
         m.ode = pyo.Constraint(m.t, rule=rule)
+    return m
+
+
+def discretised(m, scheme=SCHEMES[0], nfe=4):
+    pyo.TransformationFactory(scheme[0]).apply_to(m, nfe=nfe, **scheme[1])
     return m
 
 

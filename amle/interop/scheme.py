@@ -11,7 +11,6 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo.repn import generate_standard_repn
 
-from amle.errors import ModelError
 from amle.interop import rules
 from amle.interop.clock import DaeModel, Series
 from amle.interop.transformation import added_constraints

@@ -23,7 +23,6 @@ from amle.interop.translation import is_unit
 TIME_UNITS = {"second": "s", "minute": "min", "hour": "h", "day": "d", "millisecond": "ms", "week": None, "year": None}
 
 
-
 class _Unit(NamedTuple):
     unit: Any  # pint's; None where nothing is annotated
     partial: bool  # whether some factor of unknown dimension is in it

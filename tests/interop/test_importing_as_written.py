@@ -3,8 +3,8 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo_cases import convert, decay, evaluate
+from pyomo.dae import ContinuousSet, DerivativeVar, Simulator
+from pyomo_cases import SCHEMES, convert, decay, discretised, evaluate
 
 import amle
 from amle.findings import Caution
@@ -14,18 +14,6 @@ pytestmark = [
     # The data here are exact.
     pytest.mark.filterwarnings("ignore:The stated variance|The fit does not follow:amle.FitWarning"),
 ]
-
-SCHEMES = [
-    ("dae.collocation", {"scheme": "LAGRANGE-RADAU", "ncp": 3}),
-    ("dae.collocation", {"scheme": "LAGRANGE-LEGENDRE", "ncp": 2}),
-    ("dae.finite_difference", {"scheme": "BACKWARD"}),
-    ("dae.finite_difference", {"scheme": "FORWARD"}),
-]
-
-
-def discretised(m, scheme=SCHEMES[0], nfe=4):
-    pyo.TransformationFactory(scheme[0]).apply_to(m, nfe=nfe, **scheme[1])
-    return m
 
 
 def fed_tank():
@@ -40,8 +28,10 @@ def test_the_simulators_profile_is_kept():
     m = fed_tank()
     m.var_input = pyo.Suffix(direction=pyo.Suffix.LOCAL)
     m.var_input[m.F] = {0: 1.0, 5: 0.5}
-    t = np.linspace(0, 10, 28)
+    # The Simulator's default, LSODA, steps past the switch before it is told of it.
+    t, path = Simulator(m, package="scipy").simulate(numpoints=41, varying_inputs=m.var_input, integrator="dopri5")
     exact = 2 * (1 - np.exp(-t / 2)) - (t > 5) * (1 - np.exp(-(t - 5) / 2))
+    assert path[:, 0] == pytest.approx(exact, abs=1e-5)
     model = convert(m, intensity=0, variance=1e-4)
     assert amle.fit(model, {"time": t, "y": exact}, guess={"k": 0.3}).estimates["k"] == pytest.approx(0.5, abs=1e-4)
     with pytest.raises(amle.ModelError, match="one profile in the discretised model, and another"):

@@ -3,7 +3,8 @@
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
-from pyomo_cases import convert, decay
+from pyomo.gdp import Disjunction
+from pyomo_cases import SCHEMES, convert, decay, discretised, evaluate
 
 import amle
 
@@ -39,6 +40,47 @@ def integral(m):
     m.extra = pyo.Constraint(expr=m.total == 1)
 
 
+def integral_of_time(m):
+    m.total = Integral(m.t, wrt=m.t, rule=lambda m, t: t**2)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] == m.total)
+
+
+def whole_number(m):
+    m.z.domain = pyo.Integers
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] == m.x[t])
+
+
+def external(m):
+    m.f = pyo.ExternalFunction(lambda x: 2 * x)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] == m.f(m.x[t]))
+
+
+def start_of_an_implicit_variable(m):
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] + pyo.exp(m.z[t]) == m.x[t])
+    m.z[0].fix(1)
+
+
+def fixed_profile(m):
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] <= m.z[t])
+    m.z[0].fix(1)
+    m.z[10].fix(2)
+
+
+def dose(name, scheme):
+    def change(m):
+        equation = discretised(m, scheme).component(name)[5]
+        left, right = equation.expr.args
+        equation.set_value(left == right + 1e-3)
+
+    return change
+
+
+def scaled_state(m):
+    discretised(m).scaling_factor = pyo.Suffix()
+    m.scaling_factor[m.x] = 10
+    pyo.TransformationFactory("core.scale_model").apply_to(m, rename=False)
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [
@@ -63,7 +105,20 @@ def integral(m):
         (lambda m: setattr(m.x, "domain", pyo.Integers), "x takes whole numbers"),
         (lambda m: m.x.setub(m.k), "bound of x depends on a parameter"),
         (second_set, "dC is a derivative over length"),
-        (integral, "constraint extra"),
+        (lambda m: m.add_component("ddx", DerivativeVar(m.x, wrt=(m.t, m.t))), "ddx is a higher derivative"),
+        (integral, "constraint extra. total is an integral"),
+        (integral_of_time, "constraint law. total is an integral"),
+        (whole_number, "z takes whole numbers"),
+        (external, "constraint law. amle cannot evaluate 'f'"),
+        (lambda m: m.add_component("mode", Disjunction(expr=[[m.x[0] == 1], [m.x[0] == 2]])), "Disjunct.* mode"),
+        (single(lambda m: m.x[0] + pyo.exp(m.x[0]) == 2), "initial conditions in extra cannot be solved"),
+        (start_of_an_implicit_variable, "initial condition z, fixed at the first time is on z"),
+        (fixed_profile, "z changes with time"),
+        (lambda m: discretised(m).x[5].setub(2), "bounds of x change with time"),
+        (dose("dx_disc_eq", SCHEMES[0]), "dx_disc_eq was changed at some time"),
+        (dose("x_t_cont_eq", SCHEMES[1]), "x_t_cont_eq was changed at some time"),
+        (dose("dx_disc_eq", SCHEMES[2]), "dx_disc_eq was changed at some time"),
+        (scaled_state, "dx is not the slope of x"),
     ],
 )
 def test_refusals_name_the_part(change, words):
@@ -95,6 +150,12 @@ def test_wrong_arguments(options, words):
     m.fixed = pyo.Param(initialize=1)
     with pytest.raises(amle.ModelError, match=words):
         convert(m, **options(m))
+
+
+def test_a_plain_bound_on_an_implicit_variable_picks_its_root():
+    m = decay(lambda m, t: m.dx[t] == m.k * m.z[t])
+    over_time(law=lambda m, t: m.z[t] ** 2 == m.x[t], cap=lambda m, t: m.z[t] <= -0.1)(m)
+    assert evaluate(convert(m), "dynamics", 4, 0) == pytest.approx([-1])
 
 
 def test_a_forgotten_input_is_named():

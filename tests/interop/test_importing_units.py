@@ -5,7 +5,7 @@ import os
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo_cases import convert, decay, evaluate
+from pyomo_cases import convert, decay, discretised, evaluate
 
 import amle
 from amle.symbolic.model import system_of
@@ -42,6 +42,21 @@ def test_units_are_converted_where_the_model_says_so(units, declared):
     assert evaluate(model, "dynamics", 3, 0) == pytest.approx([-0.01 - 1.5])
     parts = system_of(model).parts
     assert (parts.time_unit, parts.states[0].unit, parts.parameters[0].unit) == ("min", "mol/m**3", "1/min")
+
+
+def test_units_in_a_discretised_model_with_a_profile(units):
+    u = units
+    m = decay(None, units=u.mol)
+    m.rate, m.F = pyo.Param(initialize=30, units=1 / u.hr), pyo.Param(m.t, default=500, units=u.mmol / u.min)
+
+    def balance(m, t):
+        return m.dx[t] == u.convert(m.F[t], u.mol / u.min) - m.k * u.convert(m.rate, 1 / u.min) * m.x[t]
+
+    m.ode = pyo.Constraint(m.t, rule=balance)
+    for t in discretised(m).t:
+        m.F[t] = 2000 if t > 5 else 500
+    model = convert(m)
+    assert [evaluate(model, "dynamics", 4, t)[0] for t in (4, 6)] == pytest.approx([-0.5, 1])
 
 
 def test_a_conversion_by_hand_does_not_set_the_unit_of_time(units):

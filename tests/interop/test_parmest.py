@@ -28,13 +28,28 @@ def test_the_steady_examples_match_parmest(make, real_ipopt):
     assert_matches_parmest(amle.fit(*amle.from_parmest(make())), make())
 
 
-def test_the_semibatch_example_finds_the_truth():
+def test_the_semibatch_example_has_the_least_squares_of_an_exact_integration():
+    """So its distance from parmest's answer is parmest's discretisation error."""
+    experiments = parmest_cases.semibatch(2)
     with pytest.warns(amle.FitWarning, match="SecondStageCost is not used|bounds on Tj"):
-        model, data = amle.from_parmest(parmest_cases.semibatch(2))
+        model, data = amle.from_parmest(experiments)
     assert set(data[0].headers) == {"time", "Ca", "Cb", "Cc", "Tr", "Fa", "Tc", "Ca0", "Cb0", "Cc0"}
     fit = amle.fit(model, data, fix={"E1": 30000, "E2": 40000})
     for name, true in {"k1": 15, "k2": 85, "measurement_sd": 0.2}.items():
         assert abs(fit.estimates[name] - true) < 4 * fit.stderr[name]
+
+    runs = [experiment.data for experiment in experiments]
+    measured = [[list(run[f"{name}_meas"].values()) for name in ("Ca", "Cb", "Cc", "Tr")] for run in runs]
+
+    def residuals(k):
+        return np.ravel(np.array([parmest_cases.semibatch_path(run, *k).T for run in runs]) - measured)
+
+    k = np.array([fit.estimates["k1"], fit.estimates["k2"]])
+    at_estimates = residuals(k)
+    errors = np.diag([fit.stderr["k1"], fit.stderr["k2"]])
+    slopes = [(residuals(k + error / 100) - at_estimates) * 100 for error in errors]
+    gauss_newton_step = np.linalg.lstsq(np.transpose(slopes), at_estimates)[0]  # in standard errors
+    assert np.abs(gauss_newton_step).max() < 0.005
 
 
 def test_the_planned_reactor_follows_pyomos_own_solution():
@@ -103,11 +118,59 @@ def test_an_intensity_adds_disturbances():
     assert disturbed.stderr["k"] > 2 * exact.stderr["k"]
 
 
+@pytest.mark.parametrize("intensity", [None, 1e-3])
+def test_an_intensity_is_refused_where_nothing_has_a_derivative(intensity):
+    with pytest.raises(amle.ModelError, match="intensity= disturbs the states"):
+        amle.from_parmest(parmest_cases.rooney_biegler(), intensity=intensity)
+
+
+def test_a_fit_is_saved_and_loaded(tmp_path):
+    model, data = amle.from_parmest([tank(sd=lambda t: t / 100), tank(start=3, feed=1)], intensity=1e-3)
+    fit = amle.fit(model, data)
+    fit.save(tmp_path / "fit.json")
+    loaded = amle.load(tmp_path / "fit.json")
+    assert loaded.summary() == fit.summary()
+    assert amle.fit(loaded.model, data).estimates == pytest.approx(fit.estimates)
+
+
+def test_a_design_has_the_closed_form_error():
+    model, plan = amle.from_parmest([tank(flow=0, start=1), tank(flow=0, start=2)])
+    t = np.array([1, 2, 4])
+    information = (1 + 4) * np.sum((t * np.exp(-0.3 * t) / 0.01) ** 2)
+    assert amle.design(model, plan, {"k": 0.3}).stderr["k"] == pytest.approx(information**-0.5, rel=1e-3)
+
+
+def test_an_input_may_be_named_time():
+    experiments = [tank(flow=0.5), tank(flow=0.25)]
+    for m, flow in zip(experiments, (0.5, 0.25)):
+        m.time = pyo.Param(initialize=2 / flow, mutable=True)  # the residence time
+        m.del_component(m.balance)
+        m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dC[t] == (2 - m.C[t]) / m.time - m.k * m.C[t])
+    assert amle.fit(*amle.from_parmest(experiments)).estimates["k"] == pytest.approx(0.3, abs=1e-4)
+
+
+def with_constant(is_fixed):
+    m = tank()
+    m.V = pyo.Var(initialize=1)
+    m.V.fixed = is_fixed
+    m.holdup = pyo.Expression(m.t, rule=lambda m, t: m.V * m.C[t])
+    m.experiment_outputs[m.holdup[1]] = 1.0
+    return m
+
+
+def with_one_list():
+    m = tank()
+    m.experiment_outputs[m.C] = [1.0, 0.9, 0.9, 0.9]
+    return m
+
+
 @pytest.mark.parametrize(
     ("experiments", "words"),
     [
         (lambda: [tank(), tank(order=lambda C: C * C)], "1 and 2 differ in structure: balance differs"),
         (lambda: [tank(), tank(unknown=lambda m: [m.k, m.C[0]])], "only one has C among its unknown parameters"),
+        (lambda: [with_constant(is_fixed=True), with_constant(is_fixed=False)], "only one has fixed V"),
+        (with_one_list, "share one list in experiment_outputs"),
         (lambda: [tank(), tank(sd=lambda t: None)], "only some samples of C"),
         (lambda: tank(sd=lambda t: 0), "must be one positive number"),
         (lambda: tank(unknown=lambda m: [m.C[1]]), "C in unknown_parameters is indexed by time"),
