@@ -3,19 +3,23 @@
 python benchmarks/parmest.py [--repeats N]
 
 parmest needs an `ipopt` executable on the PATH. Both minimise the sum of squares of all the labelled outputs, and
-both times include building the Pyomo models. They are CPU seconds, with those of `ipopt`, and the least of the
-repeats. amle's include its standard errors, and parmest's do not.
+both are handed Pyomo models that are built already. Building them is timed by itself, and added to each side's
+total. amle's time is that of `from_parmest` and `fit`, with the standard errors. parmest's is that of `Estimator` and
+`theta_est`, without them. All are CPU seconds, with those of `ipopt`, and the least of the repeats.
 """
 
 import argparse
+import gc
 import logging
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from pyomo.contrib.parmest.experiment import Experiment
 from pyomo.contrib.parmest.parmest import Estimator
 
 import amle
@@ -24,22 +28,39 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import parmest_cases
 
 
-def by_amle(experiments: list[Any]) -> amle.Fit:
-    return amle.fit(*amle.from_parmest(experiments))
+def built(experiments: list[Any]) -> list[Any]:
+    return [experiment.get_labeled_model() for experiment in experiments]
 
 
-def by_parmest(experiments: list[Any]) -> dict[str, float]:
-    return dict(Estimator(parmest_cases.for_parmest(experiments), obj_function="SSE").theta_est()[1])
+def by_parmest(models: list[Any]) -> dict[str, float]:
+    return dict(Estimator([Experiment(model) for model in models], obj_function="SSE").theta_est()[1])
 
 
-def timed(estimate: Callable[[list[Any]], Any], make: Callable[[], list[Any]], repeats: int) -> tuple[float, Any]:
+def timed(step: Callable[[Any], Any], prepare: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     seconds = []
     for _ in range(max(repeats, 1)):
-        experiments = make()
-        before = sum(os.times()[:4])
-        result = estimate(experiments)
-        seconds.append(sum(os.times()[:4]) - before)
+        given = prepare()
+        gc.collect()  # so that no step pays for another's rubbish
+        before = cpu_time()
+        result = step(given)
+        seconds.append(cpu_time() - before)
     return min(seconds), result
+
+
+def cpu_time() -> float:
+    used = os.times()
+    return time.process_time() + used.children_user + used.children_system
+
+
+def row(make: Callable[[], list[Any]], repeats: int) -> str:
+    building, models = timed(built, make, repeats)
+    converting, _ = timed(amle.from_parmest, lambda: models, repeats)
+    fitting, fit = timed(lambda converted: amle.fit(*converted), lambda: amle.from_parmest(models), repeats)
+    theirs, theta = timed(by_parmest, lambda: built(parmest_cases.for_parmest(make())), repeats)
+    free = [name for name in theta if fit.stderr[name] > 0]  # one on its bound has no standard error
+    gap = max(abs(fit.estimates[name] - theta[name]) / fit.stderr[name] for name in free)
+    seconds = [building, converting, fitting, theirs, building + converting + fitting, building + theirs]
+    return f"| `{make.__name__}` | {' | '.join(f'{x:.2f}' for x in seconds)} | {gap:.2g} |"
 
 
 def main() -> None:
@@ -48,14 +69,10 @@ def main() -> None:
     repeats = parser.parse_args().repeats
     warnings.simplefilter("ignore", amle.FitWarning)
     logging.getLogger("pyomo").setLevel(logging.ERROR)
-    print("| Example | amle, s | parmest, s | Largest difference, in standard errors |")
-    print("|---|---|---|---|")
+    print("| Example | Building | `from_parmest` | `fit` | parmest | Total, amle | Total, parmest | Gap, in stderr |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for make in parmest_cases.WITH_DATA:
-        ours, fit = timed(by_amle, make, repeats)
-        theirs, theta = timed(by_parmest, make, repeats)
-        free = [name for name in theta if fit.stderr[name] > 0]  # one on its bound has no standard error
-        gap = max(abs(fit.estimates[name] - theta[name]) / fit.stderr[name] for name in free)
-        print(f"| `{make.__name__}` | {ours:.2f} | {theirs:.2f} | {gap:.1g} |")
+        print(row(make, repeats), flush=True)
 
 
 if __name__ == "__main__":
