@@ -118,8 +118,8 @@ def _foreseen_obstacle(problem: Problem) -> Finding | None:
 
 def _found_obstacle(solution: Solution) -> Finding | None:
     point = solution.point
-    if point is None:
-        return finding(Obstacle.AMLE_NOT_CONVERGED)
+    if point is None:  # an exact fit has none, and no other method could do better
+        return None if solution.converged else finding(Obstacle.AMLE_NOT_CONVERGED)
     for found in [*solution.findings, *self_check(point, PUBLISHABLE_BIAS)]:
         if found.code in _FAILED_CHECKS:
             return finding(_FAILED_CHECKS[found.code], found.names, **found.figures)

@@ -30,6 +30,7 @@ class Interval(NamedTuple):
     registers: Floats
     place: Ints
     no_noise: Floats  # (d, n)
+    tolerance: float = NEWTON_TOLERANCE
 
 
 def interval_for(scheme: Scheme, pattern: Pattern, tape: Tape, theta: Floats, width: int) -> Interval:
@@ -53,7 +54,7 @@ def interval_for(scheme: Scheme, pattern: Pattern, tape: Tape, theta: Floats, wi
 @helper
 def advance(s: Interval, v: Floats, scale: Floats) -> bool:
     """Solve r = v (d, n) for the coefficients after the first, from the values in `s.c`. True if it converged."""
-    stages, tape, theta, points, c, r, change, registers, place, _ = s
+    stages, tape, theta, points, c, r, change, registers, place, _, tolerance = s
     _, d, n = r.shape
     noises = stages.scheme.noises
     for iteration in range(NEWTON_STEPS):
@@ -79,7 +80,7 @@ def advance(s: Interval, v: Floats, scale: Floats) -> bool:
                 if not np.isfinite(step):
                     return False
                 c[0, j + 1, a] += step
-                settled &= abs(step) <= NEWTON_TOLERANCE * (scale[a] + abs(c[0, j + 1, a]))
+                settled &= abs(step) <= tolerance * (scale[a] + abs(c[0, j + 1, a]))
         # A discrete step is explicit. But the first pass only finds the noises, which multiply the states.
         if (settled or d == 1) and (iteration > 0 or not noises):
             return True

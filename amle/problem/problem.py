@@ -205,6 +205,19 @@ class Problem:
         parameters = self.indices("parameter")
         return parameters[(in_noises & ~in_means)[self.places(parameters)]]
 
+    def rival_noise_parameters(self) -> Ints:
+        """Those of them that another can stand in for: the parts of one error, or any beside a disturbance."""
+        parameters = self.noise_parameters()
+        if len(parameters) < 2:
+            return parameters[:0]
+        system = self.system
+        if self.is_disturbed or len(system.effects) or system.setup.theta_pattern[system.setup_rows.variance].any():
+            return parameters
+        in_outputs = system.setup.theta_pattern[system.setup_rows.R] | system.variance_factors.theta_pattern
+        in_outputs = in_outputs[:, self.places(parameters)]
+        kinds = np.array([len(set(self.places(parameters[row]))) for row in in_outputs])
+        return parameters[in_outputs[kinds > 1].any(axis=0)]
+
     def places(self, indices: Ints) -> Ints:
         """The parameter, state or output that each of these values belongs to."""
         return np.array([self.quantities[i].place[0] for i in indices], dtype=np.int64)

@@ -9,7 +9,7 @@ from amle.arrays import Floats
 # rounding would send the step far along it.
 UNSEEN = 1e-12
 STILL = 1e-3
-MANY = 4
+SWAPS = 6
 WELL_POSED = 1e-10  # one over a condition number that rules out such a direction, so that Cholesky's method will do
 
 
@@ -32,7 +32,8 @@ def box_step(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats, da
     if ((scaled > low) & (scaled < high)).all():
         return scaled / size
     if ((scaled < low) | (scaled > high)).any():
-        scaled = _active_set(curvature, slope, low, high)
+        swapped = _by_swapping(curvature, slope, low, high, scaled)
+        scaled = _active_set(curvature, slope, low, high) if swapped is None else swapped
     # A step that reaches a bound lands exactly on it, which scaling back would spoil.
     return np.where(scaled <= low, lower, np.where(scaled >= high, upper, scaled / size))
 
@@ -50,6 +51,30 @@ def _newton(hessian: Floats, gradient: Floats, damping: float) -> tuple[Floats, 
     return hessian, step
 
 
+def _by_swapping(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats, x: Floats) -> Floats | None:
+    """From the unbounded minimum `x`: hold all that are out of bounds, free all that pull inwards, and repeat.
+
+    That most often settles in a few rounds, however many bounds are met. But it can cycle, and then gives None.
+    """
+    at_lower = x < lower
+    at_upper = x > upper
+    for _ in range(SWAPS):
+        x = np.where(at_lower, lower, np.where(at_upper, upper, 0.0))
+        moving = (~(at_lower | at_upper)).nonzero()[0]
+        if len(moving):
+            _, x[moving], failed = dposv(hessian[moving[:, None], moving], -(gradient + hessian @ x)[moving])
+            if failed:
+                return None
+        slope = gradient + hessian @ x
+        to_lower = (x < lower) | (at_lower & (slope >= 0))
+        to_upper = (x > upper) | (at_upper & (slope <= 0))
+        if ((to_lower == at_lower) & (to_upper == at_upper)).all():
+            return x
+        at_lower = to_lower
+        at_upper = to_upper
+    return None
+
+
 def _active_set(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Floats:
     """The primal active-set method, for a positive definite `hessian`.
 
@@ -64,13 +89,6 @@ def _active_set(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats)
         bound = np.where(move < 0, lower[moving], upper[moving])
         room = np.divide(bound - x[moving], move, out=np.full(len(move), np.inf), where=move != 0)
         if room.min(initial=np.inf) < 1:
-            # Where many bounds are in the way, the step that is cut off at all of them often gains as much.
-            cut_off = x.copy()
-            cut_off[moving] = np.where(room < 1, bound, x[moving] + move)
-            if np.sum(room < 1) > MANY and (gradient + hessian @ (cut_off + x) / 2) @ (cut_off - x) < 0:
-                x = cut_off
-                held[moving[room < 1]] = True
-                continue
             first = room.argmin()
             x[moving] += max(room[first], 0.0) * move
             x[moving[first]] = bound[first]

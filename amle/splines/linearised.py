@@ -228,10 +228,8 @@ class Linearised:
             # A parameter that multiplies a noise sizes it as an sd does: twice as fast as a variance, times root half.
             fitted = mesh.at_stages(self.path + self.correction.path).reshape(-1, n)[:, -self.system.noises :]
             b = mixed(-self.steps.at_ends(self.steps.sensitivities(2 * root_half * fitted)), slopes.theta)
-        noisy = np.flatnonzero(slopes.Q.any(axis=(0, 1)))
-        if len(noisy):
-            disturbances = mixed(multipliers * mesh.share[:, :, None], slopes.Q[:, :, noisy].reshape(n, -1))
-            b[:, :, noisy] += root_half * self.steps.at_ends(disturbances.reshape(mesh.K, mesh.d * n, len(noisy)))
+        if slopes.Q.any():
+            b += root_half * self.steps.disturbed_by(multipliers, slopes.Q)
         m0 = m0 + root_half * (slopes.variance * r[0, :n, None] + r[0, :n] @ slopes.stationary)
         # Row i of `companions` holds u for each output at measurement i's knot, for errors that are correlated there.
         at_knots = np.zeros((mesh.K + 1, m))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats, Ints
 from amle.filters.collocation import GAUSS, RADAU, Scheme
 from amle.symbolic.enclosures import Enclosure
@@ -17,7 +18,10 @@ SWITCH_CUTS = 16
 LEVELS = 14  # of those, to go from a whole run to rounding
 # Of the area between a term and its mean: the most that a cell may hide, and that a step may miss unawares.
 HIDDEN = 1e-6
+RESHAPED = 0.3  # of that area
 HALVINGS = 45
+COST_OF_A_CELL = 3e-7  # nominal seconds, beside that of a call
+COST_OF_A_CALL = 3e-4
 
 
 class TooIntricate(Exception):
@@ -51,18 +55,22 @@ class Stretches:
         self._first = ends[:, 0]
         begin, end = ends[:, 0, -1], ends[:, 1, -1]
         self.rates = (ends[:, 1] - ends[:, 0]) / np.where(end > begin, end - begin, np.inf)[:, None]
+        self._ramps = np.flatnonzero(self.rates[:, :-1].any(axis=0))  # the columns that change, apart from the time
         self.rounding = 4 * np.spacing(np.abs(ends[:, :, -1]).max())
         self.whole = Cells(np.arange(len(ends)), begin, end).only(end - begin > self.rounding)
         self._most = MOST_CELLS + 4 * len(ends)
 
     def points(self, interval: Ints, times: Floats) -> Floats:
-        points = self._first[interval] + self.rates[interval] * (times - self._first[interval, -1])[:, None]
+        points = self._first.take(interval, axis=0)
+        for column in self._ramps:
+            points[:, column] += self.rates[interval, column] * (times - points[:, -1])
         points[:, -1] = times
         return points
 
     def bounds(self, enclosure: Enclosure, cells: Cells) -> tuple[Floats, Floats]:
         if len(cells.interval) > self._most:
             raise TooIntricate(float(np.median(cells.begin)))
+        watch.spend(COST_OF_A_CALL + COST_OF_A_CELL * len(cells.interval))
         a, b = (self.points(cells.interval, times) for times in cells[1:])
         theta = np.broadcast_to(self.theta, (len(a), len(self.theta)))
         return enclosure(np.hstack([np.minimum(a, b), theta]), np.hstack([np.maximum(a, b), theta]))
@@ -120,6 +128,15 @@ def resolving_times(forcing: Forcing, stretches: Stretches) -> Floats:
     return np.concatenate([np.zeros(0), *knots])
 
 
+def is_reshaped(forcing: Forcing, before: Stretches, after: Stretches) -> bool:
+    """Whether other parameters have changed some term so much that the knots which resolved it may no longer do."""
+    cells = before.whole
+    old, new = (_quadrature(forcing, stretches, cells, GAUSS) for stretches in (before, after))
+    widths = (cells.end - cells.begin)[:, None]
+    areas = np.abs(old - widths * old.sum(axis=0) / widths.sum()).sum(axis=0)
+    return bool(np.any(np.abs(new - old).sum(axis=0) > RESHAPED * areas))
+
+
 def _integrals(forcing: Forcing, stretches: Stretches) -> tuple[Floats, Floats, Floats]:
     """The edges of cells that hide nothing; each term's integral up to each edge; and its area about its mean."""
     cells = stretches.whole
@@ -158,4 +175,5 @@ def _quadrature(forcing: Forcing, stretches: Stretches, cells: Cells, scheme: Sc
     widths = (cells.end - cells.begin)[:, None]
     times = np.minimum(cells.begin[:, None] + widths * scheme.nodes, cells.end[:, None] - 2 * stretches.rounding)
     values = forcing.term_values(stretches.points(cells.interval.repeat(3), times.ravel()), stretches.theta)
-    return scheme.weights @ np.nan_to_num(values, posinf=0, neginf=0).reshape(len(widths), 3, -1) * widths
+    values[~np.isfinite(values)] = 0.0
+    return np.tensordot(values.reshape(len(widths), 3, -1), scheme.weights, (1, 0)) * widths

@@ -40,11 +40,13 @@ class Run:
     def placed(self, theta: Floats, *, thoroughly: bool = True) -> "Run":
         """The same experiment, with the times that depend on parameters where `theta` puts them.
 
-        Unless `thoroughly`, a forcing that has no sharp feature is taken to gain none.
+        Unless `thoroughly`, a forcing is taken to gain no sharp feature, and to keep those that it still shows.
         """
         events = self.system.events
         changed = theta[: len(events.timing)] != self.timeline.theta
-        reshaped = np.any(changed & events.shaping) and (thoroughly or self.timeline.is_sharp)
+        reshaped = np.any(changed & events.shaping)
+        if reshaped and not thoroughly:
+            reshaped = self.timeline.is_sharp and self.timeline.is_reshaped_by(theta)
         if not (reshaped or np.any(changed & events.timing)):
             return self
         watch.spend(COST_OF_PLACING)

@@ -14,7 +14,7 @@ import numpy as np
 
 from amle import watch
 from amle.arrays import Floats, Ints
-from amle.filters.batched import product, transposed_product
+from amle.filters.batched import mixed, product, transposed_product
 from amle.filters.collocation import (
     Stages,
     couple,
@@ -191,6 +191,14 @@ class LinearSteps:
         _, noisy, inlets = self._dense_for(self._noisy(Q))
         rows = (K, d * len(noisy), n)
         return transposed_product(inlets.reshape(rows), _mixed_by(Q, noisy, inlets).reshape(rows))
+
+    def disturbed_by(self, multipliers: Floats, Q: Floats) -> Floats:
+        """G v (K, n, C), for the disturbances v that `multipliers` (K, d, n) stand for under each of Q (n, n, C)."""
+        _, noisy, inlets = self._dense or self._dense_for(self._intervals.noisy)
+        rows, columns = np.nonzero(Q.any(axis=2))
+        weighted = multipliers[:, :, columns] * self._intervals.root_share[:, :, 0]
+        by_entry = np.einsum("kjen,kje->kne", inlets[:, :, np.searchsorted(noisy, rows)], weighted)
+        return mixed(by_entry, Q[rows, columns])
 
     def adjoint(self, Q: Floats, A_bar: Floats, W_bar: Floats) -> tuple[Floats, Floats]:
         """Gradients in the entries of df/dx (K d, E) and in Q, from those in A and W."""

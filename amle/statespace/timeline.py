@@ -160,6 +160,15 @@ class Timeline:
     def is_sharp(self) -> bool:
         return self._between.is_sharp
 
+    def is_reshaped_by(self, theta: Floats) -> bool:
+        """Whether its `breaks` may be in the wrong places for the forcing at other parameters."""
+        forcing = self._events.forcing
+        if forcing.switches:
+            return True
+        ends = self._ends(self.breaks)
+        own = np.ascontiguousarray(theta[: len(self.theta)])
+        return features.is_reshaped(forcing, features.Stretches(ends, self.theta), features.Stretches(ends, own))
+
     def with_times(self, more: Floats) -> Floats:
         """`breaks`, with `more` among them. A discrete model has no times between its steps."""
         if self._system.discrete or not len(more):

@@ -25,6 +25,7 @@ NOISY_STEP = 0.25  # with disturbances, no step is longer than this share of the
 SIMULATION_TOLERANCE = 1e-9
 ROUGH_TOLERANCE = 1e-3
 SMALL = 1e-3
+MARCHING_TOLERANCE = 1e-6  # of Newton's last step, whose error is its square; the whole path is then solved again
 MOST_STEPS = 200_000  # that are tried between two rows
 
 
@@ -197,9 +198,8 @@ class Intervals:
         """The path from `x0` that has no defects; None if Newton's method, from the path `shape`, cannot find it."""
         path = np.empty(shape.shape)
         path[0, 0] = x0
-        crossed = march(
-            self.interval_from(x0, theta), self.spans, self.points, np.ascontiguousarray(shape), scale, path
-        )
+        interval = self.interval_from(x0, theta)._replace(tolerance=MARCHING_TOLERANCE)
+        crossed = march(interval, self.spans, self.points, np.ascontiguousarray(shape), scale, path)
         return path if crossed else None
 
     def defect_variances(self, Q: Floats) -> Floats:

@@ -269,7 +269,7 @@ class System:
         symbol = self.parts.inputs[self.input_names.index(name)].symbol
         return np.array([mentions(factor, symbol) for factor in self.variance_factors.expressions.nonzeros()])
 
-    @property
+    @cached_property
     def guessed_theta(self) -> Floats:
         return np.pad([float(parameter.guess) for parameter in self.parts.parameters], (0, len(self.corrected)))
 

@@ -94,7 +94,7 @@ class ExtendedKalman(Likelihood):
 
     def adapt(self, point: Iterate, looseness: float = 1.0) -> Iterate:
         # A loose check judges a step, so it must not change the likelihood in any other way.
-        point = self.with_features_found(point)
+        point = self.with_features_found(point, looseness)
         start = self._recentred(point) if looseness <= 1 else point
         return refine(start, self.solve, looseness=looseness, smoothing=False)
 

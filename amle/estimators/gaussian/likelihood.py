@@ -39,9 +39,12 @@ class Likelihood(ABC):
     def findings(self, point: Iterate) -> list[Finding]:
         """What is in doubt about the approximation at this point."""
 
-    def with_features_found(self, point: Iterate) -> Iterate:
-        """The parameters may have made a term in the time so sharp that no error estimate would see it."""
-        sharper = placed(point, thoroughly=True)
+    def with_features_found(self, point: Iterate, looseness: float) -> Iterate:
+        """The parameters may have made a term in the time so sharp that no error estimate would see it.
+
+        Looking for that costs several solves, so a loose check on the way up does without.
+        """
+        sharper = placed(point, thoroughly=looseness <= 1)
         solved = point if sharper is point else self.solve(sharper)
         return point if solved.failure else solved
 
@@ -141,7 +144,7 @@ class Laplace(Likelihood):
     def adapt(self, point: Iterate, looseness: float = 1.0) -> Iterate:
         # Along a bound, every solve is IPOPT's, so the mesh must stay small.
         most = 100 + 2 * sum(len(run.timeline.times) for run in point.problem.runs) if point.is_held else np.inf
-        return refine(self.with_features_found(point), self.solve, looseness=looseness, most=most)
+        return refine(self.with_features_found(point, looseness), self.solve, looseness=looseness, most=most)
 
     def is_exact(self, point: Iterate) -> bool:
         return super().is_exact(point) and self.solver is None and newton.is_solved(point)

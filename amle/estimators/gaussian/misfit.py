@@ -35,6 +35,11 @@ def is_suspect(point: Iterate) -> bool:
     return bool(np.any(_unexplained(point) > UNEXPLAINED))
 
 
+def is_patterned(point: Iterate) -> bool:
+    """Whether any output's errors follow each other by more than chance would have it, however slightly."""
+    return any(errors.chance < SUSPECT for errors in _errors_by_output(point).values())
+
+
 def lack_of_fit(point: Iterate) -> list[Finding]:
     """A finding for each output whose errors keep their sign for too long."""
     names = point.problem.system.output_names

@@ -8,6 +8,7 @@ on the machine's speed.
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ from amle.splines.start import Beginning, begin
 
 # In log-likelihood.
 ROUGHLY = 2e-3  # the promise at which a rough climb ends
+AGREED = 0.03  # or at which it ends beside the best, so that it does not crawl along the same ridge again
 HIGHER = 1e-3
 SAME = 0.1  # climbs that end this close agree
 RIVAL = 2.0  # an optimum this close lies inside the best one's 95% interval
@@ -44,6 +46,7 @@ APART = 4.0  # standard errors, between an optimum and a rival that is worth a w
 SCANS = 4
 SCATTERED = 24
 ROUGH_PATIENCE = 8
+PACE = 15  # iterations, over which a climb's progress is judged
 
 
 class Found(NamedTuple):
@@ -72,6 +75,13 @@ def is_challenged(likelihood: Likelihood, point: Iterate) -> bool:
     return any(search.rise(edge) > HIGHER for edge, _ in search.edges())
 
 
+def _is_hopeless(rises: list[float], promise: float) -> bool:
+    """Whether a climb that lies far below the best would need a thousand more iterations at its present pace."""
+    if len(rises) <= PACE or not rises[-1] < -CONTENDING:
+        return False
+    return 1000 * max((rises[-1] - rises[-1 - PACE]) / PACE, promise / PACE) < -rises[-1]
+
+
 class _Search:
     best: Summit
 
@@ -84,6 +94,7 @@ class _Search:
         self.ends: list[Summit] = []  # where the climbs from independent starts converged
         self.climbs = 0
         self._effort = 0.0
+        self._is_dear = False  # whether a second climb could not be finished in passing
         self._reached: list[Iterate] = []  # where any climb converged
         self._doubts: list[Finding] = []  # that a pilot left
 
@@ -129,8 +140,10 @@ class _Search:
         """Climb from the more promising of the two standard starts, and from the other unless all is well."""
         openings = self._openings(near)
         watch.doing("climbing from the start")
+        self.budget_from_here()
         self.adopt(self.climb(self.likelihood, next(openings), self.problem.free, self.history))
         self._count(self.best.ascent)
+        self._is_dear = watch.effort() - self._effort > IN_PASSING
         self.budget_from_here()
         if self._is_cut_short() or (self._climbs_wanted() == 1 and self.rise_at_guesses() < HIGHER):
             return
@@ -225,25 +238,26 @@ class _Search:
         """Where it costs many climbs, it is kept for a fit that seems to have gone wrong."""
         return starts.is_dear_to_smooth(beginning) and not (self.best.failure or self.best.is_suspect)
 
-    def _roughly(self, point: Iterate, free: Ints, rows: History) -> Ascent:
-        def give_up(here: Iterate, promise: float) -> bool:
-            return not self._may_go_on()
+    def _roughly(self, point: Iterate, free: Ints, rows: History, enough: float = ROUGHLY) -> Ascent:
+        """It also ends once it is level with the best and promises less than `enough`, or has no hope of that."""
+        rises: list[float] = []
+        has_agreed = False
 
-        return maximise(
-            self.likelihood,
-            point,
-            free,
-            rows,
-            tolerance=ROUGHLY,
-            adaptations=0,
-            patience=ROUGH_PATIENCE,
-            give_up=give_up,
-        )
+        def give_up(here: Iterate, promise: float) -> bool:
+            nonlocal has_agreed
+            rises.append(self.rise(here))
+            has_agreed = promise < enough and -SAME < rises[-1] < 0 and not self.best.failure
+            return has_agreed or _is_hopeless(rises, promise) or not self._may_go_on()
+
+        rough_climb = partial(maximise, tolerance=ROUGHLY, adaptations=0, patience=ROUGH_PATIENCE, give_up=give_up)
+        ascent = rough_climb(self.likelihood, point, free, rows)
+        return Ascent(ascent.point) if has_agreed else ascent
 
     def _challenge(self, point: Iterate, rows: History | None = None) -> Ascent:
-        """Climb roughly from `point`, and on to the top if that may beat the best."""
+        """Climb roughly from `point`, and on to the top if that may beat the best. An edge comes with its `rows`."""
+        enough = AGREED if rows is None else ROUGHLY
         rows = rows or History(self.problem, self.history.controls)
-        ascent = self._roughly(point, self.problem.free, rows)
+        ascent = self._roughly(point, self.problem.free, rows, enough)
         if not ascent.failure:
             self._reached.append(ascent.point)
         # Some output's variances can always collapse on a few points. That is no optimum, if there is another.
@@ -318,7 +332,7 @@ class _Search:
             return 4
         if len(self.best.lost) or self._lower_optima(SAME):
             return 3
-        return 1 if self.best.is_plain else 2
+        return 1 if self._is_dear or self.best.is_plain else 2
 
     # What to tell.
 

@@ -82,10 +82,10 @@ def variance_edges(point: Iterate, fresh: Floats) -> list[tuple[Ints, Floats]]:
 def _parts_alone(point: Iterate) -> list[tuple[Ints, Floats]]:
     """An error of several parts has a mode for each. A part is made slight, since at zero a variance may vanish."""
     problem = point.problem
-    parts = problem.noise_parameters()
+    parts = problem.rival_noise_parameters()
     sizes = np.where(np.abs(point.values) > np.abs(problem.guess), point.values, problem.guess)
     edges = []
-    for i in parts if len(parts) > 1 else []:
+    for i in parts:
         values = point.values.copy()
         values[parts] = sizes[parts]
         values[i] = np.clip(SLIGHT * sizes[i], problem.lower[i], problem.upper[i])

@@ -15,6 +15,7 @@ from amle.splines.iterate import Iterate
 from amle.splines.shooting import is_undisturbed
 
 WEAK = 3.0  # standard errors: a variance this near zero is not well determined
+MANY = 50  # measurements for each parameter
 LOST = 30.0  # a standard error, over its parameter's size
 NEARER = 0.3  # about what a factor of two in one parameter adds to the distance from the guesses
 
@@ -38,15 +39,29 @@ class Summit:
 
     @property
     def is_plain(self) -> bool:
-        """Whether every state is measured and its path free to follow the data. Other optima are then rare."""
+        """Whether a higher optimum is so unlikely that no second climb is needed, unless the fit is suspect."""
+        return not self.has_weak_variance and (self._follows_the_data or self._is_pinned_down)
+
+    @property
+    def _follows_the_data(self) -> bool:
+        """Whether every state is measured, and its path free to follow."""
         system = self.point.problem.system
         all_measured = system.output.state_pattern[:, : system.n - system.noises].any(axis=0).all()
-        return bool(all_measured) and not is_undisturbed(self.point) and not self.has_weak_variance
+        return bool(all_measured) and not is_undisturbed(self.point)
+
+    @property
+    def _is_pinned_down(self) -> bool:
+        """With many measurements a wrong optimum shows in the residuals, or leaves some parameter loose."""
+        problem = self.point.problem
+        parameters = problem.indices("parameter")
+        if problem.n_observations < MANY * max(len(parameters), 2) or misfit.is_patterned(self.point):
+            return False
+        return bool(np.all(self.standard_errors[parameters] < np.abs(self.point.values[parameters]) / WEAK))
 
     @cached_property
     def has_weak_variance(self) -> bool:
         """Whether the split between the sources of noise is in doubt."""
-        if len(self.point.problem.noise_parameters()) > 1:
+        if len(self.point.problem.rival_noise_parameters()):
             return True
         if not (self.point.problem.is_disturbed or len(self.point.problem.system.effects)):
             return False

@@ -135,19 +135,20 @@ class TrustRegion:
 
     def _corrected(self, information: Floats) -> Floats:
         """The information after a BFGS update by each of the secants that are near."""
-        coordinates = self._coordinates
+        if not self._secants:
+            return information
+        values, gradients = np.array(self._secants).transpose(2, 1, 0, 3)  # each is before and after, by secant
+        before, after = self._coordinates.of(values)
+        slopes = gradients * self._coordinates.stretch(values)
+        is_near = ((before @ information) * before).sum(axis=1) < LOCAL
         curvature = information
-        for before, after in self._secants:
-            start = coordinates.of(before.values)
-            step = coordinates.of(after.values) - start
-            change = before.gradient * coordinates.stretch(before.values)
-            change = change - after.gradient * coordinates.stretch(after.values)
+        for step, change in zip((after - before)[is_near], (slopes[0] - slopes[1])[is_near]):
             image = curvature @ step
             bend = step @ image
-            if start @ information @ start < LOCAL and bend > 0:
+            if bend > 0:
                 blend = min(1.0, 0.9 * bend / max(bend - step @ change, 1e-300))  # Powell's damping keeps it positive
                 change = blend * change + (1 - blend) * image
-                curvature = curvature + np.outer(change, change) / (step @ change) - np.outer(image, image) / bend
+                curvature = curvature + change[:, None] * (change / (step @ change)) - image[:, None] * (image / bend)
         return curvature
 
     def step_from(self, point: Iterate) -> Iterate | None:
