@@ -12,7 +12,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from amle.arrays import Floats, Ints, Mask
 from amle.compiling import helper, in_place
@@ -67,11 +66,6 @@ def _order_and_fill(depends: Mask) -> tuple[Ints, Mask]:
         filled[made] = remaining[made] = True
         remaining[state] = remaining[:, state] = False
     return order, filled
-
-
-def feedback_loops(depends: Mask) -> Ints:
-    """A label (n,) for each set of states that all act on each other. The sets' eigenvalues are those of df/dx."""
-    return connected_components(depends, connection="strong")[1]
 
 
 @helper

@@ -1,7 +1,7 @@
 """The small bounded quadratic problem inside each Newton step."""
 
 import numpy as np
-from scipy.linalg.lapack import dpocon, dposv
+from scipy.linalg.lapack import dgesv, dpocon, dposv
 
 from amle.arrays import Floats
 
@@ -85,7 +85,7 @@ def _active_set(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats)
     held = ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
     for _ in range(10 * len(x)):
         moving = np.flatnonzero(~held)
-        move = -np.linalg.solve(hessian[moving[:, None], moving], (gradient + hessian @ x)[moving])
+        move = -dgesv(hessian[moving[:, None], moving], (gradient + hessian @ x)[moving])[2] if len(moving) else x[:0]
         bound = np.where(move < 0, lower[moving], upper[moving])
         room = np.divide(bound - x[moving], move, out=np.full(len(move), np.inf), where=move != 0)
         if room.min(initial=np.inf) < 1:

@@ -13,7 +13,6 @@ import numpy as np
 from amle.arrays import Floats, Ints, Mask
 from amle.filters.batched import apply, apply_transposed, outer, product, transposed_product
 from amle.filters.collocation import bernstein
-from amle.filters.elimination import feedback_loops
 from amle.filters.undisturbed_chain import UndisturbedChain
 from amle.splines.linearised import Linearised
 from amle.splines.mesh import halves
@@ -147,13 +146,12 @@ def outruns_the_mesh(linear: Linearised) -> Mask:
     rows, columns = linear.system.dynamics.entries
     growth = linear.steps.growth * (linear.scale[columns] / linear.scale[rows])
     if not np.abs(growth).sum(axis=1).max() < FASTEST_GROWTH:
-        return _has_fast_mode(growth, rows, columns, linear.system.dynamics.state_pattern)
+        return _has_fast_mode(growth, rows, columns, linear.system.dynamics.feedback_loops)
     return np.zeros(len(growth), dtype=bool)
 
 
-def _has_fast_mode(growth: Floats, rows: Ints, columns: Ints, depends: Mask) -> Mask:
-    """For matrices whose entries at `rows` and `columns` are `growth` (K, E)."""
-    loop = feedback_loops(depends)
+def _has_fast_mode(growth: Floats, rows: Ints, columns: Ints, loop: Ints) -> Mask:
+    """For matrices whose entries at `rows` and `columns` are `growth` (K, E). Their eigenvalues are those of the `loop`s."""
     is_own = rows == columns
     found = np.any(growth[:, is_own & (np.bincount(loop)[loop[rows]] == 1)] > FASTEST_GROWTH, axis=1)
     is_finite = np.isfinite(growth.sum(axis=1))

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from amle.arrays import Floats, Ints, Mask
 from amle.symbolic.domains import saturations
@@ -127,6 +128,11 @@ class Field:
         rows, columns = np.nonzero(self.state_pattern)
         return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
 
+    @cached_property
+    def feedback_loops(self) -> Ints:
+        """For rates: a label (n,) for each set of states that all act on each other."""
+        return connected_components(self.state_pattern, connection="strong")[1]
+
     def _entries_of(self, slopes: ca.SX) -> ca.SX:
         return column(ca.project(slopes, self._in_states.sparsity()).T.nonzeros())
 
@@ -162,7 +168,8 @@ class Field:
         """
         if not self.poles.size:
             return self
-        sides = np.sign(np.nan_to_num(self.poles(np.array([x]), theta)[0])).astype(np.int8)
+        denominators = self.poles(np.array([x]), theta)[0]
+        sides = (denominators > 0).astype(np.int8) - (denominators < 0)
         if sides.tobytes() not in self._by_side:
             fences = [int(side) * self.poles.expressions[k] for k, side in enumerate(sides)]
             fenced = Field(self.expressions, self.states, self.point, self.theta, fences, self.roots)
