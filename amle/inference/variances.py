@@ -120,7 +120,8 @@ class Variances:
     def are_possible(self, points: Floats, levels: list[Floats]) -> Mask:
         """Which of N `points`, with their `levels`."""
         is_within = (np.abs(points - self.centre) < FARTHEST) & (self.variances_at(points) <= self._upper)
-        return is_within.all(axis=1) & np.all(np.hstack(levels) >= 0, axis=1)
+        every = np.hstack(levels)
+        return is_within.all(axis=1) & np.all((every >= 0) & (every < np.inf), axis=1)
 
     def log_prior(self, points: Floats, values: Floats, of_runs: list[Floats], innovation_variances: Floats) -> Floats:
         """(N,) the density in the coordinates: the volume that they sweep out among the standard deviations.

@@ -46,6 +46,7 @@ class Curvature:
         self.linear = linear
         self.f_bar = (linear.mesh.factor[:, None, None] * correction.multipliers).reshape(-1, linear.n)
         self.h_bar = correction.smoothed.u
+        self._points = linear.steps.points
         self._f_bar_by_entry = self.f_bar[:, linear.system.dynamics.entries[0]]
 
     def sampled(self, path: Floats) -> Samples:
@@ -65,7 +66,7 @@ class Curvature:
         theta = linear.settings.theta
         f_bar = np.zeros(self.f_bar.shape) if f_bar is None else f_bar
         h_bar = np.zeros(self.h_bar.shape) if h_bar is None else h_bar
-        stages, through_rates = linear.system.dynamics.adjoint(linear.steps.points, theta, f_bar, F_bar)
+        stages, through_rates = linear.system.dynamics.adjoint(self._points, theta, f_bar, F_bar)
         measured, through_outputs = linear.observation.adjoint(linear.points, theta, h_bar, H_bar)
         return Samples(stages, measured), through_rates + through_outputs
 

@@ -18,6 +18,7 @@ from amle.splines.linearised import Linearised
 from amle.statespace.settings import Settings
 
 TOLERANCE = 1e-7
+SOLVED = 1e-9  # of the states' scales: a step this small changes no gradient
 
 
 def laplace_gradient(linear: Linearised, tolerance: float = TOLERANCE) -> Settings:
@@ -37,7 +38,7 @@ def laplace_gradient(linear: Linearised, tolerance: float = TOLERANCE) -> Settin
 
     # The path's movement. A linear model's slopes do not depend on the path, and a certain path has no determinant.
     is_certain = isinstance(moments.steps, LowRankGradient) and not moments.steps.x.size
-    is_idle = linear.system.is_linear or is_certain
+    is_idle = linear.system.is_linear or (is_certain and np.abs(linear.correction.path / linear.scale).max() < SOLVED)
     movement = None if is_idle else curvature.solve(curvature.adjoint(F_bar, H_bar)[0], tolerance)
     if movement is None:
         eta = np.zeros(mu.shape)

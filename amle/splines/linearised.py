@@ -8,8 +8,10 @@ each is a residual over its variance, and stays finite where that variance is ze
 """
 
 import copy
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -23,6 +25,11 @@ from amle.statespace.initial import Start
 from amle.statespace.observation import Reference
 from amle.statespace.settings import Settings
 from amle.statespace.steps import LinearSteps
+
+HUGE = 500_000  # numbers in a path, whose linearisation then takes over 100 MB
+_OF_THE_PATH = ("points", "steps", "b", "sensitivities", "_b_slopes")
+_OF_THE_VARIANCES = ("chain", "kalman", "correction", "_defect_variances")
+_huge: "WeakKeyDictionary[Linearised, None]" = WeakKeyDictionary()  # those that hold their steps, oldest first
 
 
 class Correction(NamedTuple):
@@ -59,58 +66,84 @@ class Linearised:
         self.observation = mesh.run.observation
         self.n = self.system.n
         self.error_states = self.system.m if correlated else 0
-        self.steps = LinearSteps(mesh, settings.theta, path)
+        self._theta = settings.theta
         self.states = knot_states(path)
         self.states[0] = start.origin
-        self.jumps = self.states[:-1] - path[:, 0]  # a filter's path jumps at each measurement
-        self.points = mesh.measured_points(self.states)
+        jumps = self.states[:-1] - path[:, 0]  # a filter's path jumps at each measurement
+        self._jumps = jumps if jumps.any() else 0.0
         self.predicted, self.H = self.observation.linearised(self.points, settings.theta)
         self.shifts = np.zeros(len(weights)) if shifts is None else shifts
-        self._filter(settings, weights)
+        self._weigh(settings, weights)
 
     def reweighed(self, settings: Settings, weights: Floats, shifts: Floats | None = None) -> "Linearised":
         """The same linearisation with other variances, and with `shifts` added to the measured values."""
+        steps = self.steps
         other = copy.copy(self)
-        other.__dict__.pop("correction", None)
-        other.__dict__.pop("kalman", None)
+        other.steps = steps
+        other._forget(_OF_THE_VARIANCES)
         if shifts is not None:
             other.shifts = shifts
-        other._filter(settings, weights)
+        other._weigh(settings, weights)
         return other
 
-    def _filter(self, settings: Settings, weights: Floats) -> None:
+    def _weigh(self, settings: Settings, weights: Floats) -> None:
         self.settings = settings
         self.weights = weights
         self.errors = self.predicted - self.observation.y - self.shifts
         self.memo: dict[Any, Any] = {}  # for what other modules work out from this linearisation
         self.R = self.observation.variances(settings) / weights
         self.m0 = self.start.mean(settings)
-        P0 = self.start.covariance(settings)
-        mesh = self.mesh
-        self._measured = Measured(
-            mesh.first, mesh.node, self.H, self.errors, self.R, self.start.flat_states, self.scale
-        )
+
+    def _forget(self, names: Iterable[str]) -> None:
+        for name in names:
+            self.__dict__.pop(name, None)
+
+    @cached_property
+    def points(self) -> Floats:
+        """Those of the measurements."""
+        return self.mesh.measured_points(self.states)
+
+    @cached_property
+    def steps(self) -> LinearSteps:
+        if self.path.size > HUGE:
+            self._make_room()
+        return LinearSteps(self.mesh, self._theta, self.path)
+
+    def _make_room(self) -> None:
+        """A climb keeps several old points at hand. All but the latest give up what they can work out again."""
+        earlier = [x for x in _huge if x is not self and x.mesh.run.table is self.mesh.run.table]
+        for linear in earlier[:-1]:
+            linear._forget(_OF_THE_PATH + _OF_THE_VARIANCES)
+            del _huge[linear]
+        _huge[self] = None
+
+    @cached_property
+    def chain(self) -> Chain:
+        if self.mesh.run.transition.is_disturbed:
+            return self.kalman
+        P0 = self.start.covariance(self.settings)
         uncertain = self._few_uncertain(P0)
         if uncertain is None:
-            self.chain: Chain = self.kalman
-        else:
-            self.chain = UndisturbedChain(
-                self._measured, m0=self.m0, P0=P0, steps=self.steps, b=self.b, uncertain=uncertain
-            )
+            return self.kalman
+        return UndisturbedChain(self._measured, m0=self.m0, P0=P0, steps=self.steps, b=self.b, uncertain=uncertain)
+
+    @property
+    def _measured(self) -> Measured:
+        mesh = self.mesh
+        return Measured(mesh.first, mesh.node, self.H, self.errors, self.R, self.start.flat_states, self.scale)
 
     def _few_uncertain(self, P0: Floats) -> Ints | None:
         """The initial states that all uncertainty comes from, if it pays to follow only those."""
-        run = self.mesh.run
-        if run.transition.is_disturbed or self.error_states or self.settings.Q.diagonal().any():
+        if self.error_states or self.settings.Q.diagonal().any():
             return None
-        uncertain = np.flatnonzero(~run.initial.known | (P0.diagonal() != 0))
+        uncertain = np.flatnonzero(~self.mesh.run.initial.known | (P0.diagonal() != 0))
         are_few = self.n >= max(LARGE, 2 * len(uncertain))
         return uncertain if are_few or not len(uncertain) else None
 
     @cached_property
     def b(self) -> Floats:
         """That of the chain."""
-        return self.steps.b + self.steps.carried(self.jumps) if self.jumps.any() else self.steps.b
+        return self.steps.b if isinstance(self._jumps, float) else self.steps.b + self.steps.carried(self._jumps)
 
     @cached_property
     def kalman(self) -> KalmanChain:
@@ -145,7 +178,7 @@ class Linearised:
     @cached_property
     def correction(self) -> Correction:
         """The Gauss-Newton step, with the parameters held."""
-        return self.expand(self.chain.smoothed, self.jumps, self.steps.defects)
+        return self.expand(self.chain.smoothed, self._jumps, self.steps.defects)
 
     def expand(
         self, smoothed: Smoothed, jumps: Floats | float, defects: Floats, tilt: Floats | float = 0.0
@@ -167,9 +200,11 @@ class Linearised:
         Q = self.settings.Q
         if np.count_nonzero(Q) > np.count_nonzero(Q.diagonal()):
             return mixed(multipliers, Q) * self.mesh.share[:, :, None]
-        if "defect variances" not in self.memo:
-            self.memo["defect variances"] = self.mesh.defect_variances(Q)
-        return multipliers * self.memo["defect variances"]
+        return multipliers * self._defect_variances
+
+    @cached_property
+    def _defect_variances(self) -> Floats:
+        return self.mesh.defect_variances(self.settings.Q)
 
     @cached_property
     def sensitivities(self) -> tuple[Floats, Floats]:

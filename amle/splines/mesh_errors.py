@@ -151,7 +151,7 @@ def outruns_the_mesh(linear: Linearised) -> Mask:
 
 
 def _has_fast_mode(growth: Floats, rows: Ints, columns: Ints, loop: Ints) -> Mask:
-    """For matrices whose entries at `rows` and `columns` are `growth` (K, E). Their eigenvalues are those of the `loop`s."""
+    """For matrices whose entries at `rows` and `columns` are `growth` (K, E), one feedback `loop` at a time."""
     is_own = rows == columns
     found = np.any(growth[:, is_own & (np.bincount(loop)[loop[rows]] == 1)] > FASTEST_GROWTH, axis=1)
     is_finite = np.isfinite(growth.sum(axis=1))

@@ -44,11 +44,16 @@ class LinearSteps:
         pattern = intervals.pattern
         watch.spend(FIXED_COST + K * (COST_OF_AN_INTERVAL + COST_OF_A_BLOCK * len(pattern.columns)))
         path = np.ascontiguousarray(path)
-        self.points = intervals.stage_points(path)
+        self._path = path
         slopes = evaluate(intervals.system.dynamics_from(path[0, 0], theta).slope_tape, self.points, theta)
         self.stages = empty_stages(intervals.scheme, pattern, intervals.spans, slopes)
         self.defects = np.empty((K, d * n))
         factorise(self.stages, path, self.defects.reshape(K, d, n), np.empty(n, dtype=np.uint32))
+
+    @property
+    def points(self) -> Floats:
+        """Those at the stages. They are quickly made, and would be a large part of what is kept."""
+        return self._intervals.stage_points(self._path)
 
     @property
     def growth(self) -> Floats:
@@ -108,7 +113,6 @@ class LinearSteps:
         points = self.points
         if noises is not None:
             n = intervals.system.n
-            points = points.copy()
             points[:, n - noises.shape[1] : n] = noises
         rates = intervals.system.dynamics.sensitivities(points, self._theta)
         rates = rates.reshape(*self.defects.shape, len(self._theta))

@@ -94,7 +94,7 @@ def through_variance(readings: Readings, mean: Floats, spread: Floats, extra: Fl
         counts = (rule.mass > 0) & (rule.terms.variance > readings.least)
         seeds = np.zeros((pull.size, line.factors.size))
         seeds[:, line.output] = np.where(counts, pull * rule.readings.base[:, None] / rule.terms.variance, 0.0).ravel()
-        no_slopes = np.zeros((*seeds.shape, line.factors.n))
+        no_slopes = np.zeros((len(seeds), len(line.factors.entries[0])))
         at_nodes, own = line.factors.adjoint(line.points_at(rule.nodes), line.theta, seeds, no_slopes)
         in_states[rule.which] = at_nodes.reshape(*pull.shape, -1).sum(axis=1)
         in_theta += own
