@@ -4,16 +4,22 @@ from functools import cached_property
 
 import numpy as np
 
+from amle import watch
 from amle.arrays import Floats, Ints
 from amle.filters import kalman
 from amle.filters.batched import apply, outer, product
 from amle.filters.chain import Chain, DenseGradient, Measured, Moments, Smoothed
+
+# Nominal seconds (see `watch.effort`): for a call, and for each number that a pass multiplies.
+COST_OF_A_PASS = 5e-5
+COST_OF_A_NUMBER = 1.5e-9
 
 
 class KalmanChain(Chain):
     def __init__(self, measured: Measured, *, m0: Floats, P0: Floats, A: Floats, b: Floats, W: Floats) -> None:
         self.A = A
         self.W = W
+        watch.spend(COST_OF_A_NUMBER * measured.H.size * len(m0))
         self.predicted, self.filtered, self.gain, F = kalman.factor(A, W, P0, measured.first, measured.H, measured.R)
         super().__init__(measured, m0, b, P0, F)
 
@@ -23,6 +29,7 @@ class KalmanChain(Chain):
         return self._carried
 
     def _filter(self, m0: Floats, b: Floats, e: Floats, tilt: Floats | None = None) -> tuple[Floats, Floats]:
+        watch.spend(COST_OF_A_PASS + COST_OF_A_NUMBER * (self.A.size + 100 * len(self.A)))
         means, V = self._offsets(m0, b, e)
         if tilt is not None:
             means += product(self.predicted, tilt)

@@ -32,7 +32,7 @@ from amle.symbolic.tape import evaluate
 FIXED_COST = 6e-4
 COST_OF_AN_INTERVAL = 4e-6
 COST_OF_A_BLOCK = 2e-7
-COST_OF_A_COVARIANCE = 1e-9  # times the cube of the number of states
+COST_OF_A_COVARIANCE = 3e-10  # times the cube of the number of states
 CACHED_NUMBERS = 40_000  # in the dense G of the intervals that are taken together
 
 

@@ -96,6 +96,9 @@ def constant(
 ) -> ca.SX:
     """`value` as an expression that does not change with time."""
     checked = expression(parts, value, what)
+    if checked.is_constant():
+        number(float(checked), what.capitalize())  # raises for infinity
+        return checked
     if not allow_effects and (effects := [x.name for x in parts.effects if mentions(checked, x.symbol)]):
         raise ModelError(f"The random effect {effects[0]!r} cannot be in {what}. Use a parameter per_experiment there.")
     states = [state for state in parts.states if state.role != "effect"]
@@ -106,8 +109,6 @@ def constant(
     for symbol in varying:
         if mentions(checked, symbol):
             raise ModelError(f"Only parameters may appear in {what}, but it uses {symbol.name()!r}.")
-    if checked.is_constant():
-        number(float(checked), what.capitalize())  # raises for infinity
     return checked
 
 

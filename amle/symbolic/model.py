@@ -636,8 +636,9 @@ class Model:
     def _state_index(self, symbol: object) -> int | None:
         """The number of the state that `symbol` is, if it is one."""
         if isinstance(symbol, ca.SX) and symbol.is_scalar():
+            name = symbol.name() if symbol.is_symbolic() else None
             for index, state in enumerate(self._parts.shown_states):
-                if ca.is_equal(state.symbol, symbol):
+                if state.name == name and ca.is_equal(state.symbol, symbol):
                     return index
         return None
 
