@@ -24,9 +24,13 @@ test: lint
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -q
 
 # The peers live in an environment of their own, since `particles` needs NumPy 1.
+# DATA may name the reactor's data, and PETAB some folders of PEtab problems.
 bench: .venv/installed .venv-peers/installed
 	@Rscript -e 'library(TMB)' 2>/dev/null || { echo "TMB is missing. On Debian: apt-get install r-cran-tmb r-cran-rcppeigen"; exit 1; }
 	$(BIN)/python benchmarks/peers.py .venv-peers/bin/python $(DATA)
+	$(BIN)/python benchmarks/large.py
+	$(BIN)/python benchmarks/first_fit.py
+	[ -z "$(PETAB)" ] || { $(BIN)/pip install -q python-libsbml pyyaml && $(BIN)/python benchmarks/petab.py $(PETAB); }
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -9,16 +9,42 @@ import sys
 from timing import best_of, peak_megabytes
 
 
-def reactor(method, minutes):
+def reactor(method, minutes, ignites=False):
     from amle.models import cstr
 
     import amle
 
     model = cstr.model()
     amle.fit(model, amle.simulate(cstr.study(), seed=0), method)
-    # One hour in fifty ignites. That needs a finer mesh, so a cooler coolant keeps the cases alike.
-    design = cstr.design(minutes).assign(Tcin=lambda table: table["Tcin"].clip(upper=337))
-    return model, amle.simulate(cstr.study(), design, seed=1), method
+    # About one hour in fifty ignites, which needs a finer mesh. A cooler coolant prevents that.
+    design = cstr.design(minutes).assign(Tcin=lambda table: table["Tcin"].clip(upper=None if ignites else 337))
+    data = amle.simulate(cstr.study(), design, seed=1)
+    if ignites:
+        print(f"{'':12} {(data['T'] > 380).mean():.2%} of the rows are above 380 K")
+    return model, data, method
+
+
+def batches(count, per_experiment=False):
+    """A -> B -> C in `count` experiments of 21 rows, with one rate constant for all, or one for each."""
+    import numpy as np
+
+    import amle
+
+    m = amle.Model("series")
+    k1 = m.parameter("k1", 0.4, lower=0, per_experiment=per_experiment)
+    A, B = m.state("A", initial=1), m.state("B", initial=0)
+    m.ode(A, -k1 * A)
+    m.ode(B, k1 * A - m.parameter("k2", 0.1, lower=0) * B, intensity=0)
+    m.measure("A", A)
+    m.measure("B", B)
+    rng = np.random.default_rng(0)
+    time = np.linspace(0, 10, 21)
+    runs = []
+    for k in 0.7 * np.exp(0.2 * per_experiment * rng.normal(size=count)):
+        exact = np.exp(-k * time), k / (0.2 - k) * (np.exp(-k * time) - np.exp(-0.2 * time))
+        runs.append({"time": time} | dict(zip("AB", exact + rng.normal(0, 0.02, (2, 21)))))
+    amle.fit(m, runs[:2])
+    return m, runs, "auto"
 
 
 def train():
@@ -48,7 +74,14 @@ CASES = {
     "laplace-1e3": lambda: reactor("laplace", 250),
     "laplace-1e4": lambda: reactor("laplace", 2500),
     "laplace-1e5": lambda: reactor("laplace", 25000),
+    "ignites-1e4": lambda: reactor("laplace", 2500, ignites=True),
+    "ignites-1e5": lambda: reactor("laplace", 25000, ignites=True),
     "train": train,
+    "shared-100": lambda: batches(100),
+    "shared-1000": lambda: batches(1000),
+    "own-10": lambda: batches(10, per_experiment=True),
+    "own-100": lambda: batches(100, per_experiment=True),
+    "own-1000": lambda: batches(1000, per_experiment=True),
 }
 
 
@@ -56,10 +89,12 @@ def measure(name):
     import amle
 
     model, data, method = CASES[name]()
-    seconds, fit = best_of(3 if len(data) < 5000 and name != "train" else 1, lambda: amle.fit(model, data, method))
+    rows = sum(len(run["time"]) for run in data) if isinstance(data, list) else len(data)
+    repeats = 3 if rows < 15000 and name != "train" else 1
+    seconds, fit = best_of(repeats, lambda: amle.fit(model, data, method, progress=False))
     iterations = len(fit.history) - 1
     print(
-        f"{name:12} {len(data):7} rows  {seconds:7.2f} s  {iterations:3} iterations  "
+        f"{name:12} {rows:7} rows  {seconds:7.2f} s  {iterations:3} iterations  "
         f"{seconds / iterations:7.3f} s each  {peak_megabytes():5.0f} MB  converged: {fit.converged}"
     )
 

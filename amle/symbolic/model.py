@@ -636,9 +636,9 @@ class Model:
     def _state_index(self, symbol: object) -> int | None:
         """The number of the state that `symbol` is, if it is one."""
         if isinstance(symbol, ca.SX) and symbol.is_scalar():
-            name = symbol.name() if symbol.is_symbolic() else None
+            key = ca.densify(symbol).element_hash()
             for index, state in enumerate(self._parts.shown_states):
-                if state.name == name and ca.is_equal(state.symbol, symbol):
+                if state.symbol.element_hash() == key:
                     return index
         return None
 
