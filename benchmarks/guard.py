@@ -29,8 +29,8 @@ PARTICLE_NOISE = 0.5  # standard errors: several times the Monte Carlo error tha
 Figures = dict[str, Any]
 
 
-def reactor() -> tuple[amle.Model, Any]:
-    return cstr.model(), amle.simulate(cstr.study(), cstr.design(24), seed=1)
+def reactor(minutes: float = 24) -> tuple[amle.Model, Any]:
+    return cstr.model(), amle.simulate(cstr.study(), cstr.design(minutes), seed=1)
 
 
 def series(noise: Any = None, variance: float | None = None, lower: float | None = None) -> tuple[amle.Model, Any]:
@@ -73,7 +73,7 @@ def learned() -> tuple[amle.Model, Any]:
 
 CASES: dict[str, tuple[Callable[[], tuple[amle.Model, Any]], str, dict[str, Any]]] = {
     "reactor auto": (reactor, "auto", {}),
-    "reactor paper": (reactor, "amle", {"knots": 80, "trace": "per-state"}),
+    "reactor paper": (partial(reactor, 64), "amle", {"knots": 80, "trace": "per-state"}),
     "reactor ekf": (reactor, "ekf", {}),
     "reactor ekf parameter": (reactor, "ekf", {"initial": "parameter"}),
     "reactor extended-em": (reactor, "extended-em", {}),

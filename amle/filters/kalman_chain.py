@@ -40,7 +40,7 @@ class KalmanChain(Chain):
         return Smoothed(*kalman.backward(self.A, self.first, self.H, self.gain, self.filtered, carried, weighted, tilt))
 
     @cached_property
-    def _second_order(self) -> tuple[Floats, Floats, Floats]:
+    def _second_order(self) -> tuple[Floats, ...]:
         return kalman.curvatures(self.A, self.first, self.H, self.gain, self.F, self.filtered)
 
     @property

@@ -79,7 +79,7 @@ class UndisturbedChain(Chain):
         return self._steps.backward(r)
 
     @cached_property
-    def _second_order(self) -> tuple[Floats, Floats, Floats]:
+    def _second_order(self) -> tuple[Floats, ...]:
         """As `kalman.curvatures` gives them, for z."""
         if not len(self._uncertain):
             return np.empty((1, 0, 0)), self._whitener[:, 0] ** 2, np.empty((len(self.F), 0))

@@ -44,7 +44,7 @@ class Run:
         """
         events = self.system.events
         changed = theta[: len(events.timing)] != self.timeline.theta
-        reshaped = np.any(changed & events.shaping)
+        reshaped = bool(np.any(changed & events.shaping))
         if reshaped and not thoroughly:
             reshaped = self.timeline.is_sharp and self.timeline.is_reshaped_by(theta)
         if not (reshaped or np.any(changed & events.timing)):

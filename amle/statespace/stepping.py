@@ -5,7 +5,7 @@ and in two halves without noise, and is shortened until they agree in the state 
 adds. Only then is its noise drawn, so that no draw is ever rejected for its size.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,7 +108,7 @@ def _error_in_variance(s: Stepper, after: Floats, disturbances: Disturbances) ->
 
 
 @kernel
-def _draw_noise(s: Stepper, root: Floats, length: float, rng: np.random.Generator) -> None:
+def _draw_noise(s: Stepper, root: Floats, length: float, rng: Any) -> None:
     """Fill `s.noise` with the collocation residuals of a step of this length."""
     d, n = s.noise.shape
     for j in range(d):

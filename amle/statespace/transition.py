@@ -74,11 +74,11 @@ class Transition:
         ends = self.timeline.ends(times)
         is_jump = self.timeline.jumps_among(times)[0]
         anchors = np.full((len(times), n), np.nan) if anchors is None else anchors
-        is_noisy = root is not None and root.any()
-        longest = NOISY_STEP if is_noisy and not self.is_discrete else 1.0
+        disturbances = disturbances_for(self._simulation_scheme, root) if root is not None and root.any() else None
+        longest = NOISY_STEP if disturbances and not self.is_discrete else 1.0
         between = np.empty((keep, 1 + n))
         stepper = self._stepper(theta, x0, scale, ends.shape[2])
-        noise = (disturbances_for(self._simulation_scheme, root), rng) if is_noisy else (None, None)
+        noise = (disturbances, rng) if disturbances else (None, None)  # None compiles a kernel without them
         states, filled = draw_path(stepper, ends, is_jump, x0, anchors, tolerance, longest, most_steps, between, *noise)
         return Trajectory(times, states, between[:filled])
 
