@@ -5,7 +5,7 @@ states' response to z. So the Kalman filter runs on the constant z alone, and no
 The results are those of `kalman_chain` with W = 0.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -125,6 +125,10 @@ class UndisturbedChain(Chain):
 
         Each column is the r of made-up innovations. Their signs are the same in every fit.
         """
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.F), PROBES))
         nothing = np.zeros((self._shape[0], self._carried.shape[1], PROBES))
-        return self._smoothed_from(nothing, signs * self._whitener / np.sqrt(PROBES)).r
+        return self._smoothed_from(nothing, _signs(len(self.F)) * self._whitener / np.sqrt(PROBES)).r
+
+
+@lru_cache(maxsize=16)
+def _signs(count: int) -> Floats:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (count, PROBES))

@@ -173,6 +173,10 @@ class Iterate:
 
     def clearance(self) -> Floats:
         """How far each state stays inside its bounds, over its scale; negative if it leaves them."""
+        return self._clearance
+
+    @cached_property
+    def _clearance(self) -> Floats:
         least = np.full(len(self.scale), np.inf)
         if not self.problem.has_state_bounds:
             return least

@@ -135,7 +135,10 @@ def _judged(linear: Linearised, error: _Disagreement) -> Errors:
         step_error(error.variance, variance + negligible_variance, 0.0, VARIANCE_TOLERANCE),
     ])[:, : n - linear.system.noises].max(axis=1)  # fmt: skip
     own[outruns_the_mesh(linear)] = np.inf
-    return Errors(*np.where(linear.mesh.is_jump, 0.0, np.nan_to_num([seen, own], nan=np.inf)))
+    errors = np.minimum([seen, own], np.finfo(float).max)
+    errors[np.isnan(errors)] = np.inf
+    errors[:, linear.mesh.is_jump] = 0.0
+    return Errors(*errors)
 
 
 def outruns_the_mesh(linear: Linearised) -> Mask:

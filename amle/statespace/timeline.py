@@ -273,6 +273,8 @@ class Timeline:
 
     def _jumps_that_stay(self) -> Jumps:
         """Those of the rows, and those at fixed times. One of the latter joins the first of the former at its time."""
+        if not self._events.has_jumps:
+            return Jumps(np.zeros(0), np.zeros((0, self._events.point.numel())))
         columns = self._events.columns
         rows = np.flatnonzero(self._acting.any(axis=1))
         stated = self.is_within & ~self._is_moving
@@ -301,6 +303,8 @@ class Timeline:
         return times
 
     def _with_both_sides_of_jumps(self) -> Floats:
+        if not self._events.has_jumps:
+            return self._instants
         moving = self._after_fixed_jumps(self.stated_times[self.is_within & self._is_moving])
         fixed = self._fixed_jumps.times
         if not len(fixed) + len(moving):
@@ -309,6 +313,8 @@ class Timeline:
 
     def _jumps_that_move(self, switches: Floats, switch_slopes: Floats) -> Jumps:
         """Three intervals for each instant that moves, as `symbolic.events` explains."""
+        if not self._events.has_jumps:
+            return self._fixed_jumps
         columns = self._events.columns
         stated = self.is_within & self._is_moving
         steps = [series.steps for series in self._delayed]

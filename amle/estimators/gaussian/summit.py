@@ -51,12 +51,12 @@ class Summit:
 
     @property
     def _is_pinned_down(self) -> bool:
-        """With many measurements a wrong optimum shows in the residuals, or leaves some parameter loose."""
+        """With many measurements a wrong optimum shows in the residuals, or leaves some parameter idle."""
         problem = self.point.problem
         parameters = problem.indices("parameter")
         if problem.n_observations < MANY * max(len(parameters), 2) or misfit.is_patterned(self.point):
             return False
-        return bool(np.all(self.standard_errors[parameters] < np.abs(self.point.values[parameters]) / WEAK))
+        return bool(np.all(self.standard_errors[parameters] < np.abs(self.point.values[parameters])))
 
     @cached_property
     def has_weak_variance(self) -> bool:
