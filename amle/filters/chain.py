@@ -45,7 +45,7 @@ def _orthonormalise(columns: Floats, floor: Floats) -> tuple[Floats, Mask, float
     """
     count = columns.shape[1]
     # Modified Gram-Schmidt. Each row is a column of the result, followed by the column of T that makes it.
-    rows = np.hstack([columns.T, np.eye(count)])
+    rows = np.concatenate([columns.T, np.eye(count)], axis=1)
     basis = rows[:, : len(columns)]
     least = np.maximum(RANK_TOLERANCE * np.sqrt(np.einsum("ic,ic->c", columns, columns)), floor)
     kept = np.zeros(count, dtype=bool)

@@ -47,15 +47,15 @@ class Curvature:
         self.f_bar = (linear.mesh.factor[:, None, None] * correction.multipliers).reshape(-1, linear.n)
         self.h_bar = correction.smoothed.u
         self._points = linear.steps.points
-        self._f_bar_by_entry = self.f_bar[:, linear.system.dynamics.entries[0]]
+        self._f_bar_by_entry = self.f_bar.take(linear.system.dynamics.entries[0], axis=1)
 
     def sampled(self, path: Floats) -> Samples:
         mesh = self.linear.mesh
-        return Samples(mesh.at_stages(path).reshape(self.f_bar.shape), knot_states(path)[mesh.node])
+        return Samples(mesh.at_stages(path).reshape(self.f_bar.shape), knot_states(path).take(mesh.node, axis=0))
 
     def slopes(self, change: Samples) -> tuple[Floats, Floats]:
         """The gradients of -mu' J change in the entries of df/dx and in dh/dx."""
-        F_bar = self._f_bar_by_entry * change.stages[:, self.linear.system.dynamics.entries[1]]
+        F_bar = self._f_bar_by_entry * change.stages.take(self.linear.system.dynamics.entries[1], axis=1)
         return F_bar, self.h_bar[:, None] * change.measured
 
     def adjoint(

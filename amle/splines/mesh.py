@@ -39,7 +39,7 @@ class Mesh(Intervals):
 
     def measured_points(self, states: Floats) -> Floats:
         """The points (M, .) of the measurements, from the states at the knots."""
-        return self.run.observation.points_at(states[self.node])
+        return self.run.observation.points_at(states.take(self.node, axis=0))
 
     def straight(self, states: Floats) -> Floats:
         """The path that joins the states at the knots by straight lines."""

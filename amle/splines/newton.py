@@ -164,7 +164,7 @@ def _joint_step(point: Iterate, free: Ints, radius: float) -> Step | None:
 def _path_size(point: Iterate, run: int, correction: Correction) -> float:
     """The larger of what the measurements would see of a correction, and its share of the states' scales."""
     linear = point.linear[run]
-    seen = np.einsum("ia,ia->i", linear.H, correction.smoothed.x[linear.mesh.node])
+    seen = np.einsum("ia,ia->i", linear.H, correction.smoothed.x.take(linear.mesh.node, axis=0))
     by_state = (
         np.abs(correction.path).reshape(-1, linear.n).T.copy().max(axis=1)
     )  # NumPy is slow along a short last axis

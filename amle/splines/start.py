@@ -76,6 +76,8 @@ def eased(beginning: Beginning, free: Ints, max_iterations: int | None = None) -
     if not lacking.any() or solved_in_one_step:
         return point
     for share in EASING:
+        if np.all(share * lacking <= least):  # the model's own intensities take over from here
+            break
         solved = newton.solve(point.changed(added_noise=share * lacking), free, _limit(max_iterations), START_TOLERANCE)
         if solved.status is Status.NOT_FINITE:
             break

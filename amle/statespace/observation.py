@@ -146,11 +146,12 @@ class Observation:
 
     def adjoint(self, points: Floats, theta: Floats, h_bar: Floats, H_bar: Floats) -> tuple[Floats, Floats]:
         """Gradients in the states (M, n) and in theta, from those in each prediction (M,) and its slope (M, n)."""
-        in_outputs = np.zeros((len(self), self._system.m))
-        in_outputs[self.own] = h_bar
-        rows, columns = self._system.output.entries
-        in_slopes = np.where(self.output[:, None] == rows, H_bar[:, columns], 0.0)
-        return self._system.output.adjoint(points, theta, in_outputs, in_slopes)
+        output = self._system.output
+        own_outputs, own_slopes, places = self._picks
+        seeds = np.zeros((len(self), output.size + len(output.entries[0])))
+        seeds.ravel()[own_outputs] = h_bar
+        seeds.ravel()[own_slopes] = H_bar.take(places)
+        return output.adjoint(points, theta, seeds[:, : output.size], seeds[:, output.size :])
 
     @cached_property
     def _stated_factors(self) -> Floats:

@@ -230,5 +230,6 @@ def _mixed_by(Q: Floats, noisy: Ints, rows: Floats) -> Floats:
     """Q times each block of `rows` (., d, noisy, n)."""
     intensities = Q.diagonal()[noisy]
     if np.count_nonzero(Q) == np.count_nonzero(intensities):
-        return rows * intensities[:, None]
+        n = rows.shape[-1]  # NumPy is slow along a short last axis, so each block is taken as one row
+        return (rows.reshape(math.prod(rows.shape[:-2]), len(noisy) * n) * intensities.repeat(n)).reshape(rows.shape)
     return Q[noisy[:, None], noisy] @ rows
