@@ -300,3 +300,28 @@ def test_a_rate_that_amle_carries_to_zero_is_not_accepted():
     fit, exact = amle.fit(m, data), amle.fit(m, data, "ekf")
     assert fit.loglik == pytest.approx(exact.loglik, abs=0.01)
     assert fit.estimates["k"] == pytest.approx(exact.estimates["k"], rel=0.01)
+
+
+def overflow(uptake, capacity, Y, Yp):
+    """With a capacity above the uptake, nothing overflows, and two parameters have no effect."""
+    m = amle.Model()
+    guesses = {"uptake": uptake, "capacity": capacity, "Y": Y, "Yp": Yp}
+    uptake, capacity, Y, Yp = (m.parameter(name, guess, lower=0) for name, guess in guesses.items())
+    X, S, P = m.state("X", initial=0.5), m.state("S", initial=12), m.state("P", initial=0)
+    q = uptake * S / (3 + S)
+    m.ode(X, Y * amle.fmin(q, capacity) * X)
+    m.ode(S, 0.6 - q * X, intensity=0)
+    m.ode(P, Yp * amle.fmax(q - capacity, 0) * X, intensity=0)
+    for name, state in zip("XSP", (X, S, P)):
+        m.measure(name, state)
+    return m
+
+
+@pytest.mark.parametrize(("seed", "capacity"), [(11, 4.2), (19, 1.6), (20, 1.6)])
+def test_the_search_leaves_a_plateau_and_then_tries_the_new_optimums_edges(seed, capacity):
+    """In these data sets the variances have two modes, or most scattered starts end on the plateau."""
+    true = overflow(1.5, 0.6, 0.45, 0.4)
+    noise = {"Q[X]": 1e-3, "R[X]": 2.5e-3, "R[S]": 0.02, "R[P]": 2.5e-3}
+    data = amle.simulate(true, np.linspace(0, 14, 22), noise, seed=seed)
+    fit = amle.fit(overflow(1.0, capacity, 0.3, 0.7), data, "ekf")
+    assert fit.converged and fit.loglik > amle.fit(true, data, "ekf", guess=noise).loglik - 0.1

@@ -134,7 +134,11 @@ class _Search:
         self.try_other_times()
         self.try_restoring_the_lost()
         self.try_edges()
+        before = self.best
         self.try_scattered()
+        if self.rise(before.point) < -SAME:  # the edges that were tried belong to an optimum that has been beaten
+            self.budget_from_here()
+            self.try_edges()
 
     def open(self, near: Iterate | None) -> None:
         """Climb from the more promising of the two standard starts, and from the other unless all is well."""
@@ -203,7 +207,7 @@ class _Search:
                 return
             watch.doing(f"trying {', '.join(self.problem.names[i] for i in held)} near zero")
             rows = History(self.problem, self.history.controls)
-            start = starts.moved_to(self.likelihood, point, values)
+            start = starts.on_the_edge(self.likelihood, point, held, values)
             yield self._roughly(start, np.setdiff1d(self.problem.free, held), rows).point, rows
 
     # Climbing and comparing.
@@ -328,6 +332,8 @@ class _Search:
 
     def _climbs_wanted(self) -> int:
         """How many climbs must reach the best before it is believed."""
+        if self.best.is_stranded:  # most starts may well end on the same plateau
+            return SCATTERED
         if self.best.failure or self.best.is_suspect:
             return 4
         if len(self.best.lost) or self._lower_optima(SAME):

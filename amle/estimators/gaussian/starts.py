@@ -79,6 +79,19 @@ def variance_edges(point: Iterate, fresh: Floats) -> list[tuple[Ints, Floats]]:
     return edges + _parts_alone(point)
 
 
+def on_the_edge(likelihood: Likelihood, point: Iterate, held: Ints, values: Floats) -> Iterate:
+    """The start for one of `variance_edges`.
+
+    A measurement of a known initial state rules out a variance of zero. The mode then lies just inside the edge.
+    """
+    start = moved_to(likelihood, point, values)
+    if likelihood.objective(start) > -np.inf:
+        return start
+    inside = values.copy()
+    inside[held] = np.maximum(values[held], SLIGHT * point.values[held])
+    return moved_to(likelihood, point, inside)
+
+
 def _parts_alone(point: Iterate) -> list[tuple[Ints, Floats]]:
     """An error of several parts has a mode for each. A part is made slight, since at zero a variance may vanish."""
     problem = point.problem

@@ -37,6 +37,11 @@ class Summit:
     def is_suspect(self) -> bool:
         return misfit.is_suspect(self.point) or not _is_in_bounds(self.point)
 
+    @cached_property
+    def is_stranded(self) -> bool:
+        """Whether the model plainly misses the data while some parameter lies idle, as behind a switch."""
+        return not self.failure and self.is_suspect and len(self.lost) > 0 and bool(misfit.lack_of_fit(self.point))
+
     @property
     def is_plain(self) -> bool:
         """Whether a higher optimum is so unlikely that no second climb is needed, unless the fit is suspect."""
