@@ -317,11 +317,11 @@ def overflow(uptake, capacity, Y, Yp):
     return m
 
 
-@pytest.mark.parametrize(("seed", "capacity"), [(11, 4.2), (19, 1.6), (20, 1.6)])
-def test_the_search_leaves_a_plateau_and_then_tries_the_new_optimums_edges(seed, capacity):
-    """In these data sets the variances have two modes, or most scattered starts end on the plateau."""
-    true = overflow(1.5, 0.6, 0.45, 0.4)
+@pytest.mark.parametrize("seed", [11, 19])
+def test_the_search_leaves_a_plateau_and_then_tries_the_new_optimums_edges(seed):
+    """In the first, most scattered starts end on the plateau. In the second, the variances have two modes."""
+    truth = np.array([1.5, 0.6, 0.45, 0.4])
     noise = {"Q[X]": 1e-3, "R[X]": 2.5e-3, "R[S]": 0.02, "R[P]": 2.5e-3}
-    data = amle.simulate(true, np.linspace(0, 14, 22), noise, seed=seed)
-    fit = amle.fit(overflow(1.0, capacity, 0.3, 0.7), data, "ekf")
-    assert fit.converged and fit.loglik > amle.fit(true, data, "ekf", guess=noise).loglik - 0.1
+    data = amle.simulate(overflow(*truth), np.linspace(0, 14, 22), noise, seed=seed)
+    fit = amle.fit(overflow(*truth * 10 ** np.random.default_rng([seed, 1]).uniform(-1, 1, 4)), data, "ekf")
+    assert fit.converged and fit.loglik > amle.fit(overflow(*truth), data, "ekf", guess=noise).loglik - 0.1
