@@ -86,7 +86,7 @@ def _disturbance_moments(linear: Linearised) -> _Moments:
     multipliers = linear.correction.multipliers
     of_means = linear.disturbance(multipliers).reshape(-1, n).T @ multipliers.reshape(-1, n) @ Q
     if linear.system.discrete:  # the disturbance is x[k+1] - A x[k]
-        A = linear.steps.A
+        A = chain.A[:, :n, :n]
         P = chain.covariance()[:, :n, :n]
         cross = outer(chain.lag_one()[:, :n, :n], A).sum(axis=0)
         covariances = P[1:].sum(axis=0) - cross - cross.T + outer(outer(A, P[:-1]), A).sum(axis=0)

@@ -92,7 +92,8 @@ def _spread(course: Course, settings: Settings, path: Floats, steps: LinearSteps
     if observation.is_logarithmic.any():
         H = H / np.where(observation.is_logarithmic, np.where(predicted > 0, predicted, np.inf), 1.0)[:, None]
     P0 = course.start_covariance(settings)
-    return _Spread(steps.A, steps.noise(settings.Q), P0, H, stand_in_variances(observation, points, settings))
+    dense = steps.dense(settings.Q)
+    return _Spread(dense.A, dense.W(settings.Q), P0, H, stand_in_variances(observation, points, settings))
 
 
 def _spread_slopes(course: Course, nominal: _Spread, index: int, step: float, path_slope: Floats) -> _Spread:

@@ -69,7 +69,8 @@ def through_steps(linear: Linearised, moments: Moments) -> tuple[Floats, Floats]
     n = linear.n
     if isinstance(moments.steps, LowRankGradient):
         return linear.steps.slope_gradient(*moments.steps), np.zeros((n, n))
-    return linear.steps.adjoint(linear.settings.Q, *(part[:, :n, :n] for part in moments.steps))
+    Q = linear.settings.Q
+    return linear.steps.dense(Q).adjoint(Q, *(part[:, :n, :n] for part in moments.steps))
 
 
 def with_volume(linear: Linearised, gradient: Settings) -> Settings:

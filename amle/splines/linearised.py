@@ -148,8 +148,9 @@ class Linearised:
     @cached_property
     def kalman(self) -> KalmanChain:
         """`chain`, with whole covariances even if it needs none."""
-        A = self.steps.A
-        W = self.steps.noise(self.settings.Q)
+        dense = self.steps.dense(self.settings.Q)
+        A = dense.A
+        W = dense.W(self.settings.Q)
         P0 = self.start.covariance(self.settings)
         if self.error_states:
             return self._with_error_states(A, W, P0)
@@ -264,7 +265,7 @@ class Linearised:
             fitted = mesh.at_stages(self.path + self.correction.path).reshape(-1, n)[:, -self.system.noises :]
             b = mixed(-self.steps.at_ends(self.steps.sensitivities(2 * root_half * fitted)), slopes.theta)
         if slopes.Q.any():
-            b += root_half * self.steps.disturbed_by(multipliers, slopes.Q)
+            b += root_half * self.steps.dense(self.settings.Q).disturbed_by(multipliers, slopes.Q)
         m0 = m0 + root_half * (slopes.variance * r[0, :n, None] + r[0, :n] @ slopes.stationary)
         # Row i of `companions` holds u for each output at measurement i's knot, for errors that are correlated there.
         at_knots = np.zeros((mesh.K + 1, m))

@@ -83,15 +83,16 @@ def _with_covariances(
     n = linear.n
     chain = linear.kalman
     ends = slice(part.start + 1, part.stop + 1)
-    W = fine.noise(linear.settings.Q)
-    second_A = np.ascontiguousarray(fine.A[1::2])
+    dense = fine.dense(linear.settings.Q)
+    W = dense.W(linear.settings.Q)
+    second_A = np.ascontiguousarray(dense.A[1::2])
     # A smoothed path carries the disturbances that its multipliers call for. A filter's has none.
     r = chain.smoothed.r[ends, :n] if smoothing else np.zeros((len(second_A), n))
     middle = fine.b[::2] + apply(W[::2], apply_transposed(second_A, r))
     end = apply(second_A, middle) + fine.b[1::2] + apply(W[1::2], r) - whole[:, 1]
 
     A = chain.A[part, :n, :n]
-    dA = product(second_A, fine.A[::2]) - A
+    dA = product(second_A, dense.A[::2]) - A
     dW = outer(product(second_A, W[::2]), second_A) + W[1::2] - chain.W[part, :n, :n]
     N = chain.N[ends, :n, :n]
     P_dA = outer(chain.filtered[part, :n, :n], dA)

@@ -154,11 +154,6 @@ class Intervals:
         read_stages(self.scheme, self.spans, np.ascontiguousarray(path), points)
         return points
 
-    @cached_property
-    def root_share(self) -> Floats:
-        """(K, d, 1, 1)."""
-        return np.sqrt(self.share)[:, :, None, None]
-
     @property
     def state_weights(self) -> Floats:
         """(K, d, d+1): what gives a state at the stages, from its coefficients."""

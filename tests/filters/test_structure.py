@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import amle
-from amle.estimators.gaussian import pilot, whitening
+from amle.estimators.gaussian import pilot, search, whitening
 from amle.estimators.gaussian.engine import path_of
 from amle.estimators.gaussian.likelihood import Laplace
 from amle.filters.elimination import eliminate, pattern_of, solve
@@ -211,3 +211,18 @@ def test_the_bounded_step_meets_the_conditions_of_a_minimum(seed):
     assert (
         np.abs(np.where(step == lower, slope.clip(max=0), np.where(step == upper, slope.clip(0), slope))).max() < 1e-7
     )
+
+
+def test_a_sample_of_the_experiments_passes_on_a_rival_optimum(monkeypatch):
+    """With only B measured and its gain free, the two rate constants can be swapped."""
+    m = amle.Model()
+    k1, k2, gain = (m.parameter(name, guess, lower=0) for name, guess in (("k1", 1.0), ("k2", 0.2), ("gain", 1.0)))
+    A, B = m.state("A", initial=1), m.state("B", initial=0)
+    m.ode(A, -k1 * A, intensity=0)
+    m.ode(B, k1 * A - k2 * B, intensity=0)
+    m.measure("B", gain * B, variance=1e-5)
+    data = amle.simulate(m, [{"time": np.linspace(0.5, 12, 9)}] * 16, seed=0)
+    monkeypatch.setattr(pilot, "SAMPLED", 4)
+    monkeypatch.setattr(pilot, "FEWEST_MEASUREMENTS", 10)
+    monkeypatch.setattr(search._Search, "_climbs_wanted", lambda self: 8)
+    assert "rival_optimum" in [found.code for found in amle.fit(m, data, "laplace").findings]

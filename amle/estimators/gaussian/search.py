@@ -113,7 +113,8 @@ class _Search:
         for point in others:
             self.budget_from_here()
             self._count(self._challenge(point))
-        if self._is_cut_short() or not (self.best.failure or self.best.is_suspect and not pilot.best.is_suspect):
+        is_newly_suspect = not self.best.failure and self.best.is_suspect and not pilot.best.is_suspect
+        if self._is_cut_short() or not (self.best.failure or is_newly_suspect):
             self._doubts = pilot.unsettled()
             return True
         self.history.clear()
@@ -123,7 +124,9 @@ class _Search:
         """The values at the best optimum, and at each other that more data might prefer."""
         points = [self.best.point]
         for point in sorted(self._reached, key=self.rise, reverse=True):
-            if -CONTENDING < self.rise(point) < self.rise(points[-1]) - SAME:
+            is_lower = self.rise(point) < self.rise(points[-1]) - SAME
+            is_elsewhere = all(self._apart(point, other).max(initial=0.0) > APART for other in points)
+            if self.rise(point) > -CONTENDING and (is_lower or is_elsewhere):
                 points.append(point)
         return [point.values for point in points]
 
@@ -350,6 +353,11 @@ class _Search:
             return [finding(Caution.SEARCH_UNSETTLED, climbs=self.climbs)]
         return []
 
+    def _apart(self, point: Iterate, other: Iterate) -> Floats:
+        """In each parameter, over its standard error at the best."""
+        parameters = self.problem.indices("parameter")
+        return np.abs(point.values - other.values)[parameters] / self.best.standard_errors[parameters]
+
     def _rival(self) -> list[Finding]:
         """Another optimum that fits about as well, with some parameter far outside the best one's interval."""
         best = self.best.point
@@ -357,9 +365,8 @@ class _Search:
         rivals = [end.point for end in self.ends if end.point is not best and self.rise(end.point) > -RIVAL]
         if len(self.ends) < 2 or not rivals or not len(parameters):
             return []
-        errors = self.best.standard_errors[parameters]
         for point in sorted(rivals, key=self.rise, reverse=True):
-            apart = np.abs(point.values - best.values)[parameters] / errors
+            apart = self._apart(point, best)
             if apart.max() > APART:
                 i = parameters[apart.argmax()]
                 heights = {"rival": self.likelihood.loglik(point), "best": self.likelihood.loglik(best)}

@@ -59,8 +59,9 @@ class Whitening:
         added = np.concatenate([np.column_stack([m0, linear.m0])[None], np.dstack([b, linear.b])])
         e = np.column_stack([e, linear.errors])
         if len(self._noisy):
-            units = (linear.steps.noise(np.diag(1.0 * (np.arange(linear.n) == i))) for i in self._noisy)
-            return condensed(linear.steps.A, units, added, node, linear.H, e), np.arange(linear.n)
+            dense = linear.steps.dense(linear.settings.Q)
+            units = (dense.W(np.diag(1.0 * (np.arange(linear.n) == i))) for i in self._noisy)
+            return condensed(dense.A, units, added, node, linear.H, e), np.arange(linear.n)
         effects = np.asarray(linear.system.effects)
         q = len(effects)
         of_effects = np.zeros((*added.shape[:2], q))
