@@ -43,6 +43,7 @@ def by_filter(
         solution = conclude_ascent(method, likelihood, diagonal, history, doubts)
         solution.findings += _bias_from_effects(solution)
         return solution
+    full = diagonal.point.problem.correlated()  # the search may have left out a measurement
     factored = Factored(full, _strengths(likelihood, diagonal))
     added = full.names[len(problem.names) :]
     history[:] = [row | dict.fromkeys(added, 0.0) for row in history]

@@ -36,6 +36,7 @@ class Status(Code):
     STUCK = auto()
     NOT_A_MAXIMUM = auto()
     EXACT_FIT = auto()
+    UNBOUNDED = auto()
     EM_STALLED = auto()
     # The outer problem of the amle method: the search for the intensities.
     NO_ROOT = auto()
@@ -73,6 +74,7 @@ class Caution(Code):
     FEW_MEASUREMENTS = auto()
     RIVAL_OPTIMUM = auto()
     SEARCH_UNSETTLED = auto()
+    FIRST_VALUE_LEFT_OUT = auto()
     PROFILE_FOUND_BETTER = auto()
     # Bounds.
     AT_ZERO = auto()

@@ -153,6 +153,10 @@ _STATUSES: dict[Code, Entry] = {
         "The model fits the data exactly, as if they had no noise, so the variances tend to zero and there are no "
         "standard errors. State the measurement variances to get intervals."
     ),
+    Status.UNBOUNDED: (
+        "The parameters can match the first measurement of {names} exactly, so the likelihood grows without end as "
+        "its variance shrinks. State that variance, or declare the initial state with initial=amle.Unknown(guess)."
+    ),
     Status.EM_STALLED: "Plain EM stopped short of the maximum. Leave accelerate= at True.",
     Status.NO_ROOT: (
         "No value of {name} brings the residuals of {output} down to its stated variance, which may be too small. "
@@ -214,6 +218,11 @@ _CAUTIONS: dict[Code, Entry] = {
     Caution.SEARCH_UNSETTLED: (
         "The likelihood has several optima, and only one of {climbs} starts reached this one, so there may be a "
         "better. Give guesses nearer the answer, or search further with starts=."
+    ),
+    Caution.FIRST_VALUE_LEFT_OUT: (
+        "The first measurement of {names} was left out. The parameters can match it exactly, and the likelihood would "
+        "then grow without end as its variance shrinks. To keep it, state that variance or intensity=0, or declare "
+        "the initial state with initial=amle.Unknown(guess)."
     ),
     Caution.PROFILE_FOUND_BETTER: _profile_found_better,
     Caution.AT_ZERO: _at_zero,

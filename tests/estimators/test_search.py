@@ -325,3 +325,51 @@ def test_the_search_leaves_a_plateau_and_then_tries_the_new_optimums_edges(seed)
     data = amle.simulate(overflow(*truth), np.linspace(0, 14, 22), noise, seed=seed)
     fit = amle.fit(overflow(*truth * 10 ** np.random.default_rng([seed, 1]).uniform(-1, 1, 4)), data, "ekf")
     assert fit.converged and fit.loglik > amle.fit(overflow(*truth), data, "ekf", guess=noise).loglik - 0.1
+
+
+def series_from(start):
+    """A -> B, with all four variances free. `start` is how the first measurement of A can be matched."""
+    m = amle.Model()
+    k = m.parameter("k", 0.5, lower=0)
+    initial = {"parameter": lambda: m.parameter("A0", 1.0), "unknown": lambda: amle.Unknown(1.0), "gain": lambda: 1}
+    A, B = m.state("A", initial=initial[start]()), m.state("B", initial=0)
+    m.ode(A, -k * A)
+    m.ode(B, k * A - m.parameter("k2", 0.2, lower=0) * B)
+    m.measure("A", A * (m.parameter("gain", 1.0) if start == "gain" else 1))
+    m.measure("B", B)
+    return m
+
+
+def series_data(intensity, seed):
+    truth = {"Q[A]": intensity, "Q[B]": 0, "R[A]": 4e-4, "R[B]": 4e-4}
+    return amle.simulate(series_from("parameter"), np.linspace(0, 10, 12), truth, seed=seed)
+
+
+@pytest.mark.parametrize("method", ["auto", "ekf"])
+@pytest.mark.parametrize("start", ["parameter", "gain"])
+def test_a_parameter_that_can_match_the_first_measurement_does_not_spoil_the_fit(start, method):
+    """The likelihood is unbounded there. Without disturbances, most data sets still give least squares on them all."""
+    kept = 0
+    for seed in range(4):
+        data = series_data(0.0, seed)
+        fit = amle.fit(series_from(start), data, method)
+        plain = amle.fit(series_from(start), data, fix={"Q[A]": 0, "Q[B]": 0})
+        assert fit.converged and abs(fit.estimates["k"] - plain.estimates["k"]) < fit.stderr["k"]
+        if "first_value_left_out" not in [found.code for found in fit.findings]:
+            kept += 1
+            assert fit.loglik > plain.loglik - 1e-3
+    assert kept >= 2
+
+
+def test_a_first_measurement_that_is_left_out_is_not_silent(tmp_path):
+    data = series_data(0.02, 0)
+    fit = amle.fit(series_from("parameter"), data)
+    [found] = [found for found in fit.findings if found.code == "first_value_left_out"]
+    assert fit.converged and found.names == ("A",)
+    by_hand = amle.fit(series_from("parameter"), data.assign(A=data["A"].where(data["time"] > 0)))
+    assert fit.loglik == pytest.approx(by_hand.loglik, abs=1e-4)
+    fit.save(tmp_path / "fit.json")
+    pd.testing.assert_frame_equal(
+        amle.load(tmp_path / "fit.json").intervals(), by_hand.intervals(), rtol=1e-3, atol=1e-6
+    )
+    pd.testing.assert_frame_equal(amle.load(tmp_path / "fit.json").residuals(), fit.residuals(), atol=1e-4)

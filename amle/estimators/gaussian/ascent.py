@@ -7,6 +7,7 @@ import numpy as np
 
 from amle import watch
 from amle.arrays import Ints
+from amle.estimators.gaussian import spikes
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.gaussian.trust_region import CONVERGED, NEARLY, TrustRegion, looseness_at, looseness_for
 from amle.estimators.solution import History
@@ -27,6 +28,11 @@ class Ascent(NamedTuple):
     @property
     def status(self) -> Status:
         return status_of(self.failure)
+
+    @property
+    def has_no_top(self) -> bool:
+        """Whether some variance was collapsing, on its way to an infinite likelihood."""
+        return self.status in (Status.EXACT_FIT, Status.UNBOUNDED)
 
 
 Climb = Callable[[Likelihood, Iterate, Ints, History], Ascent]
@@ -65,6 +71,8 @@ def maximise(
             point = between(point)
         if len(history) > 1 and _is_noiseless(point, free):
             return Ascent(point, finding(Status.EXACT_FIT))
+        if len(history) > 1 and (cells := spikes.spiking(point)):
+            return Ascent(point, finding(Status.UNBOUNDED, spikes.outputs_of(point.problem, cells)))
         promise = region.model_at(point)
         if np.isnan(promise):
             return Ascent(point, finding(Status.SLOPE_NOT_FINITE))

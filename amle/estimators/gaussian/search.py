@@ -16,7 +16,7 @@ import numpy as np
 from amle import watch
 from amle.arrays import Floats, Ints
 from amle.errors import ModelError
-from amle.estimators.gaussian import starts
+from amle.estimators.gaussian import spikes, starts
 from amle.estimators.gaussian.ascent import Ascent, Climb, maximise
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.gaussian.pilot import pilot_of
@@ -62,7 +62,27 @@ def find_optimum(
     pilot = pilot_of(problem) if near is None and search.limit is None else None
     if pilot is None or not search.follow(_Search(likelihood, pilot, History(pilot, history.controls), climb)):
         search.go_through_the_stages(near)
+    if search.best.ascent.status is Status.UNBOUNDED:
+        return _beside_the_spike(likelihood, search.best.ascent, history, climb)
     return Found(search.best.ascent, search.findings())
+
+
+def _beside_the_spike(likelihood: Likelihood, spike: Ascent, history: History, climb: Climb) -> Found:
+    """The best optimum without the measurements that make the spike. They are put back if it then still is one."""
+    problem = spike.point.problem
+    cells = spikes.spiking(spike.point)
+    if cells is None or any(own.all() for own in cells):
+        return Found(spike, [])
+    history.clear()
+    ascent, doubts = find_optimum(likelihood, spikes.without(problem, cells), history, climb)
+    if ascent.failure:
+        return Found(ascent, doubts)
+    rows = History(problem, history.controls)
+    whole = climb(likelihood, starts.as_guessed(likelihood, begin(problem, ascent.point.values)), problem.free, rows)
+    if whole.failure:
+        return Found(ascent, [*doubts, finding(Caution.FIRST_VALUE_LEFT_OUT, spikes.outputs_of(problem, cells))])
+    history[:] = rows
+    return Found(whole, [found for found in doubts if found.code != Caution.FIRST_VALUE_LEFT_OUT])
 
 
 def is_challenged(likelihood: Likelihood, point: Iterate) -> bool:
@@ -268,7 +288,7 @@ class _Search:
         if not ascent.failure:
             self._reached.append(ascent.point)
         # Some output's variances can always collapse on a few points. That is no optimum, if there is another.
-        if ascent.status is Status.EXACT_FIT and not self.best.failure:
+        if ascent.has_no_top and not self.best.failure:
             return ascent
         if self.rise(ascent.point) > self._rise_needed(ascent._replace(failure=None), slack=SAME):
             ascent = self.climb(self.likelihood, ascent.point, self.problem.free, rows)
@@ -279,7 +299,7 @@ class _Search:
 
     def _rise_needed(self, ascent: Ascent, slack: float) -> float:
         """For `ascent` to replace the best. A tie, to within `slack`, goes to the more plausible of the two."""
-        if ascent.status is Status.EXACT_FIT:
+        if ascent.has_no_top:
             return -np.inf if self.best.failure else np.inf
         if bool(ascent.failure) != bool(self.best.failure):
             return CONVERGENCE if ascent.failure else -CONVERGENCE
@@ -319,7 +339,7 @@ class _Search:
     def _is_cut_short(self) -> bool:
         """By the user's limits, or because nothing can beat an exact fit."""
         used_the_limit = self.limit is not None and self.best.ascent.status is Status.ITERATION_LIMIT
-        return used_the_limit or self.best.ascent.status is Status.EXACT_FIT or watch.time_is_up()
+        return used_the_limit or self.best.ascent.has_no_top or watch.time_is_up()
 
     def _may_go_on(self) -> bool:
         spent = watch.effort() - self._effort
