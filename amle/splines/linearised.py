@@ -11,7 +11,7 @@ import copy
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakSet
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from amle.statespace.steps import LinearSteps
 HUGE = 500_000  # numbers in a path, whose linearisation then takes over 100 MB
 _OF_THE_PATH = ("points", "steps", "b", "sensitivities", "_b_slopes")
 _OF_THE_VARIANCES = ("chain", "kalman", "correction", "_defect_variances")
-_huge: "WeakKeyDictionary[Linearised, None]" = WeakKeyDictionary()  # those that hold their steps, oldest first
+_huge: "WeakSet[Linearised]" = WeakSet()  # those that hold their steps
 
 
 class Correction(NamedTuple):
@@ -110,12 +110,11 @@ class Linearised:
         return LinearSteps(self.mesh, self._theta, self.path)
 
     def _make_room(self) -> None:
-        """A climb keeps several old points at hand. All but the latest give up what they can work out again."""
-        earlier = [x for x in _huge if x is not self and x.mesh.run.table is self.mesh.run.table]
-        for linear in earlier[:-1]:
+        """A climb keeps several old points at hand. They give up what they can work out again."""
+        for linear in [x for x in _huge if x is not self and x.mesh.run.table is self.mesh.run.table]:
             linear._forget(_OF_THE_PATH + _OF_THE_VARIANCES)
-            del _huge[linear]
-        _huge[self] = None
+            _huge.discard(linear)
+        _huge.add(self)
 
     @cached_property
     def chain(self) -> Chain:
