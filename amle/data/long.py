@@ -115,18 +115,7 @@ def _spread(sheet: Sheet, label_column: int, value_column: int, wanted: Sequence
         wide.units.append(unit or sheet.units[value_column])
         if value_column in sheet.column_notes:
             wide.column_notes[column] = sheet.column_notes[value_column]
-        alike = [label for label in labels if _letters(label) == _letters(labels[index]) and label not in wanted]
-        if alike and labels[index] in wanted:
-            wide.column_notes[column] = (
-                f"{sheet.source}: the rows labelled {alike[0]!r} were not read as {labels[index]!r}. "
-                "If they are the same quantity, spell them alike."
-            )
     return wide
-
-
-def _letters(label: str) -> str:
-    """A label without the case, spacing and punctuation in which people who type it differ."""
-    return "".join(filter(str.isalnum, fold(label)))
 
 
 def _unit_in_rows(sheet: Sheet, rows: Ints, label: str) -> str | None:

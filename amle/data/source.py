@@ -10,6 +10,7 @@ from amle.arrays import Floats, Ints, Mask
 from amle.data import censoring, clock, gathering, long, timecolumn
 from amle.data.clock import Clock
 from amle.data.labels import RunRows, runs_in
+from amle.data.misspelling import skipped_label_notes
 from amle.data.names import assigned_columns, fold, match_exactly, match_loosely, run_column, spellings, timelike
 from amle.data.numerals import numbers
 from amle.data.options import Options, Start, option
@@ -129,6 +130,9 @@ class Source:
         notes = list(sheet.notes)
         for name, column in columns.items():
             notes += self._column_notes(name, column, values[name], options)
+        if sheet.long_columns:
+            times = None if stamps is None else stamps.values[rows]
+            notes += skipped_label_notes(sheet, rows, times, _sought_as_labels(sheet, names, columns, options))
         kept, remarks = self._samples(rows, values, time, stamps)
         rows = rows[kept]
         values = {name: measured[kept] for name, measured in values.items()}
@@ -208,6 +212,14 @@ class Source:
         if t_for_temperature and len(values) > 2 and (np.diff(values) > 0).all():
             notes.append(f"{sheet.source}: column 't' was read as 'T', but it rises like a time.")
         return notes
+
+
+def _sought_as_labels(
+    sheet: Sheet, names: Sequence[str], columns: dict[str, int], options: Options
+) -> dict[str, int | None]:
+    """The headers of the names that have no ordinary column in a long table, each with its label's column, if any."""
+    ordinary = {name for name, column in columns.items() if column < sheet.first_spread}
+    return {options.columns.get(name, name): columns.get(name) for name in names if name not in ordinary}
 
 
 def _clock(sheet: Sheet, rows: Ints, time: TimeColumns | None, stamps: Stamps | None, options: Options) -> Clock:

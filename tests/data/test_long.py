@@ -63,6 +63,41 @@ def test_a_label_in_another_spelling_is_announced(table, label):
     assert f"labelled {label!r} were not read" in table(TEXT.replace("CA;1,1", f"{label};1,1"), ["CA"]).notes[0]
 
 
+def assays(*labels):
+    """A sample each hour, with a row for each of the labels that are given for it."""
+    rows = [f"{hour},{label},1.5" for hour, own in enumerate(labels) for label in own.split("+")]
+    return "\n".join(["time,Analyte,Result", *rows])
+
+
+@pytest.mark.parametrize("unit", ["", " [g/L]"])
+@pytest.mark.parametrize("slip", ["glucos", "gluccose", "glukose", "glcuose", "lucose", "Glucose "])
+def test_a_mistyped_label_is_announced(table, slip, unit):
+    found = table(assays(*(label + unit for label in ["glucose", slip, "glucose"])), ["S"], columns={"S": "glucose"})
+    [note] = found.notes
+    assert slip.strip() in note and f"not read as 'glucose{unit}'" in note and "row 3" in note
+
+
+def test_a_mistyped_replicate_or_only_dose_is_announced(table):
+    [note] = table(assays("glucose+glucos", "glucose+glucose"), ["glucose"]).notes
+    assert "'glucos'" in note
+    [note] = table(assays("glucose", "glucose+chrage"), ["glucose", "charge"]).notes
+    assert "'chrage' were not read as 'charge'" in note
+
+
+@pytest.mark.parametrize(
+    ("labels", "names"),
+    [
+        (["ethanol+methanol"] * 2, ["ethanol"]),
+        (["nitrate", "nitrite"], ["nitrate", "nitrite"]),
+        (["probe 1", "probe 2"], ["probe 1"]),
+        (["CA", "CB"], ["CA"]),
+        (["lactose", "lactate"], ["lactose"]),
+    ],
+)
+def test_another_analyte_is_not_taken_for_a_slip(table, labels, names):
+    assert table(assays(*labels), names).notes == []
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
