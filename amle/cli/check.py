@@ -24,6 +24,8 @@ def run(args: argparse.Namespace) -> int:
     system = system_of(model)
     print(model, end="\n\n")
     for experiment in experiments_for(system, experiments):
+        if len(experiments) > 1:
+            print(f"Experiment {experiment.name}")
         print(*experiment.describe([*system.input_names, *system.output_names], system.parts.time_unit), "", sep="\n")
     problem = bind(model, experiments, dict(args.guess), dict(args.fix))
     problem.require_measurements()

@@ -113,12 +113,31 @@ def parse(sheet: Sheet, columns: TimeColumns, options: Options, spans_only: bool
     """
     key = ("time", columns, spans_only)
     if key not in sheet.parsed:
-        times = _parse_column(sheet, columns.main, options, spans_only)
+        try:
+            times = _parse_column(sheet, columns.main, options, spans_only)
+        except DataError as error:
+            # A column in which some cells are times is the right one, and the cell is at fault.
+            if not columns.by_default or _has_any_time(sheet, columns.main):
+                raise
+            raise _not_time(error, options) from error
         if columns.dates is not None:
             dates = _parse_column(sheet, columns.dates, options, spans_only)
             times = _on_their_dates(sheet, times, columns.main, dates, columns.dates)
         sheet.parsed[key] = times
     return sheet.parsed[key]
+
+
+def _has_any_time(sheet: Sheet, column: int) -> bool:
+    """Whether any of a column's first cells begins with a digit, as times do and labels such as L-101 do not."""
+    return any(text.lstrip("+-.,")[:1].isdigit() or ":" in text for text in _sample(sheet, column))
+
+
+def _not_time(error: DataError, options: Options) -> DataError:
+    """The error for a first column of labels, with the remedies that concern the column and not the cell."""
+    runs = "" if options.run else f" If this one tells the experiments apart, give it as {option('run')}."
+    return DataError(
+        f"{error} This column was tried because none is named like time. Name that with {option('time')}.{runs}"
+    )
 
 
 def written_unit(sheet: Sheet, column: int) -> str | None:

@@ -83,3 +83,13 @@ def test_a_mistake_exits_2_with_one_message(capsys, line, words):
     Path("bad.py").write_text(TANK.replace("* x,", "* __import__('math').exp(x),"))
     status, out, err = run(capsys, line)
     assert (status, out) == (2, "") and words in err
+
+
+def test_check_names_the_experiments_of_one_file(capsys):
+    Path("decay.py").write_text(
+        "import amle\nm = amle.Model('decay')\nx = m.state('x')\nm.ode(x, -x)\nm.measure('y', x)\n"
+    )
+    Path("runs.csv").write_text("Batch,time,y\nL1,0,2\nL1,1,1\nL2,0,3\nL2,1,1\n")
+    assert main(["check", "decay.py", "runs.csv", "--run", "Batch"]) == 0
+    shown = capsys.readouterr().out
+    assert "Experiment L1\nruns.csv" in shown and "Experiment L2\nruns.csv" in shown

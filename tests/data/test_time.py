@@ -163,3 +163,10 @@ def test_counted_rows_include_missing_values_and_announce_blank_lines(table):
 def test_time_stamps_in_a_file_separated_by_spaces(table):
     assert_array_equal(table("time y\n2024-01-31 10:00 1\n2024-01-31 10:05 2\n").time, [0, 5])
     assert_array_equal(table("date time y\n2024-01-31 10:00 1\n2024-02-01 10:00 2\n").time, [0, 1440])
+
+
+def test_a_first_column_of_labels_points_to_the_options_that_mend_it(table):
+    text = "Batch,Sampled,y\nL-101,2025-03-03 08:00,1\nL-102,2025-03-03 09:00,2\n"
+    with pytest.raises(DataError, match="'Batch'.* none is named like time.*time.* experiments apart.*run"):
+        table(text)
+    assert list(table(text, time="Sampled").time) == [0, 60]
