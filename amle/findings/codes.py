@@ -58,6 +58,7 @@ class Caution(Code):
     COLUMN_MISSING = auto()
     INPUT_STARTS_LATE = auto()
     START_OUTSIDE_SPAN = auto()
+    TIME_MAY_BE_SCALED = auto()
     OUTPUT_ABSENT = auto()
     LATE_FIRST_ROW = auto()
     START_CONTRADICTED = auto()

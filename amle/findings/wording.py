@@ -190,6 +190,10 @@ _CAUTIONS: dict[Code, Entry] = {
         "The model's initial conditions hold at time {declared:g}, but {source} begins outside the model's time "
         "span, at {start:g}, and they were applied there. Use start={declared:g} if that is wrong."
     ),
+    Caution.TIME_MAY_BE_SCALED: (
+        "The Pyomo model's time runs from 0 to 1, but that of {source} runs to {end:g}. If the model's time is a "
+        "fraction of the run, divide the data's times likewise. If not, give its ContinuousSet the real bounds."
+    ),
     Caution.OUTPUT_ABSENT: "The data have no column for {names}, so the filter runs without it.",
     Caution.NOT_IDENTIFIABLE: _not_identifiable,
     Caution.IN_NO_EQUATION: (

@@ -119,7 +119,7 @@ def from_pyomo(
     for sentence in _left_out(dae, reduction):
         warnings.warn(sentence, FitWarning, stacklevel=3)
     # Stated initial values belong to the set's first time, which may be earlier than the data's first row.
-    span = (float(dae.start), float(dae.times.last())) if reduction.initials else None
+    span = None if dae.is_steady else (float(dae.start), float(dae.times.last()))
     return model_of(replace(declaration.model._parts, span=span))
 
 

@@ -15,7 +15,12 @@ from amle.findings import Caution, Finding, finding
 from amle.problem.first_row import start_doubts
 from amle.problem.rows import as_rows
 from amle.statespace.timeline import Timeline
+from amle.symbolic.parts import Declaration
+from amle.symbolic.quantities import Unknown
 from amle.symbolic.system import System
+
+# Even in scaled time, a run may last somewhat longer than the nominal one.
+FAR_BEYOND_ONE = 2.0
 
 
 def read_tables(system: System, data: object, *, measured: bool = True) -> list[Table]:
@@ -35,7 +40,8 @@ def read_tables(system: System, data: object, *, measured: bool = True) -> list[
     bound = []
     for experiment, table in zip(experiments, tables):
         doubts = _unit_doubts(system, table) + _absence_doubts(system, experiment, table, experiments, tables)
-        table = _from_declared_start(_with_findings(table, doubts), system.parts.span)
+        doubts += _scaled_time_doubts(table, system.parts.span)
+        table = _from_declared_start(_with_findings(table, doubts), system.parts)
         bound.append(_with_findings(table, start_doubts(system, table)) if measured else table)
     return _without_restated_starts(system, bound) if measured and system.shown_names else bound
 
@@ -122,9 +128,18 @@ def _first_outputs(system: System, table: Table) -> Floats:
     return system.output(point, theta)[0]
 
 
-def _from_declared_start(table: Table, span: tuple[float, float] | None) -> Table:
+def _scaled_time_doubts(table: Table, span: tuple[float, float] | None) -> list[Finding]:
+    """A span from 0 to 1 is often a fraction of the batch time. Any other is only as far as its author simulated."""
+    if span != (0, 1) or table.time[-1] <= FAR_BEYOND_ONE:
+        return []
+    return [finding(Caution.TIME_MAY_BE_SCALED, source=table.source, end=table.time[-1])]
+
+
+def _from_declared_start(table: Table, parts: Declaration) -> Table:
     """A model that states when its initial conditions hold starts there, unless the data say otherwise."""
-    if span is None or table.start_given or table.start == span[0]:
+    span = parts.span
+    states_none = all(isinstance(state.initial, Unknown) for state in parts.shown_states)
+    if span is None or states_none or table.start_given or table.start == span[0]:
         return table
     if span[0] < table.start <= span[1]:
         return replace(table, start=span[0])

@@ -128,7 +128,7 @@ class Declaration:
     time_unit: str | None = None
     dt: float | None = None
     substeps: int | None = None
-    span: tuple[float, float] | None = None  # of an imported model's time, at whose start it is initialised
+    span: tuple[float, float] | None = None  # of an imported model's time; stated initial values hold at its start
     inputs: tuple[Input, ...] = ()
     parameters: tuple[Parameter, ...] = ()
     states: tuple[State, ...] = ()  # then come the effects, and last the noises

@@ -162,3 +162,19 @@ def test_time_keeps_its_own_origin():
     assert read_tables(system_of(model), amle.Experiment(data, start=6))[0].start == 6
     (late,) = read_tables(system_of(model), {**data, "time": times + 100})
     assert "start=5" in late.findings[0].text
+
+
+@pytest.mark.parametrize("initial_is_stated", [True, False])
+@pytest.mark.parametrize(("span", "end", "warns"), [(1, 60, True), (1, 1.2, False), (10, 600, False)])
+def test_times_far_beyond_a_span_of_one_are_announced(span, end, warns, initial_is_stated):
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, span))
+    m.k, m.x = pyo.Var(initialize=1), pyo.Var(m.t)
+    m.dx = DerivativeVar(m.x)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.k * m.x[t])
+    if initial_is_stated:
+        m.x[0].fix(1)
+    model = amle.from_pyomo(m, parameters=[m.k], measured={"y": m.x})
+    [table] = read_tables(system_of(model), {"time": [0.1, 0.5, end], "y": [0.9, 0.6, 0.3]})
+    assert [found.code for found in table.findings] == ["time_may_be_scaled"] * warns
+    assert table.start == (0 if initial_is_stated else 0.1)
