@@ -25,7 +25,8 @@ def plot_correlation(solution: Solution) -> Figure:
     size = len(solution.names)
     side = min(2.5 + 0.45 * size, 10)
     figure, [[panel]] = grid(1, 1, side + 1, side - 0.3)
-    image = panel.imshow(matrix if size else [[np.nan]], cmap="RdBu_r", vmin=-1, vmax=1)
+    # With square cells, the layout pushes the longest name off the figure.
+    image = panel.imshow(matrix if size else [[np.nan]], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     names = [label(name) for name in solution.names]
     panel.set_xticks(range(size), names, rotation=45, ha="right", rotation_mode="anchor")
     panel.set_yticks(range(size), names)

@@ -8,6 +8,7 @@ import pandas as pd
 from amle.estimators.solution import Solution
 from amle.findings.wording import listing
 from amle.report import provenance
+from amle.report.text import noted
 
 _METHODS = {
     "amle": "approximate maximum likelihood (Varziri, McAuley and McLellan, 2008), on B-splines",
@@ -35,7 +36,8 @@ def _model(solution: Solution) -> Iterator[str]:
     parts = system.parts
     kind = "difference" if system.discrete else "differential-algebraic" if parts.algebraics else "differential"
     experiments = f" from {len(problem.runs)} experiments" if len(problem.runs) > 1 else ""
-    equations = f"{kind} equations for {listing(system.shown_names)}" if system.shown_names else "algebraic equations"
+    variables = listing([*system.shown_names, *(variable.name for variable in parts.algebraics)])
+    equations = f"{kind} equations for {variables}" if system.shown_names else "algebraic equations"
     measured = listing([system.output_names[j] for j in problem.measured_outputs()])
     data = f"{problem.n_observations} measurements of {measured}{experiments}"
     yield f"The model, a set of {equations}, was fitted to {data}."
@@ -62,6 +64,10 @@ def _estimation(solution: Solution, table: pd.DataFrame) -> Iterator[str]:
     priors = [item.name for item in problem.quantities if item.prior and not item.fixed]
     with_priors = f", and with normal priors on {listing(priors)}" if priors else ""
     version = provenance.versions(solution)["amle"]
-    yield f"The unknowns were estimated by {_METHODS[solution.method]}{with_priors}, using amle {version}."
+    # With no states there are neither splines nor a filter, and every method maximises the exact likelihood.
+    method = _METHODS[solution.method] if problem.system.shown_names else "maximum likelihood"
+    yield f"The unknowns were estimated by {method}{with_priors}, using amle {version}."
     if how := _INTERVALS.get(table.attrs["kind"]):
         yield f"The {100 * table.attrs['level']:g}% confidence intervals {how}."
+    if table.attrs["kind"] == "calibrated" and (profiled := noted(table, "profile")):
+        yield f"For {listing(profiled)}, near a bound, the profile likelihood was used instead."

@@ -11,6 +11,7 @@ import pandas as pd
 from amle.errors import AmleError
 from amle.estimators import abilities
 from amle.estimators.solution import Solution
+from amle.findings.wording import listing
 from amle.inference.effects import variation
 from amle.inference.estimability import estimability
 from amle.inference.intervals import intervals
@@ -26,6 +27,7 @@ from amle.report.text import (
     facts,
     interval_cells,
     interval_title,
+    noted,
     preliminary_cells,
     verdict,
 )
@@ -59,7 +61,7 @@ def page(solution: Solution, table: pd.DataFrame) -> str:
         tests = residual_tests(solution)
     except AmleError:
         tests = None
-    body = [_verdict(solution, tests)]
+    body = [_verdict(solution, table, tests)]
     for heading, content in _sections(solution, table, tests).items():
         try:
             shown = content()
@@ -132,17 +134,21 @@ def _fitted_sections(solution: Solution) -> dict[str, Callable[[], str]]:
             "Against the inputs": lambda: _picture(solution, "inputs", "The fitted model and the data."),
             "Parity": lambda: _picture(solution, "parity", "If the model is right, points scatter about the line."),
         }
+    disturbances = (
+        "What each balance needed beyond its equation. A long excursion marks a fault. A balance with no disturbance "
+        "shows a z-score for a sudden change instead, which wanders even if the model is right: look for peaks past 3."
+    )
     return {
         "States": lambda: _picture(solution, "states", "The smoothed states, their bands and the data."),
-        "Disturbances": lambda: _picture(
-            solution, "disturbances", "What each balance needed beyond its equation. A long excursion marks a fault."
-        ),
+        "Disturbances": lambda: _picture(solution, "disturbances", disturbances),
     }
 
 
-def _verdict(solution: Solution, tests: pd.DataFrame | None) -> str:
+def _verdict(solution: Solution, table: pd.DataFrame, tests: pd.DataFrame | None) -> str:
     failed = [] if tests is None else tests.loc[~tests["passed"], "verdict"].tolist()
     doubts = list(dict.fromkeys([*solution.warnings, *failed]))
+    if unfinished := noted(table, "rough", "no end found"):
+        doubts.append(f"The intervals of {listing(unfinished)} are not fit to publish as they stand. See their notes.")
     body = _paragraph(" ".join([verdict(solution), *facts(solution)])) + _list(doubts)
 
     def box(style: str, headline: str) -> str:
@@ -198,7 +204,7 @@ def _convergence(solution: Solution) -> str:
 def _repeating(solution: Solution) -> str:
     guesses = [f"{item.name} = {item.guess:g}" for item in solution.quantities if not math.isnan(item.guess)]
     rows = {
-        "data": ", ".join(provenance.source_of(run.table) for run in solution.problem.runs),
+        "data": ", ".join(dict.fromkeys(provenance.source_of(run.table) for run in solution.problem.runs)),
         "SHA-256 of the numbers": provenance.checksum(solution.problem),
         "method": solution.method,
         "seed": str(solution.seed),

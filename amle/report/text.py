@@ -120,3 +120,8 @@ def summary(solution: Solution, level: float = 0.95, table: pd.DataFrame | None 
     for sentence in solution.warnings:
         lines += wrapped(sentence, "- ")
     return "\n".join(lines)
+
+
+def noted(table: pd.DataFrame, *openings: str) -> list[str]:
+    """The names in a table of intervals that have a remark which begins in one of these ways."""
+    return [str(name) for name, note in table["note"].items() if any(x.startswith(openings) for x in note.split("; "))]

@@ -121,18 +121,21 @@ def plot_disturbances(solution: Solution) -> Figure:
     for i, (panels, state) in enumerate(zip(axes, parts.shown_states)):
         is_exact = not any(own.rate[:, i].any() for own in found)
         for panel, run, own in zip(panels, solution.problem.runs, found):
-            _draw_disturbance(panel, run.timeline.times[:-1], own.z[:, i] if is_exact else own.rate[:, i])
+            _draw_disturbance(panel, run.timeline.times, own.z[:, i] if is_exact else own.rate[:, i])
         rate_unit = f"{state.unit} per {per}" if state.unit else ""
         panels[0].set_ylabel(label(state.name, "z-score" if is_exact else rate_unit))
     legend_below(figure, figure.axes)
     return figure
 
 
-def _draw_disturbance(panel: Any, times: Floats, values: Floats) -> None:
+def _draw_disturbance(panel: Any, edges: Floats, values: Floats) -> None:
+    """Each value holds between two edges."""
     panel.axhline(0, color=GREY, linewidth=0.6)
-    panel.step(times, values, where="post", color=BLUE, linewidth=0.8, alpha=0.6, label="each interval")
+    to_the_end = np.append(values, values[-1:]) if len(values) else np.full(len(edges), np.nan)
+    panel.step(edges, to_the_end, where="post", color=BLUE, linewidth=0.8, alpha=0.6, label="each interval")
     running = pd.Series(values).rolling(max(len(values) // 20, 1), center=True, min_periods=1).mean()
-    panel.plot(times, running.to_numpy(), color=VERMILION, linewidth=1.8, label="running mean")
+    middles = (edges[:-1] + edges[1:]) / 2
+    panel.plot(middles, running.to_numpy(), color=VERMILION, linewidth=1.8, label="running mean")
 
 
 def plot_residuals(solution: Solution) -> Figure:

@@ -142,7 +142,7 @@ def describe(parts: Declaration) -> str:
         "Algebraic variables": [_algebraic(variable) for variable in parts.algebraics],
         "Parameters": [_parameter(parameter, show) for parameter in parts.parameters],
         "Random effects": [f"{x.name}: Omega: {show.quantity(x.between)}" for x in parts.effects],
-        "Inputs": [_entry(part.name, [_hold(part)], part.unit) for part in parts.inputs]
+        "Inputs": [_entry(part.name, [_hold(part, parts)], part.unit) for part in parts.inputs]
         + [f"{x.name}: {x.before:g} before the start" for x in parts.delays if x.before is not None],
     }
     # The named terms are known only once everything else has been printed.
@@ -177,7 +177,9 @@ def _jump(jump: Jump, show: _Printer) -> str:
     return f"{jump.state} -> {show(jump.value)}    {when}"
 
 
-def _hold(part: Input) -> str:
+def _hold(part: Input, parts: Declaration) -> str:
+    if not parts.shown_states:
+        return "a column"
     return "events" if part.hold == "event" else f"hold {part.hold}"
 
 
