@@ -218,7 +218,7 @@ def _sought_as_labels(
     sheet: Sheet, names: Sequence[str], columns: dict[str, int], options: Options
 ) -> dict[str, int | None]:
     """The headers of the names that have no ordinary column in a long table, each with its label's column, if any."""
-    ordinary = {name for name, column in columns.items() if column < sheet.first_spread}
+    ordinary = {name for name, column in columns.items() if column < (sheet.first_spread or 0)}
     return {options.columns.get(name, name): columns.get(name) for name in names if name not in ordinary}
 
 

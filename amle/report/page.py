@@ -136,7 +136,8 @@ def _fitted_sections(solution: Solution) -> dict[str, Callable[[], str]]:
         }
     disturbances = (
         "What each balance needed beyond its equation. A long excursion marks a fault. A balance with no disturbance "
-        "shows a z-score for a sudden change instead, which wanders even if the model is right: look for peaks past 3."
+        "shows a z-score for a sudden change instead. That wanders even if the model is right, so look only for "
+        "peaks well past 3."
     )
     return {
         "States": lambda: _picture(solution, "states", "The smoothed states, their bands and the data."),

@@ -178,7 +178,7 @@ def _jump(jump: Jump, show: _Printer) -> str:
 
 
 def _hold(part: Input, parts: Declaration) -> str:
-    if not parts.shown_states:
+    if part.hold == "previous" and not parts.shown_states:  # Steady experiments hold nothing from the row above.
         return "a column"
     return "events" if part.hold == "event" else f"hold {part.hold}"
 
