@@ -26,6 +26,11 @@ class Watch:
 
 _running: ContextVar[Watch | None] = ContextVar("watch", default=None)
 _effort: ContextVar[float] = ContextVar("effort", default=0.0)
+_most_effort: ContextVar[float] = ContextVar("most effort", default=math.inf)
+
+
+class EffortSpent(Exception):
+    """Ends the work inside `effort_until`."""
 
 
 @contextmanager
@@ -67,6 +72,18 @@ def time_is_up() -> bool:
 def spend(seconds: float) -> None:
     """Count work that would take this long on a nominal machine."""
     _effort.set(_effort.get() + seconds)
+    if _effort.get() > _most_effort.get():
+        raise EffortSpent
+
+
+@contextmanager
+def effort_until(most: float) -> Iterator[None]:
+    """For work that is of no use unless it is finished: it raises EffortSpent once `effort` passes `most`."""
+    token = _most_effort.set(most)
+    try:
+        yield
+    finally:
+        _most_effort.reset(token)
 
 
 def effort() -> float:

@@ -5,8 +5,6 @@ import runpy
 import sys
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 
 import amle
@@ -22,15 +20,12 @@ def blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    time = np.arange(50) / 5
-    curve = 2 / 1.5 * (1 - np.exp(-1.5 * time)) + np.random.default_rng(0).normal(0, 0.02, 50)
-    if page.name == "README.md":
-        pd.DataFrame({"time": time, "F": 1, "CA0": 2, "CA": curve}).to_csv("run1.csv", index=False)
     namespace = {}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
     assert all(x.converged for x in namespace.values() if isinstance(x, amle.Fit))
-    assert page.name != "README.md" or namespace["fit"].estimates["k"] == pytest.approx(0.5, abs=0.03)
+    if page.name == "README.md":
+        assert abs(namespace["fit"].estimates["k"] - 0.5) < 3 * namespace["fit"].stderr["k"] < 0.06
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -15,8 +15,8 @@ from amle.inference.wald import Interval, one_sided, two_sided
 # A parameter within this many standard errors of a bound, such as zero, is poorly known. If it acts through its
 # logarithm, as most positive ones do, a symmetric interval would cover less than 93% of the time.
 NEAR_A_BOUND = 3.0
-# Nominal seconds (see `watch.effort`) after which a table starts no more profiles, so that a summary stays quick.
-PROFILE_EFFORT = 5.0
+# Nominal seconds (see `watch.effort`) after which a table gives up its profiles, so that a summary stays quick.
+PROFILE_EFFORT = 8.0
 
 
 def calibration_of(solution: Solution) -> Calibration:
@@ -108,15 +108,12 @@ def with_profiles_near_bounds(solution: Solution, rows: list[Interval], level: f
     calibration = calibration_of(solution)
     if not solution.can_give(abilities.PROFILES):
         return rows
-    began = watch.effort()
+    deadline = watch.effort() + PROFILE_EFFORT
     found = []
     for row in rows:
         key = (row.item.name, level)
         if key not in calibration.profiled and row.item.name not in calibration.quantiles and _is_near_a_bound(row):
-            if watch.effort() - began > PROFILE_EFFORT:
-                found.append(row._replace(remarks=(*row.remarks, "rough: ask for its profile")))
-                continue
-            calibration.profiled[key] = _profiled(solution, row, level)
+            calibration.profiled[key] = _profiled(solution, row, level, deadline)
         if key in calibration.profiled:
             lower, upper, remarks = calibration.profiled[key]
             row = row._replace(lower=lower, upper=upper, remarks=remarks)
@@ -132,12 +129,15 @@ def _is_near_a_bound(row: Interval) -> bool:
     return room < NEAR_A_BOUND * row.stderr or row.lower <= item.lower or row.upper >= item.upper
 
 
-def _profiled(solution: Solution, row: Interval, level: float) -> tuple[float, float, tuple[str, ...]]:
+def _profiled(solution: Solution, row: Interval, level: float, deadline: float) -> tuple[float, float, tuple[str, ...]]:
     """An end that the profile cannot find is left at the bound, which claims nothing."""
     from amle.inference.profiles import profile_intervals
 
     try:
-        [found] = profile_intervals(solution, [row], level, calibration_of(solution), progress=False)
+        with watch.effort_until(deadline):
+            [found] = profile_intervals(solution, [row], level, calibration_of(solution), progress=False)
+    except watch.EffortSpent:
+        return row.lower, row.upper, (*row.remarks, "rough: ask for its profile")
     except AmleError:
         return row.lower, row.upper, (*row.remarks, "rough: it has no profile")
     lower = row.item.lower if np.isnan(found.lower) else found.lower

@@ -20,7 +20,8 @@ COLUMNS = ["rank", "sensitivity", "independent", "estimable", "advice"]
 
 @np.errstate(all="ignore")
 def estimability(solution: Solution) -> pd.DataFrame:
-    parameters = solution.problem.indices("parameter")
+    # One that only sizes some noise moves no prediction, and yet may be well known.
+    parameters = np.setdiff1d(solution.problem.indices("parameter"), solution.problem.noise_parameters())
     names = [solution.problem.names[i] for i in parameters]
     # A guess of zero gives no size to be relative to, so such a parameter only has to be distinguishable.
     sizeless = solution.problem.guess[parameters] == 0

@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import median_filter
 
+from amle import watch
 from amle.arrays import Floats, Mask
 from amle.splines.iterate import Iterate
 from amle.splines.linearised import Linearised
@@ -25,6 +26,7 @@ from amle.statespace.sites import Cavities, Sites, sites_for
 
 TOLERANCE = 1e-6  # relative, in any weight
 PASSES = 200  # over the sites, about one path
+COST_OF_A_PASS = 5e-4  # nominal seconds
 PATHS = 50
 NEIGHBOURS = 5  # a running median of this many points ignores two spikes in a row
 MAD_TO_SD = 1.4826
@@ -116,6 +118,7 @@ def propagate(linear: Linearised, tolerance: float, wanted_by: SitesOf = sites_o
     share = 1.0
     last_change = np.inf
     for _ in range(PASSES):
+        watch.spend(COST_OF_A_PASS)
         wanted = wanted_by(linear)
         # Damping acts on a site's natural parameters: its weight, and its weighted shift.
         weighted_shifts = linear.weights * linear.shifts

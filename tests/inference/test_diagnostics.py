@@ -123,3 +123,12 @@ def test_a_forecast_does_not_leap_the_pole_of_a_rate_law(rows):
     fit = amle.fit(m, amle.simulate(m, np.arange(12.0), seed=0), "laplace")
     expected = amle.simulate(m, rows, fit.estimates, states=True)["X_true"]
     np.testing.assert_allclose(fit.predict({"time": rows})["X"], expected, rtol=1e-4)
+
+
+def test_estimability_does_not_advise_fixing_the_size_of_an_error():
+    m = amle.Model()
+    x = m.state("x", initial=1)
+    m.ode(x, -m.parameter("k", 0.3, lower=0) * x, intensity=0)
+    m.measure("x", x, sd=m.parameter("rsd", 0.05, lower=0) * x)
+    table = amle.fit(m, amle.simulate(m, np.arange(1.0, 20), seed=0)).estimability()
+    assert list(table.index) == ["k"] and table["estimable"].all()

@@ -110,3 +110,40 @@ def test_an_intensity_that_stays_at_zero_has_a_p_value_of_one():
     full = amle.fit(cases.nile(), data)
     assert full.estimates["Q[level]"] == 0
     assert amle.likelihood_ratio(full, amle.fit(cases.nile(0), data))["p_value"] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_profile_that_takes_too_long_is_given_up_once_and_for_all(monkeypatch, tmp_path):
+    """Km is poorly known, so its default interval is a profile if there is time for one."""
+    m = amle.Model()
+    S = m.state("S", initial=10)
+    m.ode(S, -m.parameter("V", 1.0, lower=0) * S / (m.parameter("Km", 8.0, lower=0) + S), intensity=0)
+    m.measure("S", S, variance=0.02)
+    data = amle.simulate(m, np.arange(1.0, 14), seed=0)
+    assert "profile" in amle.fit(m, data).intervals().loc["Km", "note"].split("; ")
+    monkeypatch.setattr("amle.inference.calibrated.PROFILE_EFFORT", 0.01)
+    fit = amle.fit(m, data)
+    assert "rough: ask for its profile" in fit.intervals().loc["Km", "note"]
+    fit.save(tmp_path / "fit.json")
+    monkeypatch.undo()
+    assert amle.load(tmp_path / "fit.json").intervals().equals(fit.intervals())
+
+
+def test_a_profile_finds_its_end_though_two_parameters_run_off_together():
+    """As V falls, Km and Ki go to zero in a fixed ratio. The reference fits that limit, which has one parameter."""
+
+    def enzyme(in_the_limit):
+        m = amle.Model()
+        V = m.parameter("V", 3.0, lower=0)
+        S = m.state("S", initial=10)
+        if in_the_limit:
+            inhibition = m.parameter("ratio", 1.0, lower=0) * (10 - S)
+        else:
+            inhibition = m.parameter("Km", 2.0, lower=0) * (1 + (10 - S) / m.parameter("Ki", 2.0, lower=0))
+        m.ode(S, -V * S / (inhibition + S), intensity=0)
+        m.measure("S", S, variance=0.01)
+        return m
+
+    data = amle.simulate(enzyme(False), np.arange(0.5, 12, 0.5), seed=0)
+    fit = amle.fit(enzyme(False), data)
+    lower = fit.intervals(kind="profile", names=["V"]).loc["V", "lower"]
+    assert 2 * (fit.loglik - amle.fit(enzyme(True), data, fix={"V": lower}).loglik) == pytest.approx(3.84, abs=0.1)

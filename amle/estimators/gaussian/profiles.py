@@ -23,6 +23,8 @@ from amle.splines.iterate import Iterate
 
 TOLERANCE = 1e-3  # in the depth
 GAIN = 1e-5  # of log-likelihood that each refit may leave
+NEGLIGIBLE = 5e-3  # of log-likelihood: all that a refit on a ridge has gained in its last CRAWL iterations
+CRAWL = 10
 BETTER = 0.05  # a rise in log-likelihood that no change of mesh explains
 FARTHEST = 1e4  # times the estimate's size: a profile still flat there is open
 LEVEL = 0.01  # the least gain in depth, from one trial to the next, of a profile that is not flat
@@ -61,8 +63,18 @@ class Profiler:
 
     def _refit(self, point: Iterate, free: Ints, gain: float = GAIN) -> Iterate | None:
         history = History(self.problem, Controls(max_iterations=100))
-        ascent = maximise(self.likelihood, point, free, history, tolerance=gain, adaptations=1)
-        return None if ascent.failure else ascent.point
+        heights: list[float] = []
+        is_level = False
+
+        def give_up(here: Iterate, promise: float) -> bool:
+            """Two parameters may run off together, along a ridge that only nears its height."""
+            nonlocal is_level
+            heights.append(self.likelihood.objective(here))
+            is_level = len(heights) > CRAWL and max(heights[-1] - heights[-1 - CRAWL], promise) < NEGLIGIBLE
+            return is_level
+
+        ascent = maximise(self.likelihood, point, free, history, tolerance=gain, adaptations=1, give_up=give_up)
+        return None if ascent.failure and not is_level else ascent.point
 
     def depth_at(self, held: Ints, values: Floats, near: Iterate) -> tuple[float, Iterate]:
         """The depth with `values` at `held`, or NaN; and the point from which to start the next."""
