@@ -101,13 +101,19 @@ class InnerNLP:
         return self._unpacked[1]
 
     def solution(self, x: Floats, failure: Finding | None, iterations: int) -> Iterate:
-        """What a back end returns. A parameter that ends within rounding of a bound is put on it."""
+        """What a back end returns. A parameter that ends within rounding of a bound is put on it.
+
+        It stays short of one on which the model is undefined, as a denominator's is at zero.
+        """
         problem = self.point.problem
         found = self.unpack(x)
         values = found.values.copy()
         for scaled, natural in ((self.lower, problem.lower), (self.upper, problem.upper)):
             touching = self.free[np.abs(x - scaled)[self._parameters] < ON_BOUND]
             values[touching] = natural[touching]
+        on_bounds = found.changed(values=values)
+        if np.any(values != found.values) and not _is_defined(on_bounds):
+            values = found.values
         return found.changed(values=values.clip(problem.lower, problem.upper), failure=failure, iterations=iterations)
 
     def objective(self, x: Floats) -> float:
@@ -175,6 +181,10 @@ def _residual_sizes(mesh: Mesh, scale: Floats) -> Residuals:
         if extent > 0:
             errors[own] = extent
     return Residuals(np.tile(scale, mesh.K * mesh.d), errors, scale)
+
+
+def _is_defined(point: Iterate) -> bool:
+    return bool(np.isfinite(_stacked(point.residuals(run) for run in range(len(point.meshes)))).all())
 
 
 def _stacked(runs: Iterable[Residuals]) -> Floats:

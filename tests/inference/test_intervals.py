@@ -128,22 +128,24 @@ def test_a_profile_that_takes_too_long_is_given_up_once_and_for_all(monkeypatch,
     assert amle.load(tmp_path / "fit.json").intervals().equals(fit.intervals())
 
 
-def test_a_profile_finds_its_end_though_two_parameters_run_off_together():
+@pytest.mark.parametrize("seed", [0, 1])  # in the first, the estimates themselves lie at that limit
+def test_a_profile_finds_its_end_though_two_parameters_run_off_together(seed):
     """As V falls, Km and Ki go to zero in a fixed ratio. The reference fits that limit, which has one parameter."""
 
     def enzyme(in_the_limit):
         m = amle.Model()
         V = m.parameter("V", 3.0, lower=0)
-        S = m.state("S", initial=10)
+        S0 = m.input("S0")
+        S = m.state("S", initial=S0)
         if in_the_limit:
-            inhibition = m.parameter("ratio", 1.0, lower=0) * (10 - S)
+            inhibition = m.parameter("ratio", 1.0, lower=0) * (S0 - S)
         else:
-            inhibition = m.parameter("Km", 2.0, lower=0) * (1 + (10 - S) / m.parameter("Ki", 2.0, lower=0))
+            inhibition = m.parameter("Km", 2.0, lower=0) * (1 + (S0 - S) / m.parameter("Ki", 2.0, lower=0))
         m.ode(S, -V * S / (inhibition + S), intensity=0)
         m.measure("S", S, variance=0.01)
         return m
 
-    data = amle.simulate(enzyme(False), np.arange(0.5, 12, 0.5), seed=0)
+    data = amle.simulate(enzyme(False), [{"time": np.arange(0, 12, 0.5), "S0": S0} for S0 in (10, 11)], seed=seed)
     fit = amle.fit(enzyme(False), data)
     lower = fit.intervals(kind="profile", names=["V"]).loc["V", "lower"]
     assert 2 * (fit.loglik - amle.fit(enzyme(True), data, fix={"V": lower}).loglik) == pytest.approx(3.84, abs=0.1)
