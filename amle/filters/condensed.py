@@ -28,16 +28,15 @@ class Condensed(NamedTuple):
     def innovations(self, intensities: Floats, P0: Floats, R: Floats) -> tuple[Floats, Floats]:
         """V (N, M, C) and F (N, M), under N sets of `intensities` (N, B), P0 (N, n, n) and R (N, M)."""
         count, M = R.shape
-        nodes, n, _ = self.added.shape
+        n = self.added.shape[1]
         if not n:
             return np.broadcast_to(-self.e, (count, *self.e.shape)), R.clip(0)
-        # Step k leads into node k, so the first of each chain is the one that forgets.
-        A = np.zeros((count, nodes, n, n))
-        A[:, 1:] = self.A
-        W = np.empty(A.shape)
-        W[:, 0] = P0
-        W[:, 1:] = np.tensordot(intensities, self.noises, 1)
-        A, W = (each.reshape(-1, n, n)[1:] for each in (A, W))
+        A = self.A
+        W = np.tensordot(intensities, self.noises, 1)
+        if count > 1:  # each chain but the first begins with a step that forgets
+            A = np.tile(np.concatenate([np.zeros((1, n, n)), A]), (count, 1, 1))[1:]
+            W = np.concatenate([P0[:, None], W], axis=1).reshape(-1, n, n)[1:]
+        W = W.reshape(A.shape)
         first = np.append(self.first[:-1] + M * np.arange(count)[:, None], count * M)
         H = np.tile(self.H, (count, 1))
         _, _, gain, F = kalman.factor(A, W, P0[0], first, H, R.ravel())

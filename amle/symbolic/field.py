@@ -5,7 +5,6 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from amle.arrays import Floats, Ints, Mask
 from amle.symbolic.domains import saturations
@@ -131,6 +130,8 @@ class Field:
     @cached_property
     def feedback_loops(self) -> Ints:
         """For rates: a label (n,) for each set of states that all act on each other."""
+        from scipy.sparse.csgraph import connected_components  # slow to import, and only stiff models come here
+
         return connected_components(self.state_pattern, connection="strong")[1]
 
     def _entries_of(self, slopes: ca.SX) -> ca.SX:

@@ -17,6 +17,8 @@ STILL_SHORT = 0.3
 FURTHER_ITERATIONS = 15
 LEVEL = 0.01  # of log-likelihood: all that those may gain on a ridge
 TOUCHING = 1e-3  # conditional standard errors
+# The gradient allows for a step of the paths that is left undone, so one this small changes no difference.
+DIFFERENCING = 1e-5
 
 
 def information_near(likelihood: Likelihood, point: Iterate, free: Ints) -> AtValues:
@@ -31,7 +33,7 @@ def curvature_at(likelihood: Likelihood, point: Iterate, free: Ints, *, observed
     """The uncertainty of the values at `free`, by the `observed` curvature or else by the information."""
 
     def gradient_at(values: Floats) -> Floats:
-        near = likelihood.at(values, point)
+        near = likelihood.at(values, point, DIFFERENCING if point.problem.has_gaussian_noise else 0.0)
         return np.full(len(values), np.nan) if near.failure else likelihood.gradient(near)
 
     information = likelihood.information(point, free)

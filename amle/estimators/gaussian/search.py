@@ -266,14 +266,15 @@ class _Search:
         return starts.is_dear_to_smooth(beginning) and not (self.best.failure or self.best.is_suspect)
 
     def _roughly(self, point: Iterate, free: Ints, rows: History, enough: float = ROUGHLY) -> Ascent:
-        """It also ends once it is level with the best and promises less than `enough`, or has no hope of that."""
+        """It ends early if it is hopeless; or level with the best, and beside it or promising less than `enough`."""
         rises: list[float] = []
         has_agreed = False
 
         def give_up(here: Iterate, promise: float) -> bool:
             nonlocal has_agreed
             rises.append(self.rise(here))
-            has_agreed = promise < enough and -SAME < rises[-1] < 0 and not self.best.failure
+            is_level = -SAME < rises[-1] < 0 and not self.best.failure
+            has_agreed = is_level and (promise < enough or self.best.is_beside(here))
             return has_agreed or _is_hopeless(rises, promise) or not self._may_go_on()
 
         rough_climb = partial(maximise, tolerance=ROUGHLY, adaptations=0, patience=ROUGH_PATIENCE, give_up=give_up)

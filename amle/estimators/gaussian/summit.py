@@ -16,6 +16,7 @@ from amle.splines.shooting import is_undisturbed
 
 WEAK = 3.0  # standard errors: a variance this near zero is not well determined
 MANY = 50  # measurements for each parameter
+BESIDE = 0.3  # of each value's standard error, and of its size
 LOST = 30.0  # a standard error, over its parameter's size
 NEARER = 0.3  # about what a factor of two in one parameter adds to the distance from the guesses
 
@@ -72,6 +73,12 @@ class Summit:
             return False
         variances = free_variances(self.point)
         return bool(np.any(self.point.values[variances] < WEAK * self.standard_errors[variances]))
+
+    def is_beside(self, other: Iterate) -> bool:
+        """Whether a climb that has come so near can only end here."""
+        free = self.point.problem.free
+        gaps = np.abs(other.values - self.point.values)[free]
+        return bool(np.all(gaps <= BESIDE * np.minimum(self.standard_errors, np.abs(self.point.values))[free]))
 
     @cached_property
     def lost(self) -> Ints:
