@@ -16,11 +16,12 @@ def reactor(method, minutes, ignites=False):
 
     model = cstr.model()
     amle.fit(model, amle.simulate(cstr.study(), seed=0), method)
-    # About one hour in fifty ignites, which needs a finer mesh. A cooler coolant prevents that.
-    design = cstr.design(minutes).assign(Tcin=lambda table: table["Tcin"].clip(upper=None if ignites else 337))
+    # The coolant's warm step decides whether the reactor ignites, which needs a far finer mesh.
+    design = cstr.design(minutes)
+    design.loc[design["Tcin"] > 337, "Tcin"] = 346 if ignites else 337
     data = amle.simulate(cstr.study(), design, seed=1)
     if ignites:
-        print(f"{'':12} {(data['T'] > 380).mean():.2%} of the rows are above 380 K")
+        print(f"{'':12} {(data['T'] > 380).sum()} temperatures are above 380 K")
     return model, data, method
 
 
@@ -74,6 +75,7 @@ CASES = {
     "laplace-1e3": lambda: reactor("laplace", 250),
     "laplace-1e4": lambda: reactor("laplace", 2500),
     "laplace-1e5": lambda: reactor("laplace", 25000),
+    "ignites-1e3": lambda: reactor("laplace", 250, ignites=True),
     "ignites-1e4": lambda: reactor("laplace", 2500, ignites=True),
     "ignites-1e5": lambda: reactor("laplace", 25000, ignites=True),
     "train": train,

@@ -9,13 +9,19 @@ from amle.arrays import Ints
 from amle.errors import FitWarning
 from amle.findings import Status
 from amle.splines import newton
-from amle.splines.iterate import Iterate
+from amle.splines.iterate import Iterate, Solver
 
-from . import common, ipopt
+from . import common
 
 
 def version() -> str:
     return f"Numba {numba.__version__}"
+
+
+def _ipopt(options: dict[str, Any]) -> Solver:
+    from .ipopt import Backend  # slow to import, and most fits never need it
+
+    return Backend(options)
 
 
 class Backend:
@@ -23,7 +29,7 @@ class Backend:
 
     def __init__(self, options: dict[str, Any]) -> None:
         self.options = options
-        self.ipopt = ipopt.Backend(options)
+        self._ipopt = _ipopt(options) if options else None  # it checks them
         if idle := [name for name in options if name != "max_iter"]:
             warnings.warn(
                 f"The gauss-newton solver does not use {', '.join(idle)} from solver_options, except where a "
@@ -31,6 +37,11 @@ class Backend:
                 FitWarning,
                 stacklevel=2,
             )
+
+    @property
+    def ipopt(self) -> Solver:
+        self._ipopt = self._ipopt or _ipopt(self.options)
+        return self._ipopt
 
     def solve(self, point: Iterate, free: Ints, max_iterations: int | None = None) -> Iterate:
         limit = self.options.get("max_iter", max_iterations)

@@ -12,10 +12,17 @@ from amle.estimators.solution import Solution
 from amle.files import write_atomically
 from amle.hints import FilePath
 from amle.inference.intervals import intervals
-from amle.report import archive, manuscripts, page, spreadsheets, text
+from amle.report import archive, manuscripts, spreadsheets, text
 
 PICTURES = (".png", ".pdf", ".svg")
 SPREADSHEETS = (".csv", ".xlsx")
+
+
+def _to_html(solution: Solution, table: pd.DataFrame) -> str:
+    from amle.report.page import page  # it imports Matplotlib, which takes longer than most fits
+
+    return page(solution, table)
+
 
 WRITERS: dict[str, Callable[[Solution, pd.DataFrame], str | bytes]] = {
     ".csv": spreadsheets.to_csv,
@@ -24,7 +31,7 @@ WRITERS: dict[str, Callable[[Solution, pd.DataFrame], str | bytes]] = {
     ".tex": manuscripts.to_latex,
     ".txt": lambda solution, table: text.summary(solution, table=table) + "\n",
     ".json": archive.to_json,
-    ".html": page.page,
+    ".html": _to_html,
 }
 FIT_SUFFIXES = (*WRITERS, *PICTURES)
 

@@ -1,8 +1,11 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from amle.models import cstr
 
 import amle
 from amle.cli.main import main
@@ -93,3 +96,13 @@ def test_check_names_the_experiments_of_one_file(capsys):
     assert main(["check", "decay.py", "runs.csv", "--run", "Batch"]) == 0
     shown = capsys.readouterr().out
     assert "Experiment L1\nruns.csv" in shown and "Experiment L2\nruns.csv" in shown
+
+
+def test_a_fit_that_draws_nothing_does_not_wait_for_matplotlib(tmp_path):
+    amle.simulate(cstr.study(), seed=0).to_csv(tmp_path / "data.csv", index=False)
+    code = (
+        "import sys; from amle.cli.main import main; main(['fit', 'cstr', 'data.csv', '--method', 'laplace']);"
+        "assert 'matplotlib' not in sys.modules"
+    )
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "converged" in done.stdout
