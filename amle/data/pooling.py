@@ -92,7 +92,7 @@ def _zigzag(time: Floats, values: Floats, by_label: Ints, follows: Ints) -> floa
         return 0.0
     pooled = _misses(time, values).mean()
     apart = _misses(time[by_label], values[by_label])[inner].mean()
-    return _beyond_chance(pooled / apart, inner.sum())
+    return _beyond_chance(pooled / apart, int(inner.sum()))
 
 
 def _misses(time: Floats, values: Floats) -> Floats:

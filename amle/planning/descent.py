@@ -23,7 +23,7 @@ CREEP = 1e-6
 
 def merit(plan: Appraisal, limit_sizes: Floats) -> float:
     """The loss, with a penalty for passing a limit. Lower is better."""
-    return plan.loss + PENALTY * float((-plan.room / limit_sizes[:, None]).max(initial=0.0))
+    return plan.loss - PENALTY * float((plan.room / limit_sizes[:, None]).min(initial=0.0))
 
 
 class _Stalled(Exception):
