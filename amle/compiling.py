@@ -55,6 +55,8 @@ def _stored(function: Function, **options: Any) -> Function:
 
 def _compiled(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(**options, **_ARITHMETIC)(function)
+    if numba.config.DISABLE_JIT:
+        return function
     # Numba would compile it again for each constant, such as 0 or True, that another kernel passes to it.
     for_types = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: for_types(tuple(map(numba.types.unliteral, args)), kws)
