@@ -1,7 +1,6 @@
 """Labels of a long table that were skipped, though they look like slips for one of the model's names."""
 
 from collections.abc import Iterator
-from os.path import commonprefix
 
 import numpy as np
 
@@ -50,7 +49,7 @@ def _is_one_slip_from(name: str, typed: str) -> bool:
     """Whether one letter was dropped, added or changed, or two neighbours were swapped. Digits number things."""
     if len(name) < _SHORTEST or _digits(name) != _digits(typed):
         return False
-    same = len(commonprefix([name, typed]))
+    same = next((k for k, (a, b) in enumerate(zip(name, typed)) if a != b), min(len(name), len(typed)))
     right, wrong = name[same:], typed[same:]
     swapped = right[:2][::-1] + right[2:]
     return wrong in (right[1:], swapped) or wrong[1:] in (right, right[1:])

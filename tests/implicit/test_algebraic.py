@@ -135,7 +135,8 @@ def test_roots_are_found_over_many_decades():
 def test_derivatives_are_those_of_the_twin():
     implicit, twin = (system_of(cases.dimer(x)).dynamics for x in (True, False))
     rng = np.random.default_rng(0)
-    points, theta, a, b = (rng.uniform(0.5, 2, shape) for shape in ((200, 4), 2, (200, 2), (200, 4)))
+    entries = twin.state_pattern.sum()
+    points, theta, a, b = (rng.uniform(0.5, 2, shape) for shape in ((200, 4), 2, (200, 2), (200, entries)))
     assert (implicit.state_pattern == twin.state_pattern).all() and not implicit.is_linear
     for name, more in (("slopes", ()), ("sensitivities", ()), ("adjoint", (a, b)), ("curvature", (a,))):
         for own, expected in zip(*(getattr(field, name)(points, theta, *more) for field in (implicit, twin))):
