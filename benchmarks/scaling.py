@@ -9,18 +9,18 @@ import sys
 from timing import best_of, peak_megabytes
 
 
-def reactor(method, minutes, ignites=False):
+def reactor(method, minutes, warmest=337):
+    """The coolant's warm step decides how often it ignites: never at 337 K, and seldom at the study's 340 K."""
     from amle.models import cstr
 
     import amle
 
     model = cstr.model()
     amle.fit(model, amle.simulate(cstr.study(), seed=0), method)
-    # The coolant's warm step decides whether the reactor ignites, which needs a far finer mesh.
     design = cstr.design(minutes)
-    design.loc[design["Tcin"] > 337, "Tcin"] = 346 if ignites else 337
+    design.loc[design["Tcin"] > 337, "Tcin"] = warmest
     data = amle.simulate(cstr.study(), design, seed=1)
-    if ignites:
+    if warmest > 337:
         print(f"{'':12} {(data['T'] > 380).sum()} temperatures are above 380 K")
     return model, data, method
 
@@ -75,9 +75,8 @@ CASES = {
     "laplace-1e3": lambda: reactor("laplace", 250),
     "laplace-1e4": lambda: reactor("laplace", 2500),
     "laplace-1e5": lambda: reactor("laplace", 25000),
-    "ignites-1e3": lambda: reactor("laplace", 250, ignites=True),
-    "ignites-1e4": lambda: reactor("laplace", 2500, ignites=True),
-    "ignites-1e5": lambda: reactor("laplace", 25000, ignites=True),
+    "ignites-1e3": lambda: reactor("laplace", 250, warmest=346),
+    "ignites-1e5": lambda: reactor("laplace", 25000, warmest=340),
     "train": train,
     "shared-100": lambda: batches(100),
     "shared-1000": lambda: batches(1000),
@@ -97,7 +96,8 @@ def measure(name):
     iterations = len(fit.history) - 1
     print(
         f"{name:12} {rows:7} rows  {seconds:7.2f} s  {iterations:3} iterations  "
-        f"{seconds / iterations:7.3f} s each  {peak_megabytes():5.0f} MB  converged: {fit.converged}"
+        f"{seconds / iterations:7.3f} s each  {peak_megabytes():5.0f} MB  converged: {fit.converged}",
+        *(found.code for found in fit.findings),
     )
 
 

@@ -172,7 +172,7 @@ class _Search:
         self._count(self.best.ascent)
         self._is_dear = watch.effort() - self._effort > IN_PASSING
         self.budget_from_here()
-        if self._is_cut_short() or (self._climbs_wanted() == 1 and self.rise_at_guesses() < HIGHER):
+        if self._is_cut_short() or (self._climbs_wanted() == 1 and not self._may_lie_below_the_guesses()):
             return
         watch.doing("climbing from a second start")
         for point in openings:
@@ -313,6 +313,13 @@ class _Search:
         if self.likelihood.objective(self.best.point) == -np.inf:
             return np.inf
         return self.likelihood.gain(self.best.point, point)
+
+    def _may_lie_below_the_guesses(self) -> bool:
+        """Not if the first climb set out from them."""
+        problem = self.problem
+        guessed = [i for i in problem.free if not np.isnan(problem.guess[i])]
+        began_there = bool(self.history) and all(self.history[0][problem.names[i]] == problem.guess[i] for i in guessed)
+        return not began_there and not self.rise_at_guesses() < HIGHER
 
     def rise_at_guesses(self) -> float:
         """By one pass about the best paths, which will do where those follow the data.
