@@ -20,7 +20,7 @@ from amle.estimators.gaussian import spikes, starts
 from amle.estimators.gaussian.ascent import Ascent, Climb, maximise
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.gaussian.pilot import pilot_of
-from amle.estimators.gaussian.summit import Summit, is_more_plausible
+from amle.estimators.gaussian.summit import Summit, has_many_measurements, is_more_plausible
 from amle.estimators.solution import History
 from amle.findings import Caution, Finding, Status, finding
 from amle.problem.problem import Problem
@@ -247,7 +247,10 @@ class _Search:
             if has_parameters and self._may_go_on():
                 yield starts.by_least_squares(likelihood, beginning)
             return
-        if starts.is_dear_to_smooth(beginning):
+        # With many measurements, a climb from an ODE's guesses shows plainly if it has gone wrong.
+        if starts.is_dear_to_smooth(beginning) or (
+            has_many_measurements(self.problem) and not self.problem.is_disturbed
+        ):
             yield starts.as_guessed(likelihood, beginning)
             if not self._spares_smoothing(beginning):
                 yield starts.by_smoothing(likelihood, beginning, self.limit)

@@ -11,6 +11,7 @@ from amle.estimators.gaussian.ascent import Ascent
 from amle.estimators.gaussian.likelihood import Likelihood
 from amle.estimators.gaussian.starts import free_variances
 from amle.findings import Finding
+from amle.problem.problem import Problem
 from amle.splines.iterate import Iterate
 from amle.splines.shooting import is_undisturbed
 
@@ -60,7 +61,7 @@ class Summit:
         """With many measurements a wrong optimum shows in the residuals, or leaves some parameter idle."""
         problem = self.point.problem
         parameters = problem.indices("parameter")
-        if problem.n_observations < MANY * max(len(parameters), 2) or misfit.is_patterned(self.point):
+        if not has_many_measurements(problem) or misfit.is_patterned(self.point):
             return False
         return bool(np.all(self.standard_errors[parameters] < np.abs(self.point.values[parameters])))
 
@@ -99,6 +100,10 @@ class Summit:
             scaled = information / size / size[:, None] + 1e-12 * np.eye(len(free))
             errors[free] = np.sqrt(np.abs(np.linalg.inv(scaled).diagonal())) / size
         return errors
+
+
+def has_many_measurements(problem: Problem) -> bool:
+    return problem.n_observations >= MANY * max(len(problem.indices("parameter")), 2)
 
 
 def is_more_plausible(point: Iterate, other: Iterate) -> bool:
