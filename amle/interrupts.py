@@ -5,8 +5,10 @@ on, Numba turns it into a SystemError, and a destructor drops it. So the interru
 raised again from a place where nothing catches it.
 """
 
+import ctypes
 import signal
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -40,6 +42,8 @@ def honoured() -> Iterator[None]:
         except BaseException as interrupt:
             is_repeated = is_pending()
             _state.caught = interrupt
+            if _would_crash(frame):
+                return
             if is_repeated or not _state.is_deferring:
                 raise
 
@@ -56,6 +60,11 @@ def honoured() -> Iterator[None]:
             _state.is_noting = False
         if caught is not None:
             raise caught from None
+
+
+def _would_crash(frame: FrameType | None) -> bool:
+    """Numba calls `ctypes.cast` to hand a kernel a random generator, and crashes Python if that call raises."""
+    return any(caller.f_code is ctypes.cast.__code__ for caller, _ in traceback.walk_stack(frame))
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import io
 import itertools
 import os
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -201,3 +202,30 @@ def test_only_a_long_fit_shows_what_it_is_doing(stream, redrawing, reactor_data,
     assert shown(progress=False) == ""
     text = shown()
     assert "start 1 of 2, finding a first path" in text and "start 2 of 2" in text and "loglik -229.5" in text
+
+
+def test_an_interrupt_while_a_kernel_is_handed_its_random_generator_does_not_crash_python():
+    script = """
+import ctypes, signal, sys
+import numba, numpy as np
+from amle import interrupts
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+draw = numba.njit(lambda rng: rng.random())
+rng = np.random.default_rng(0)
+draw(rng)
+
+def interrupt(frame, event, argument):
+    if event == "call" and frame.f_code is ctypes.cast.__code__:
+        sys.setprofile(None)
+        signal.raise_signal(signal.SIGINT)
+
+try:
+    with interrupts.honoured():
+        sys.setprofile(interrupt)
+        draw(rng)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert (ended.returncode, ended.stdout.strip()) == (0, "interrupted")
