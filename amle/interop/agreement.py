@@ -17,11 +17,10 @@ import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 from pyomo.core.expr import native_numeric_types, native_types
 
-from amle.errors import ModelError
 from amle.interop import rules
 from amle.interop.clock import MENTIONS, DaeModel, Series
 from amle.interop.profiles import param_value
-from amle.interop.translation import is_unit
+from amle.interop.translation import is_unit, require_scalar
 
 ROUNDING = 1e-9  # relative, between two ways of working out one expression
 
@@ -66,13 +65,13 @@ class _Contents:
             series = self.series_of[id(node)] = self.dae.series_of(node)
             if series.component.ctype is pyo.Expression:
                 self._add(rules.general(self.dae, series))
-        elif not hasattr(node, "is_expression_type") or (isinstance(node, pyo.Component) and node.is_indexed()):
-            raise ModelError(f"{getattr(node, 'name', repr(node))} is not one number or one Pyomo expression.")
-        elif node.is_expression_type():
-            for operand in node.args:
-                self._add(operand)
         else:
-            self.members.add(id(node))
+            require_scalar(node)
+            if node.is_expression_type():
+                for operand in node.args:
+                    self._add(operand)
+            else:
+                self.members.add(id(node))
 
 
 def _have_like_operands(operands: list[Any], allowed: set[tuple[int, ...]]) -> bool:

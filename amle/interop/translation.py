@@ -61,9 +61,8 @@ class Translator(ABC):
         return ca.if_else(test, first, second)
 
     def __call__(self, node: Any) -> ca.SX:
-        if (
-            type(node) in native_numeric_types or type(node) is bool
-        ):  # equal numbers may share an id, but each stands for itself
+        # Equal numbers may share an id, but each stands for itself.
+        if type(node) in native_numeric_types or type(node) is bool:
             return self.number(float(node))
         if id(node) not in self._done:
             self._done[id(node)] = node, self._translate(node)
@@ -72,8 +71,7 @@ class Translator(ABC):
     def _translate(self, node: Any) -> ca.SX:
         if isinstance(node, Real):
             return self.number(float(node))
-        if not hasattr(node, "is_expression_type") or (isinstance(node, pyo.Component) and node.is_indexed()):
-            raise ModelError(f"{getattr(node, 'name', repr(node))} is not one number or one Pyomo expression.")
+        require_scalar(node)
         if combine := _operator_of(type(node)):  # type: ignore[arg-type]
             operands = [self(child) for child in node.args]
             return reduce(combine, operands) if operands else ca.SX(0)
@@ -112,6 +110,11 @@ def _operator_of(kind: type) -> Callable[..., ca.SX] | None:
 def is_unit(node: Any) -> bool:
     """Whether this is one of Pyomo's units, which count as 1 in an expression."""
     return isinstance(node, _PyomoUnit)
+
+
+def require_scalar(node: Any) -> None:
+    if not hasattr(node, "is_expression_type") or (isinstance(node, pyo.Component) and node.is_indexed()):
+        raise ModelError(f"{getattr(node, 'name', repr(node))} is not one number or one Pyomo expression.")
 
 
 def is_integral(named: Any) -> bool:
