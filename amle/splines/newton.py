@@ -165,7 +165,6 @@ def _path_size(point: Iterate, run: int, correction: Correction) -> float:
     """The larger of what the measurements would see of a correction, and its share of the states' scales."""
     linear = point.linear[run]
     seen = np.einsum("ia,ia->i", linear.H, correction.smoothed.x.take(linear.mesh.node, axis=0))
-    by_state = (
-        np.abs(correction.path).reshape(-1, linear.n).T.copy().max(axis=1)
-    )  # NumPy is slow along a short last axis
+    # NumPy is slow along a short last axis.
+    by_state = np.abs(correction.path).reshape(-1, linear.n).T.copy().max(axis=1)
     return np.maximum(np.abs(linear.chain.standardised(seen)).max(initial=0.0), (by_state / point.scale).max())

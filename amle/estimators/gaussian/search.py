@@ -8,7 +8,6 @@ on the machine's speed.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -280,8 +279,10 @@ class _Search:
             has_agreed = is_level and (promise < enough or self.best.is_beside(here))
             return has_agreed or _is_hopeless(rises, promise) or not self._may_go_on()
 
-        rough_climb = partial(maximise, tolerance=ROUGHLY, adaptations=0, patience=ROUGH_PATIENCE, give_up=give_up)
-        ascent = rough_climb(self.likelihood, point, free, rows)
+        ascent = maximise(
+            self.likelihood, point, free, rows,
+            tolerance=ROUGHLY, adaptations=0, patience=ROUGH_PATIENCE, give_up=give_up,
+        )  # fmt: skip
         return Ascent(ascent.point) if has_agreed else ascent
 
     def _challenge(self, point: Iterate, rows: History | None = None) -> Ascent:
